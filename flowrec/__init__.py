@@ -1,0 +1,53 @@
+"""Coherent forecasts on networks and hierarchies. The names here are the public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from flowrec.errors import FlowRecError, InfeasibleError, InputError, SolverError
+
+if TYPE_CHECKING:
+    from flowrec.hierarchy import Hierarchy
+    from flowrec.losses import Asymmetric, Huber, Lp, Smooth, Steps
+    from flowrec.network import Network
+    from flowrec.nixtla import FlowRec
+    from flowrec.reconciliation import Result, reconcile
+    from flowrec.solvers.problem import Status
+
+# Loaded on first use, so that the command line answers at once.
+_HOMES = {
+    "hierarchy": ["Hierarchy"],
+    "losses": ["Asymmetric", "Huber", "Lp", "Smooth", "Steps"],
+    "network": ["Network"],
+    "nixtla": ["FlowRec"],
+    "reconciliation": ["Result", "reconcile"],
+    "solvers.problem": ["Status"],
+}
+
+__all__ = [
+    "Asymmetric",
+    "FlowRec",
+    "FlowRecError",
+    "Hierarchy",
+    "Huber",
+    "InfeasibleError",
+    "InputError",
+    "Lp",
+    "Network",
+    "Result",
+    "Smooth",
+    "SolverError",
+    "Status",
+    "Steps",
+    "reconcile",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"flowrec.{module}"), name)
+    raise AttributeError(f"module 'flowrec' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

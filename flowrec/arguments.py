@@ -1,0 +1,155 @@
+"""Checks the arguments of `reconcile` and turns them into arrays in the structure's order."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowrec import weights as weighting
+from flowrec.arrays import Floats, Mask
+from flowrec.errors import InfeasibleError, InputError, nearest, some
+from flowrec.frames import Layout
+from flowrec.losses import L2, Loss
+from flowrec.solvers.conic import form_of
+from flowrec.structure import Structure
+
+SOLVERS = ("auto", "projection", "flow")
+
+
+def names(structure: Structure, where: Mask) -> str:
+    rows = np.flatnonzero(where if where.ndim == 1 else where.any(axis=1))
+    return some(structure.ids[row] for row in rows)
+
+
+def _numbers(value: Any, what: str) -> Floats:
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold numbers: {error}") from None
+
+
+def ensure_table(structure: Structure, value: Any, what: str) -> Floats:
+    """Series × time from an array in `ids` order, or from a pandas Series by its labels."""
+    table = _by_series(structure, value, np.nan, what)
+    if table.ndim not in (1, 2) or len(table) != len(structure) or not table.size:
+        raise InputError(f"{what} has shape {table.shape}; it needs a row for each of the {len(structure):,} series")
+    table = np.ascontiguousarray(table.reshape(len(structure), -1))
+    if np.isinf(table).any():
+        raise InputError(f"{what} is infinite for {names(structure, np.isinf(table))}")
+    return table
+
+
+def _by_series(structure: Structure, value: Any, default: float, what: str) -> Floats:
+    if isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex):
+        value = value.to_numpy()
+    if not isinstance(value, Mapping | pd.Series):
+        return _numbers(value, what)
+    entries = [_numbers(entry, what) for _, entry in value.items()]
+    if len(shapes := {entry.shape for entry in entries} - {()}) > 1:
+        raise InputError(f"the entries of {what} differ in length")
+    table = np.full((len(structure), *next(iter(shapes), ())), default)
+    rows = structure.rows(value.keys())
+    if len(set(rows.tolist())) < len(rows):
+        raise InputError(f"{what} names {names(structure, np.bincount(rows, minlength=len(structure)) > 1)} twice")
+    for row, entry in zip(rows, entries, strict=True):
+        table[row] = entry
+    return table
+
+
+def ensure_bound(structure: Structure, value: Any, default: float, horizon: int, times: pd.Index | None) -> Floats:
+    """One column, or one for each horizon."""
+    what = "`lower`" if default < 0 else "`upper`"
+    if isinstance(value, pd.DataFrame):
+        layout = Layout.of(structure, value, what)
+        if times is None or len(layout.models) > 1 or not layout.times.isin(times).any():
+            raise InputError(f"{what} as a frame needs one column of numbers, and times in common with a `base` frame")
+        table = pd.DataFrame(layout.array(layout.models[0]), columns=layout.times)
+        return table.reindex(columns=times).fillna(default).to_numpy()
+    bound = _by_series(structure, default if value is None else value, default, what)
+    if bound.shape not in ((), (len(structure),), (len(structure), 1), (len(structure), horizon)):
+        raise InputError(
+            f"{what} has shape {bound.shape}; give a number, one for each of the {len(structure):,} series, "
+            f"or one for each series and each of the {horizon} horizons"
+        )
+    bound = np.full((len(structure), 1), bound) if bound.ndim == 0 else bound.reshape(len(structure), -1)
+    if (wrong := np.isnan(bound) | (bound == -default)).any():
+        raise InputError(f"{what} is NaN or {-default} for {names(structure, wrong)}; use {default} for no bound")
+    return bound
+
+
+def pin(structure: Structure, fixed: Any, base: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The bounds, with the fixed series held at their base forecast; refuses bounds that cross."""
+    if fixed is not None:
+        held = ensure_fixed(structure, fixed)[:, None]
+        if (unknown := held & np.isnan(base)).any():
+            raise InputError(f"{names(structure, unknown)} is fixed but has no base forecast")
+        lower, upper = np.where(held, np.maximum(lower, base), lower), np.where(held, np.minimum(upper, base), upper)
+    if (crossed := lower > upper).any():
+        series = [structure.ids[row] for row in np.flatnonzero(crossed.any(axis=1))]
+        reason = "its lower bound is above its upper one" + ("" if fixed is None else ", or it is fixed outside them")
+        raise InfeasibleError(f"the bounds of {some(series)} cannot be met: {reason}", series)
+    return lower, upper
+
+
+def ensure_fixed(structure: Structure, fixed: Any) -> Mask:
+    fixed = [fixed] if isinstance(fixed, str) else list(() if fixed is None else fixed)
+    if fixed and isinstance(fixed[0], bool | np.bool_):
+        if len(fixed) != len(structure):
+            raise InputError(f"`fixed` as a mask needs one entry for each of the {len(structure):,} series")
+        return np.array(fixed, dtype=bool)
+    held = np.zeros(len(structure), dtype=bool)
+    held[structure.rows(fixed)] = True
+    return held
+
+
+def ensure_weights(structure: Structure, weights: Any, residuals: Any, model: str | None) -> weighting.Weighting:
+    if weights is None:
+        return weighting.Weighting(np.ones(len(structure)))
+    if isinstance(weights, str):
+        if weights not in weighting.NAMED:
+            raise InputError(f"unknown weights {weights!r} (known: {some(weighting.NAMED)}){nearest(weights, weighting.NAMED)}")
+        errors = _residuals(structure, residuals, model) if weights in weighting.FROM_RESIDUALS else None
+        return weighting.named(weights, structure.A, errors)
+    given = _by_series(structure, weights, 1.0, "`weights`")
+    if given.shape != (len(structure),):
+        raise InputError(f"`weights` has shape {given.shape}; it needs one number for each of the {len(structure):,} series")
+    if (wrong := ~np.isfinite(given) | (given < 0)).any():
+        raise InputError(f"the weight of {names(structure, wrong)} is not a finite number, zero or more")
+    if not given.any():
+        raise InputError("every weight is zero")
+    return weighting.Weighting(given)
+
+
+def _residuals(structure: Structure, residuals: Any, model: str | None) -> Floats | None:
+    if isinstance(residuals, pd.DataFrame):
+        layout = Layout.of(structure, residuals, "`residuals`")
+        if model not in layout.models and (len(layout.models) > 1):
+            raise InputError(f"`residuals` has the columns {some(layout.models)}, but none for {model or 'base'!r}")
+        residuals = layout.array(model if model in layout.models else layout.models[0])
+    elif isinstance(residuals, Mapping):
+        residuals = dict(zip(residuals, _align_ends(list(residuals.values())), strict=True))
+    elif isinstance(residuals, list | tuple):
+        residuals = _align_ends(list(residuals))
+    return None if residuals is None else ensure_table(structure, residuals, "`residuals`")
+
+
+def _align_ends(rows: list[Any]) -> Floats:
+    """Rows of unequal length all end at the cutoff."""
+    rows = [_numbers(row, "`residuals`").ravel() for row in rows]
+    width = max(map(len, rows), default=0)
+    return np.array([np.pad(row, (width - len(row), 0), constant_values=np.nan) for row in rows])
+
+
+def validate_options(loss: Loss, weights: Any, solver: str, epsilon: float, time_limit: float) -> None:
+    if solver not in SOLVERS:
+        raise InputError(f"unknown solver {solver!r} (known: {some(SOLVERS)}){nearest(solver, SOLVERS)}")
+    if not 0 <= epsilon < np.inf or not time_limit > 0:
+        raise InputError("`epsilon` must be zero or more, and `time_limit` above zero")
+    shrink = isinstance(weights, str) and weights == "shrink"
+    only_l2 = {"weights 'shrink'": shrink, "solver 'projection'": solver == "projection", "`epsilon`": epsilon > 0}
+    for option, used in only_l2.items():
+        if used and loss != L2:
+            raise InputError(f"{option} works with the l2 loss only, not with {loss}")
+    if solver == "flow" and not form_of(loss):
+        raise InputError(f"solver 'flow' cannot take the loss {loss}; use 'auto'")

@@ -1,0 +1,132 @@
+"""`reconcile`: the library's door, where ids become row numbers and back."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowrec import arguments, limits
+from flowrec.arrays import Floats
+from flowrec.errors import InfeasibleError, InputError, some
+from flowrec.frames import Layout
+from flowrec.losses import ensure_loss
+from flowrec.solvers.dispatch import Solution, Solver, Unsolvable
+from flowrec.solvers.problem import Status
+from flowrec.structure import Structure
+from flowrec.weights import FROM_RESIDUALS
+
+
+@dataclass(frozen=True)
+class Result:
+    """The reconciled forecasts, and how far they can be trusted."""
+
+    values: Any  # in the form of `base`
+    status: Status  # the worst over all horizons and models
+    objective: float  # Σ weight · loss, over all horizons and models
+    incoherence: float  # the largest violation of a constraint
+    iterations: int  # the most that one horizon took
+    seconds: float
+    gap: float  # by how much `objective` may exceed the optimum
+    distance_bound: float  # with `epsilon`: at most this far from the exact answer (Euclidean, all values)
+
+
+def reconcile(
+    structure: Structure,
+    base: Any,
+    loss: Any = "l2",
+    weights: Any = None,
+    residuals: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    fixed: Any = None,
+    solver: str = "auto",
+    epsilon: float = 0.0,
+    time_limit: float = 60.0,
+) -> Result:
+    """The coherent forecasts y nearest to `base`: minimises Σ weight · loss(y − base) within the bounds.
+
+    >>> from flowrec import Hierarchy
+    >>> tree = Hierarchy.from_matrix([[1, 1], [1, 0], [0, 1]], ["total", "a", "b"])
+    >>> reconcile(tree, [13, 4, 6]).values.round(9)
+    array([12.,  5.,  7.])
+
+    Args:
+        base: series × horizon in `ids` order, or a long frame (`unique_id`, `ds`, one column a model).
+            NaN or an absent row is a missing forecast.
+        loss: "l2", "l1", "l0", `Lp`, `Huber`, `Asymmetric`, `Steps`, `Smooth` or a function.
+        weights: one per series, or "structural", "variance" or "shrink".
+        residuals: past errors for "variance" and "shrink": series × time, or a long frame.
+        lower, upper: a number, one per series, or one per series and horizon; ±inf for none.
+        fixed: ids of the series that must keep their base forecast.
+        solver: "auto", "projection" (ℓ2 only) or "flow" (Clarabel).
+        epsilon: for ℓ2, stop once every constraint holds within this much.
+        time_limit: seconds for the whole of a mixed-integer search ("l0" and `Steps`).
+
+    Whatever is given per series may also be a mapping or pandas Series by id.
+    """
+    started = time.perf_counter()
+    if not isinstance(structure, Structure):
+        raise InputError(f"the first argument must be a Network or a Hierarchy, not {type(structure).__name__}")
+    loss = ensure_loss(loss)
+    arguments.validate_options(loss, weights, solver, epsilon, time_limit)
+    layout = Layout.of(structure, base, "`base`") if isinstance(base, pd.DataFrame) else None
+    given = {model: layout.array(model) for model in layout.models} if layout else {None: base}
+    tables = {model: arguments.ensure_table(structure, table, "`base`") for model, table in given.items()}
+    horizon, times = next(iter(tables.values())).shape[1], layout.times if layout else None
+    limits.require_within(horizon, limits.HORIZON, "horizon")
+    low = arguments.ensure_bound(structure, lower, -np.inf, horizon, times)
+    high = arguments.ensure_bound(structure, upper, np.inf, horizon, times)
+
+    engine, solutions = None, {}
+    for model, table in tables.items():
+        if engine is None or (isinstance(weights, str) and weights in FROM_RESIDUALS):
+            weighting = arguments.ensure_weights(structure, weights, residuals, model)
+            options = (loss, solver == "flow", epsilon, time_limit / horizon / len(tables))
+            engine = Solver(structure._constraints, weighting.weights, weighting.factors, *options)
+        steps = [f"step {step + 1}" for step in range(horizon)] if times is None else [f"{t} ({model})" for t in times]
+        solutions[model] = solve(structure, engine, table, *arguments.pin(structure, fixed, table, low, high), steps)
+
+    if layout:
+        values = layout.fill({str(model): solution.values for model, solution in solutions.items()})
+    else:
+        values = _like(base, structure, solutions[None].values)
+    parts = solutions.values()
+    return Result(
+        values=values,
+        status=max((status for part in parts for status in part.status), key=list(Status).index),
+        objective=sum(float(part.objective.sum()) for part in parts),
+        incoherence=max(float(part.incoherence.max()) for part in parts),
+        iterations=max(int(part.iterations.max()) for part in parts),
+        seconds=time.perf_counter() - started,
+        gap=sum(float(part.gap.sum()) for part in parts),
+        distance_bound=float(np.linalg.norm([part.distance for part in parts])),
+    )
+
+
+def solve(
+    structure: Structure, engine: Solver, base: Floats, lower: Floats, upper: Floats, steps: Sequence[str]
+) -> Solution:
+    """Runs the solver, and puts names to the rows and columns of which it complains."""
+    try:
+        return engine.solve(base, lower, upper)
+    except Unsolvable as error:
+        series, when = [structure.ids[row] for row in error.rows], steps[error.column]
+        if error.infeasible:
+            message = f"at {when}, the bounds and fixed values of {some(series, 12)} cannot all hold; loosen one"
+            raise InfeasibleError(message, series) from None
+        raise InputError(
+            f"at {when}, {some(series, 12)} has no base forecast and the aggregates do not determine it; give one"
+        ) from None
+
+
+def _like(base: Any, structure: Structure, values: Floats) -> Any:
+    if isinstance(base, dict):
+        return dict(zip(structure.ids, values[:, 0] if values.shape[1] == 1 else values, strict=True))
+    if isinstance(base, pd.Series):
+        index = base.index if isinstance(base.index, pd.RangeIndex) else structure.ids
+        return pd.Series(values[:, 0], index=index, name=base.name)
+    return values.reshape(np.shape(base))

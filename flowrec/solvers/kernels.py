@@ -1,0 +1,241 @@
+"""Compiled loops: products with A, and the factorisation in `nested.py`.
+
+There, an *item* is a bottom series or a nested aggregate, with a sparse vector over the crossing rows.
+Items are stored together, bottom series first, as `start`, `index` and `value`.
+Indices are unsigned, which spares each access numba's test for a negative one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from flowrec.arrays import Floats, Ints
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+    except RuntimeError:  # no folder to cache in
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+@kernel
+def nest(start: Ints, index: Ints, order: Ints, columns: int) -> tuple[Ints, Ints]:
+    """Takes, in `order`, each row that wholly contains every taken row that it touches.
+
+    Returns the rows taken, and each item's parent among them (-1 for none).
+    """
+    taken = np.empty(len(order), np.int64)
+    parent = np.full(columns + len(order), -1, np.int32)
+    top = np.full(columns, -1, np.int32)
+    size = np.zeros(len(order), np.int64)
+    seen = np.zeros(len(order), np.int64)
+    count = 0
+    for row in order:
+        members = index[start[row] : start[row + 1]]
+        unseen = 0
+        for column in members:
+            group = top[column]
+            if group >= 0:
+                if seen[group] != row + 1:
+                    seen[group] = row + 1
+                    unseen += size[group]
+                unseen -= 1
+        if unseen == 0:
+            for column in members:
+                parent[column if top[column] < 0 else columns + top[column]] = count
+                top[column] = count
+            taken[count], size[count] = row, len(members)
+            count += 1
+    return taken[:count], parent[: columns + count]
+
+
+@kernel
+def merge_patterns(start: Ints, index: Ints, kin: Ints, child: Ints, rows: int) -> tuple[Ints, Ints]:
+    """Appends to the bottom series' patterns each nested aggregate's: the union of its children's."""
+    columns, nested = len(start) - 1, len(kin) - 1
+    ends = np.empty(columns + nested + 1, np.uint64)
+    ends[: columns + 1] = start
+    merged = np.empty(2 * len(index) + rows, np.uint32)
+    merged[: len(index)] = index
+    seen = np.full(rows, -1, np.int64)
+    end = len(index)
+    for node in range(nested):
+        if end + rows > len(merged):
+            merged = np.concatenate((merged, np.empty(len(merged), np.uint32)))
+        first = end
+        for item in child[kin[node] : kin[node + 1]]:
+            for k in range(ends[item], ends[item + 1]):
+                if seen[merged[k]] != node:
+                    seen[merged[k]] = node
+                    merged[end] = merged[k]
+                    end += 1
+        if rows < 30 * (end - first):  # a scan sorts a fairly full pattern faster than comparisons do
+            for row in range(rows):
+                if seen[row] == node:
+                    merged[first] = row
+                    first += 1
+        else:
+            merged[first:end].sort()
+        ends[columns + node + 1] = end
+    return ends, merged[:end]
+
+
+@kernel
+def transpose(start: Ints, index: Ints, rows: int) -> tuple[Ints, Ints, Ints]:
+    """For each row, the items that it is in, and where."""
+    first = np.zeros(rows + 1, np.int64)
+    for row in index:
+        first[row + 1] += 1
+    first = np.cumsum(first)
+    free = first[:-1].copy()
+    items, places = np.empty(len(index), np.uint32), np.empty(len(index), np.uint32)
+    for item in range(len(start) - 1):
+        for k in range(start[item], start[item + 1]):
+            slot = free[index[k]]
+            items[slot], places[slot] = item, k
+            free[index[k]] += 1
+    return first, items, places
+
+
+@kernel
+def eliminate(
+    start: Ints, index: Ints, value: Floats, kin: Ints, child: Ints, bottom: Floats, own: Floats, rows: int
+) -> Floats:
+    """Fills in the nested aggregates' vectors, children first; returns the variance below each."""
+    columns = len(bottom)
+    below = np.zeros(len(own))
+    total = np.zeros(rows)
+    for node in range(len(own)):
+        for item in child[kin[node] : kin[node + 1]]:
+            if item < columns:
+                share = bottom[item]
+                below[node] += share
+            else:
+                share = own[item - columns] / (own[item - columns] + below[item - columns])
+                below[node] += share * below[item - columns]
+            if share != 0:
+                for k in range(start[item], start[item + 1]):
+                    total[index[k]] += share * value[k]
+        for k in range(start[columns + node], start[columns + node + 1]):
+            value[k] = total[index[k]]
+            total[index[k]] = 0.0
+    return below
+
+
+@kernel
+def add_gram(
+    gram: Floats,
+    rows: Ints,
+    first: Ints,
+    items: Ints,
+    places: Ints,
+    start: Ints,
+    index: Ints,
+    value: Floats,
+    weight: Floats,
+) -> None:
+    """Adds Σ weight · v vᵀ to some rows of the upper triangle; one row at a time stays in cache."""
+    for row in rows:
+        line = gram[row]
+        for entry in range(first[row], first[row + 1]):
+            item = items[entry]
+            if weight[item] != 0:
+                place = np.uint64(places[entry])
+                scale = weight[item] * value[place]
+                for k in range(place, start[item + 1]):
+                    line[index[k]] += scale * value[k]
+
+
+@kernel
+def sweep_up(
+    nested: Floats, crossing: Floats, parent: Ints, start: Ints, index: Ints, value: Floats, below: Floats, pivot: Floats
+) -> None:
+    """Forward substitution through the nested rows, in place."""
+    carried = np.zeros_like(nested)
+    for node in range(len(nested)):
+        for h in range(nested.shape[1]):
+            nested[node, h] = (nested[node, h] - carried[node, h]) / pivot[node]
+        if parent[node] >= 0:
+            for h in range(nested.shape[1]):
+                carried[parent[node], h] += carried[node, h] + below[node] * nested[node, h]
+        for k in range(start[node], start[node + 1]):
+            row, entry = index[k], value[k]
+            for h in range(nested.shape[1]):
+                crossing[row, h] -= entry * nested[node, h]
+
+
+@kernel
+def sweep_down(
+    nested: Floats, crossing: Floats, parent: Ints, start: Ints, index: Ints, value: Floats, below: Floats, pivot: Floats
+) -> None:
+    """Back substitution through the nested rows, in place."""
+    above = np.zeros_like(nested)
+    total = np.empty(nested.shape[1])
+    for node in range(len(nested) - 1, -1, -1):
+        for h in range(nested.shape[1]):
+            if parent[node] >= 0:
+                above[node, h] = above[parent[node], h] + nested[parent[node], h]
+            total[h] = below[node] * above[node, h]
+        for k in range(start[node], start[node + 1]):
+            row, entry = index[k], value[k]
+            for h in range(nested.shape[1]):
+                total[h] += entry * crossing[row, h]
+        for h in range(nested.shape[1]):
+            nested[node, h] -= total[h] / pivot[node]
+
+
+@kernel
+def largest(array: Floats) -> Floats:
+    """The largest magnitude in each column, or NaN; NumPy is slow at this when rows are short."""
+    found = np.zeros(array.shape[1])
+    for row in range(array.shape[0]):
+        for column in range(array.shape[1]):
+            size = abs(array[row, column])
+            found[column] = size if size > found[column] or size != size else found[column]
+    return found
+
+
+@kernel
+def densify(start: Ints, index: Ints, value: Floats, items: Ints, rows: int) -> Floats:
+    dense = np.zeros((len(items), rows))
+    for line, item in enumerate(items):
+        for k in range(start[item], start[item + 1]):
+            dense[line, index[k]] = value[k]
+    return dense
+
+
+@kernel
+def product(start: Ints, index: Ints, value: Floats, bottom: Floats, rows: int) -> Floats:
+    """A · bottom, for A by columns: the long side streams by while the short one stays in cache."""
+    sums = np.zeros((rows, bottom.shape[1]))
+    for column in range(len(bottom)):
+        if bottom.shape[1] > 1:
+            for k in range(start[column], start[column + 1]):
+                row, entry = index[k], value[k]
+                for h in range(bottom.shape[1]):
+                    sums[row, h] += entry * bottom[column, h]
+        elif bottom[column, 0] != 0:
+            flow = bottom[column, 0]
+            for k in range(start[column], start[column + 1]):
+                sums[index[k], 0] += value[k] * flow
+    return sums
+
+
+@kernel
+def negative_transposed(start: Ints, index: Ints, value: Floats, multipliers: Floats, out: Floats) -> None:
+    """out = −Aᵀ · multipliers, for A by columns."""
+    for column in range(len(out)):
+        if out.shape[1] > 1:
+            out[column] = 0.0
+            for k in range(start[column], start[column + 1]):
+                row, entry = index[k], value[k]
+                for h in range(out.shape[1]):
+                    out[column, h] -= entry * multipliers[row, h]
+        else:
+            total = 0.0
+            for k in range(start[column], start[column + 1]):
+                total -= value[k] * multipliers[index[k], 0]
+            out[column, 0] = total

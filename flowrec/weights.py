@@ -1,0 +1,76 @@
+"""How much each series' loss counts: given, from the structure, or from past errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from flowrec.arrays import Floats
+from flowrec.errors import InputError
+
+NAMED = ("structural", "variance", "shrink")
+FROM_RESIDUALS = ("variance", "shrink")
+
+# A series that never errs gets this share of the median variance: as good as fixed, yet able to
+# give way when two such series disagree.
+VARIANCE_FLOOR = 1e-8
+LEAST_SHRINKAGE = 1e-4
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The inverse of the covariance diag(1 / weights) + factors · factorsᵀ."""
+
+    weights: Floats
+    factors: Floats | None = None
+
+
+def named(name: str, A: sparse.csr_matrix, residuals: Floats | None) -> Weighting:
+    size = np.concatenate([np.maximum(np.asarray(abs(A).sum(axis=1)).ravel(), 1e-300), np.ones(A.shape[1])])
+    if name == "structural":
+        return Weighting(1 / size)
+    if residuals is None:
+        raise InputError(f"weights={name!r} needs `residuals`: past errors, series × time")
+    centred, count = _centre(residuals)
+    if not (count > 1).any():
+        raise InputError(f"weights={name!r} needs at least two residuals for some series")
+    sample = np.einsum("ij,ij->i", centred, centred) / np.maximum(count - 1, 1)
+    varies = sample > 1e-26 * sample.max()
+    if not varies.any():
+        return Weighting(1 / size)
+    variance = np.maximum(sample, VARIANCE_FLOOR * np.median(sample[varies]))
+    # Too few residuals is ignorance, not accuracy: such a series is typical for its size.
+    variance = np.where(count > 1, variance, size * np.median((sample / size)[varies]))
+    if name == "variance":
+        return Weighting(1 / variance)
+
+    centred *= np.where(varies, 1 / np.sqrt(np.maximum(sample * (count - 1) / np.maximum(count, 1), 1e-300)), 0)[:, None]
+    intensity = shrinkage(centred)
+    centred *= np.sqrt((1 - intensity) * sample / np.maximum(count, 1))[:, None]
+    return Weighting(1 / (variance - (1 - intensity) * sample * varies), centred)
+
+
+def _centre(residuals: Floats) -> tuple[Floats, Floats]:
+    """Each row less its mean, with zero in its gaps; and the number of values in each."""
+    gaps = np.isnan(residuals)
+    if not gaps.any():
+        count = np.full(len(residuals), float(residuals.shape[1]))
+        return residuals - (residuals.sum(axis=1) / np.maximum(count, 1))[:, None], count
+    count = (~gaps).sum(axis=1).astype(float)
+    centred = residuals - (np.nansum(residuals, axis=1) / np.maximum(count, 1))[:, None]
+    centred[gaps] = 0
+    return centred, count
+
+
+def shrinkage(standard: Floats) -> float:
+    """The Schäfer–Strimmer intensity from standardised residuals, with no series × series matrix.
+
+    It is Σ Var(r_ij) / Σ r_ij² over i ≠ j, and both sums follow from the smaller Gram matrix.
+    """
+    n, periods = standard.shape
+    gram = standard.T @ standard if periods <= n else standard @ standard.T
+    by_series, by_period = np.einsum("ij,ij->i", standard, standard), np.einsum("ij,ij->j", standard, standard)
+    correlation = (np.vdot(gram, gram) - by_series @ by_series) / periods**2
+    fourth = sum(float(np.vdot(square := block * block, square)) for block in np.array_split(standard, n // 2000 + 1))
+    noise = (by_period @ by_period - fourth - periods * correlation) / (periods * (periods - 1))
+    return float(np.clip(noise / correlation, LEAST_SHRINKAGE, 1)) if correlation > 1e-12 else 1.0

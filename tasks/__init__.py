@@ -1,0 +1,1 @@
+"""The steps that flows arrange, the config and the store. Not a public interface."""
