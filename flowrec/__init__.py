@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from flowrec.nixtla import FlowRec
     from flowrec.reconciliation import Result, reconcile
     from flowrec.solvers.problem import Status
+    from flowrec.updates.events import AddEdge, RemoveEdge, RemoveNode, RestoreEdge, RestoreNode, SetForecast
+    from flowrec.updates.live import LiveForecast, Update
 
 # Loaded on first use, so that the command line answers at once.
 _HOMES = {
@@ -21,9 +23,12 @@ _HOMES = {
     "nixtla": ["FlowRec"],
     "reconciliation": ["Result", "reconcile"],
     "solvers.problem": ["Status"],
+    "updates.events": ["AddEdge", "RemoveEdge", "RemoveNode", "RestoreEdge", "RestoreNode", "SetForecast"],
+    "updates.live": ["LiveForecast", "Update"],
 }
 
 __all__ = [
+    "AddEdge",
     "Asymmetric",
     "FlowRec",
     "FlowRecError",
@@ -31,13 +36,20 @@ __all__ = [
     "Huber",
     "InfeasibleError",
     "InputError",
+    "LiveForecast",
     "Lp",
     "Network",
+    "RemoveEdge",
+    "RemoveNode",
+    "RestoreEdge",
+    "RestoreNode",
     "Result",
+    "SetForecast",
     "Smooth",
     "SolverError",
     "Status",
     "Steps",
+    "Update",
     "reconcile",
 ]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from flowrec import limits
-from flowrec.arrays import Ints
+from flowrec.arrays import Ints, Mask
 from flowrec.errors import InputError, some
 from flowrec.solvers.constraints import Hints
 from flowrec.structure import Structure
@@ -124,6 +124,16 @@ class Network(Structure):
     def route(self, path: int) -> Route:
         """The nodes of the path with this number, counted from the first path."""
         return tuple(self.nodes[k] for k in self._stops[self._starts[path] : self._starts[path + 1]].tolist())
+
+    def _changed(self, kept: Mask, added: Mapping[str, Route]) -> "Network":
+        """With only the kept paths, followed by the added ones."""
+        numbers = {node: k for k, node in enumerate(self.nodes)}
+        extra = [numbers.setdefault(node, len(numbers)) for route in added.values() for node in route]
+        lengths = np.diff(self._starts)
+        stops, used = pd.factorize(np.append(self._stops[np.repeat(kept, lengths)], np.array(extra, dtype=np.int32)))
+        starts = np.cumsum(np.concatenate([[0], lengths[kept], [len(route) for route in added.values()]]), dtype=int)
+        nodes = np.array(list(numbers), dtype=object)[used].tolist()
+        return Network([*compress(self._names, kept), *added], nodes, stops.astype(np.int32), starts)
 
     @cached_property
     def paths(self) -> dict[str, Route]:

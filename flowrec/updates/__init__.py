@@ -1,0 +1,1 @@
+"""Changes to a reconciled forecast: new numbers, new edges, closures."""

@@ -1,0 +1,86 @@
+"""What can change. Steps count from 0, the first forecast step."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from flowrec.errors import InputError
+from flowrec.network import Edge
+
+MODES = ("local", "exact")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """`local` applies a rule to the paths concerned; `exact` then finds the optimum of the changed network."""
+
+    mode: str = "local"
+
+    def __post_init__(self) -> None:
+        if self.mode not in MODES:
+            raise InputError(f"unknown mode {self.mode!r}; use 'local' or 'exact'")
+
+
+@dataclass(frozen=True)
+class SetForecast(Event):
+    """One base forecast changes."""
+
+    series: str
+    step: int
+    value: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Structural(Event):
+    start: int = 0  # the first step that it affects
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.start < 0:
+            raise InputError(f"`start` must be a step, zero or more, not {self.start}")
+
+
+@dataclass(frozen=True)
+class AddEdge(Structural):
+    """An edge, the new paths that use it, and its forecast: one number, or one for each step."""
+
+    source: str
+    target: str
+    paths: Mapping[str, Sequence[str]]
+    forecast: float | Sequence[float]
+    cost: float | None = field(default=None, kw_only=True)
+    capacity: float | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True)
+class _OnEdge(Structural):
+    source: str
+    target: str
+
+    @property
+    def place(self) -> Edge:
+        return self.source, self.target
+
+
+@dataclass(frozen=True)
+class _OnNode(Structural):
+    node: str
+
+    @property
+    def place(self) -> tuple[str]:
+        return (self.node,)
+
+
+class RemoveEdge(_OnEdge):
+    """Closes an edge; its flow takes the shortest route left."""
+
+
+class RemoveNode(_OnNode):
+    """Closes a node; flow through it takes the shortest route left."""
+
+
+class RestoreEdge(_OnEdge):
+    """Opens a closed edge; its flow returns."""
+
+
+class RestoreNode(_OnNode):
+    """Opens a closed node; its flow returns."""
