@@ -1,0 +1,108 @@
+"""Files with numbers by series: base forecasts, bounds and weights."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from flowrec.arrays import Ints
+from flowrec.calendar import Calendar
+from flowrec.errors import InputError, nearest
+from flowrec.frames import INTERVAL
+from flowrec.readers.dates import BadTime, parse_stamps
+from flowrec.readers.history import ID, ID_NAMES, TIME_NAMES
+from flowrec.readers.numbers import read_numbers
+from flowrec.readers.table import Table, named_columns, read_table
+from flowrec.readers.text import ReadOptions
+from flowrec.readers.times import STEP, to_periods
+from flowrec.structure import Structure
+
+LABEL_COLUMNS = ("level", "model", "reconciler")  # what `export` writes beside the numbers
+
+
+def _rows(table: Table, column: int, structure: Structure) -> Ints:
+    codes, names = table.labels(column)
+    rows = structure.find(names)
+    for k in np.flatnonzero(rows < 0)[:1]:
+        hint = nearest(names[k], structure.ids[:20_000])
+        table.refuse(rows[codes] < 0, f"the structure has no series {names[k]!r}{hint}")
+    return rows[codes]
+
+
+def _distinct(table: Table, frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    frame = frame.drop_duplicates()
+    for row in frame.index[frame.duplicated(keys)][:1]:
+        table.refuse(row, f"{frame.loc[row, ID]!r} has other values in an earlier row for the same time; keep one")
+    return frame.reset_index(drop=True)
+
+
+def read_base(path: Path, structure: Structure, options: ReadOptions) -> pd.DataFrame:
+    """A long frame with full ids, and one column of numbers a model."""
+    table = read_table(path, options, [ID, "ds"])
+    ids, time = table.require(*ID_NAMES), table.require(*TIME_NAMES)
+    others = named_columns(table, [ids, time, *(table.find(name) for name in LABEL_COLUMNS)])
+    models = [k for k in others if not INTERVAL.search(table.header[k])]
+    if not models:
+        raise InputError(f"{table.name} has no column of forecasts beside the ids and times")
+    frame = pd.DataFrame({ID: np.array(structure.ids, dtype=object)[_rows(table, ids, structure)]})
+    codes, texts = table.labels(time)
+    try:
+        frame["ds"] = _times(texts, options)[codes]
+    except BadTime as error:
+        table.refuse(codes == error.position, f"{texts[error.position][:60]!r} {error}")
+    for column, values in zip(models, read_numbers(table, models), strict=True):
+        frame[table.header[column]] = values
+    return _distinct(table, frame, [ID, "ds"])
+
+
+def _times(texts: list[str], options: ReadOptions) -> pd.Index:
+    """With no `freq` to go by, whole numbers stay steps."""
+    if all(map(STEP.fullmatch, texts)):
+        return pd.Index([int(float(text)) for text in texts])
+    stamps = parse_stamps(texts, options.dates, options.key("dates"))
+    aware = ~np.isnan(stamps.offset)
+    if aware.any() and not aware.all():
+        raise BadTime(int(aware.argmin()), "has no UTC offset, but other times have one")
+    times = pd.DatetimeIndex((stamps.wall - np.nan_to_num(stamps.offset).astype(int)).astype("datetime64[s]"))
+    return times.tz_localize("UTC") if aware.any() else times
+
+
+def read_bounds(path: Path, calendar: Calendar, options: ReadOptions) -> tuple[pd.DataFrame, str]:
+    """Columns `unique_id`, `period` (NaN for always), `lower` and `upper` (NaN for none), and `row`."""
+    table = read_table(path, options, [ID, "lower", "upper"])
+    ids, time = table.require(*ID_NAMES), table.find(*TIME_NAMES)
+    sides = {"lower": table.find("lower"), "upper": table.find("upper", "capacity")}
+    given = {side: column for side, column in sides.items() if column is not None}
+    if not given:
+        table.require("upper")
+    for k in named_columns(table, [ids, time, *given.values()]):
+        if hint := nearest(table.header[k], set(sides) - set(given)):
+            raise InputError(f"{table.name} has a column {table.header[k]!r}{hint}")
+    frame = pd.DataFrame({ID: table.texts(ids), "period": np.nan, "lower": np.nan, "upper": np.nan})
+    frame[list(given)] = read_numbers(table, list(given.values()), infinite=True).T
+    if (crossed := ((frame.lower > frame.upper) | (frame.lower == np.inf) | (frame.upper == -np.inf)).to_numpy()).any():
+        table.refuse(crossed, "no value can lie between this lower and upper bound")
+    if time is not None:
+        codes, texts = table.labels(time, required=False)
+        dated, periods = np.flatnonzero([text != "" for text in texts]), np.full(len(texts), np.nan)
+        try:
+            if len(dated):
+                periods[dated], again, _, _ = to_periods([texts[k] for k in dated], calendar, options)
+                for position in np.flatnonzero(again != periods[dated])[:1]:
+                    raise BadTime(int(position), f"happens twice in {calendar.timezone}; add its UTC offset")
+        except BadTime as error:
+            table.refuse(codes == dated[error.position], f"{texts[dated[error.position]][:60]!r} {error}")
+        frame["period"] = periods[codes]
+    _distinct(table, frame, [ID, "period"])
+    return frame.assign(row=table.rows), table.describe()
+
+
+def read_weights(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, str]:
+    """Columns `unique_id`, `weight` and `row`."""
+    table = read_table(path, options, [ID, "weight"])
+    weights = read_numbers(table, [table.require("weight")])[0]
+    if not (weights >= 0).all():
+        table.refuse(~(weights >= 0), "a weight must be a number, zero or more")
+    frame = pd.DataFrame({ID: table.texts(table.require(*ID_NAMES)), "weight": weights})
+    _distinct(table, frame, [ID])
+    return frame.assign(row=table.rows), table.describe()
