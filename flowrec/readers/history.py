@@ -40,6 +40,14 @@ class Cells:
         end = int(np.searchsorted(self.period, cutoff, side="right"))
         return self.only(slice(end))
 
+    def sorted(self) -> "Cells":
+        """In order again, after the keys were renamed."""
+        keys, codes = sorted_keys(self.keys)
+        if (np.diff(codes) > 0).all():
+            return self
+        order = _arrange(series := codes[self.series], self.period, len(keys))[0]
+        return Cells(keys, series[order], self.period[order], self.value[order])
+
     def only(self, where: slice | np.ndarray) -> "Cells":
         series = self.series[where]
         seen = np.bincount(series, minlength=len(self.keys)) > 0

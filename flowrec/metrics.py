@@ -1,0 +1,49 @@
+"""Accuracy, kept as sums by level and step so that any selection of windows can be pooled exactly."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from flowrec.arrays import Floats, Ints
+
+METRICS = ("rmse", "mae", "mase")
+# The last axis of a table of sums.
+SQUARED, ABSOLUTE, COUNT, SCALED, SCALED_COUNT = range(5)
+
+
+def naive_scale(history: Floats, season: int) -> Floats:
+    """MASE's unit: each series' mean absolute seasonal difference. NaN where that is zero or unknown."""
+    lag = season if history.shape[1] > season else 1
+    differences = np.abs(history[:, lag:] - history[:, :-lag])
+    total, count = np.nansum(differences, axis=1), (~np.isnan(differences)).sum(axis=1)
+    return np.divide(total, count, out=np.full(len(history), np.nan), where=total > 0)
+
+
+def error_sums(forecast: Floats, actual: Floats, scale: Floats, levels: Mapping[str, Ints]) -> Floats:
+    """Level × step × sum. Unknown actuals are left out."""
+    error = np.abs(forecast - actual)
+    scaled = error / scale[:, None]
+    terms = (error**2, error, ~np.isnan(error), scaled, ~np.isnan(scaled))
+    return np.array([np.column_stack([np.nansum(term[rows], axis=0) for term in terms]) for rows in levels.values()])
+
+
+def pooled(sums: Floats, metric: str) -> float:
+    """The metric over all cells of these sums, whatever their leading axes; NaN if there are none."""
+    total = sums.reshape(-1, 5).sum(axis=0)
+    top, bottom = {"rmse": (SQUARED, COUNT), "mae": (ABSOLUTE, COUNT), "mase": (SCALED, SCALED_COUNT)}[metric]
+    mean = total[top] / total[bottom] if total[bottom] else np.nan
+    return float(np.sqrt(mean) if metric == "rmse" else mean)
+
+
+def coverage(low: Floats, high: Floats, actual: Floats) -> float:
+    """The share of known actuals within their interval, ends included."""
+    known, slack = ~np.isnan(actual), 1e-9 * np.maximum(np.abs(low), np.abs(high))
+    return float(((actual >= low - slack) & (actual <= high + slack))[known].mean()) if known.any() else np.nan
+
+
+def scaled_crps(samples: Floats, actual: Floats) -> float:
+    """Σ CRPS / Σ |actual|, with CRPS = E|X − y| − E|X − X'| / 2 over the last axis of `samples`."""
+    known, count = ~np.isnan(actual), samples.shape[-1]
+    ordered, actual = np.sort(samples[known], axis=-1), actual[known]
+    crps = np.abs(ordered - actual[:, None]).mean(axis=1) - ordered @ (2 * np.arange(count) + 1 - count) / count**2
+    return float(crps.sum() / np.abs(actual).sum()) if actual.any() else np.nan

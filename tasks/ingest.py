@@ -1,0 +1,127 @@
+"""Lays the history files over the stored history, and decides which cutoffs a run covers."""
+
+import time
+import uuid
+from dataclasses import dataclass, field
+
+import pandas as pd
+import pyarrow as pa
+
+from flowrec.calendar import Calendar
+from flowrec.errors import InputError
+from flowrec.network import Edge
+from flowrec.readers.times import cutoff_of
+from flowrec.structure import Structure
+from tasks.config.schema import Config, FlowRecOptions
+from tasks.progress import say, warn
+from tasks.rules import Rules
+from tasks.secrets import redact_record
+from tasks.store.arrays import read_structure, structure_digest, write_structure
+from tasks.store.files import Store, digest
+from tasks.store.history import History, write_history
+from tasks.survey import Survey, survey
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What was read, as it lies in the store. Workers need no file of the user's."""
+
+    config: Config
+    store: Store
+    work: str  # a folder that lasts as long as the command
+    snapshot: int
+    calendar: Calendar
+    first: int
+    cutoffs: tuple[int, ...]
+    sources: dict[str, str]
+    settings: str  # a digest of all that shapes a forecast, besides history and events
+    warnings: tuple[str, ...] = field(default=())
+
+    def given(self) -> Structure | None:
+        return None if self.config.network.keys else read_structure(self.store, f"{self.work}/given.parquet")
+
+    def costs(self) -> dict[Edge, float]:
+        return {(source, target): cost for source, target, cost in self.store.read_json(f"{self.work}/edges.json")}
+
+    def rules(self, reconciler: str) -> Rules:
+        options = self.config.reconcilers[reconciler]
+        assert isinstance(options, FlowRecOptions)
+        name = f"{self.work}/rules-{digest(reconciler)}.parquet"
+        return Rules(options, self.store.read_table(name).to_pandas())
+
+
+def new_work_folder() -> str:
+    return f"work/{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:8]}"
+
+
+def ingest(config: Config, as_of: str | None = None, start: str | None = None, every: int = 1) -> Inputs:
+    """For one run as of a time (by default the history's last), or with `start` for a range of them."""
+    store, number = Store.of(config), None
+    while number is None:  # again, if another run has stored its history meanwhile
+        found = survey(config)
+        if found.problems:
+            raise InputError("\n".join(found.problems))
+        assert found.history
+        cutoffs = _cutoffs(config, found.history, as_of, start, every)
+        warnings = staleness(config, found.history) if as_of is None else []
+        if warnings and config.stale.fail:
+            raise InputError(f"{warnings[0]}, and `stale.fail` is set")
+        store.claim()
+        number = write_history(store, found.history, found.snapshot, found.sources)
+    calendar, work = found.history.calendar, new_work_folder()
+    say(f"History: {calendar.text(found.history.first)} to {calendar.text(found.history.last)}; {found.changes}")
+    for note in found.notes:
+        if "ignored" in note or "replace" in note:
+            say(f"  {note}")
+    for text in warnings:
+        warn(text)
+    store.write_json(f"{work}/needs.json", {"snapshot": number})
+    settings = _stage(store, work, found)
+    return Inputs(config, store, work, number, calendar, found.history.first, cutoffs, found.sources, settings, tuple(warnings))
+
+
+def _stage(store: Store, work: str, found: Survey) -> str:
+    edges = [[*edge, cost] for edge, cost in found.costs.items()]
+    store.write_json(f"{work}/edges.json", edges)
+    if found.given:
+        write_structure(store, f"{work}/given.parquet", found.given)
+    for name, rules in found.rules.items():
+        store.write_table(f"{work}/rules-{digest(name)}.parquet", pa.Table.from_pandas(rules.entries))
+    record = redact_record(found.config.record())
+    for key in ("name", "read", "store", "services", "schedule", "stale", "keep"):
+        del record[key]
+    del record["history"]["file"]
+    rules = [one.entries.to_csv() for one in found.rules.values()]
+    return digest(record, edges, rules, found.given and structure_digest(found.given))
+
+
+def _cutoffs(config: Config, history: History, end: str | None, start: str | None, every: int) -> tuple[int, ...]:
+    calendar, option = history.calendar, "--as-of" if start is None else "--end"
+    last = history.last if end is None else cutoff_of(end, calendar, config.form(), option)
+    if last < history.first:
+        raise InputError(f"{option} {end} is before the history starts, at {calendar.text(history.first)}")
+    if last > history.last:
+        text = f"{option} {end} is after the history ends, at {calendar.text(history.last)}"
+        if config.stale.fail and config.stale.after is not None and last - history.last > config.stale.after:
+            raise InputError(f"{text}: it is stale, and `stale.fail` is set")
+        warn(f"{text}, so the history is stale for it; forecasts start from there")
+    if start is None:
+        return (min(last, history.last),)
+    first = cutoff_of(start, calendar, config.form(), "--start")
+    if every < 1 or not history.first <= first <= min(last, history.last):
+        span = f"{calendar.text(history.first)} to {calendar.text(history.last)}"
+        raise InputError(f"--start must lie in the history ({span}) and not after --end, and --every must be 1 or more")
+    return tuple(range(first, min(last, history.last) + 1, every))
+
+
+def staleness(config: Config, history: History) -> list[str]:
+    """A warning if more whole periods have passed since the history's last than `stale.after` allows."""
+    calendar = history.calendar
+    if calendar.unit == "step":
+        return []
+    now = pd.Timestamp.now(calendar.timezone)
+    seconds = int((now if calendar.zoned else now.tz_localize(None)).timestamp())
+    behind = int(calendar.periods(pd.Series([seconds]).to_numpy())[0]) - 1 - history.last
+    if behind <= (config.horizon if config.stale.after is None else config.stale.after):
+        return []
+    return [f"the history is stale: it ends at {calendar.text(history.last)}, {behind:,} periods ago"]

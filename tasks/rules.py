@@ -1,0 +1,91 @@
+"""A FlowRec reconciler's bounds, weights and fixed series by id, and as arrays on any structure."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowrec.arrays import Floats, Mask
+from flowrec.calendar import Calendar
+from flowrec.errors import InputError, nearest, some
+from flowrec.readers.series import read_bounds, read_weights
+from flowrec.structure import Structure
+from flowrec.weights import NAMED
+from tasks.config.schema import Config, FlowRecOptions
+
+COLUMNS = {"unique_id": object, "period": float, "lower": float, "upper": float, "weight": float, "fixed": float}
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`entries` has a row for each statement about a series; NaN says nothing. Later rows overrule earlier ones."""
+
+    options: FlowRecOptions
+    entries: pd.DataFrame
+
+    def defaults(self, nonnegative: bool) -> tuple[float, float]:
+        """The bounds of a series with none of its own. `nonnegative` says whether the history is."""
+        lower, upper = self.options.lower, self.options.upper
+        lower = 0.0 if lower == "auto" and nonnegative else lower
+        return lower if isinstance(lower, float) else -np.inf, upper if isinstance(upper, float) else np.inf
+
+    def bounds(self, rows: np.ndarray, count: int, cutoff: int, horizon: int, nonnegative: bool) -> list[Floats]:
+        """Lower and upper, for `count` series. `rows` says which of them each entry is about, or -1."""
+        step = self.entries["period"].to_numpy() - cutoff - 1
+        found = []
+        for side, default in zip(("lower", "upper"), self.defaults(nonnegative), strict=True):
+            value = self.entries[side].to_numpy()
+            said = (rows >= 0) & ~np.isnan(value)
+            always, dated = said & np.isnan(step), said & (step >= 0) & (step < horizon)
+            bound = np.full((count, horizon if dated.any() else 1), default)
+            bound[rows[always]] = value[always, None]
+            bound[rows[dated], step[dated].astype(int)] = value[dated]
+            found.append(bound)
+        return found
+
+    def arguments(self, structure: Structure, cutoff: int, horizon: int, nonnegative: bool) -> dict[str, Any]:
+        """The `weights`, `lower`, `upper` and `fixed` of `reconcile`."""
+        rows, weights = structure.find(self.entries["unique_id"]), self.options.weights
+        lower, upper = self.bounds(rows, len(structure), cutoff, horizon, nonnegative)
+        fixed: Mask = np.zeros(len(structure), dtype=bool)
+        fixed[rows[(rows >= 0) & (self.entries["fixed"] == 1)]] = True
+        own: Any = weights
+        if weights is not None and weights not in NAMED:
+            own, said = np.ones(len(structure)), (rows >= 0) & self.entries["weight"].notna()
+            own[rows[said]] = self.entries["weight"][said]
+        return {"weights": own, "lower": lower, "upper": upper, "fixed": fixed if fixed.any() else None}
+
+
+def read_rules(
+    config: Config, name: str, calendar: Calendar, structure: Structure | None, also: Collection[str]
+) -> tuple[Rules, list[str]]:
+    """Also says how the files were understood. Ids must be in the structure, or among `also`."""
+    options, key = config.reconcilers[name], f"reconcilers.{name}"
+    assert isinstance(options, FlowRecOptions)
+    parts, notes = [], []
+    for side, column in (("lower", "lower"), ("upper", "upper"), ("weights", "weight")):
+        if isinstance(given := getattr(options, side), dict) and given:
+            parts.append((f"`{key}.{side}`", pd.DataFrame({"unique_id": list(given), column: list(given.values())})))
+    if options.fixed:
+        parts.append((f"`{key}.fixed`", pd.DataFrame({"unique_id": options.fixed, "fixed": 1.0})))
+    if options.bounds:
+        frame, note = read_bounds(config.file(options.bounds), calendar, config.form(options.bounds))
+        parts, notes = [*parts, (options.bounds, frame)], [note]
+    if isinstance(options.weights, str) and options.weights not in NAMED:
+        if not config.file(options.weights).is_file():
+            hint = nearest(options.weights, NAMED)
+            raise InputError(f"`{key}.weights` is {options.weights!r}: neither a file nor one of {some(NAMED)}{hint}")
+        frame, note = read_weights(config.file(options.weights), config.form(options.weights))
+        parts, notes = [*parts, (options.weights, frame)], [*notes, note]
+    for source, frame in parts if structure else ():
+        assert structure
+        ids = frame["unique_id"]
+        unknown = frame[(structure.find(ids) < 0) & ~ids.isin(also) & ~("path:" + ids).isin(also)]
+        if len(unknown):
+            where = f"{source}, row {unknown['row'].iloc[0]}" if "row" in frame else source
+            hint = nearest(unknown["unique_id"].iloc[0], structure.ids[:20_000])
+            raise InputError(f"{where}: the structure has no series {some(unknown['unique_id'].unique())}{hint}")
+    frames = [frame.reindex(columns=list(COLUMNS)) for _, frame in parts] or [pd.DataFrame(columns=list(COLUMNS))]
+    return Rules(options, pd.concat([frame.astype(COLUMNS) for frame in frames], ignore_index=True)), notes
