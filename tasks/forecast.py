@@ -24,7 +24,7 @@ from tasks.statistical import RESIDUALS
 from tasks.store.arrays import read_arrays, write_arrays, write_structure
 from tasks.store.files import Store, StoreError, digest
 from tasks.store.history import cells_digest, read_history
-from tasks.store.versions import all_versions, read_ledger
+from tasks.store.versions import all_versions, ledger
 
 MOST_SERIES, FEWEST_SERIES = 2_000, 32  # in one batch
 # These fit a series in well under a millisecond, so smaller batches would be all overhead.
@@ -74,7 +74,7 @@ def plan(run: Run, workers: int) -> Plan:
     planned = Plan(run, {spec.name: (spec, spec.key) for spec in specs}, [], [], fingerprint(run))
     store.write_json(f"{run.inputs.work}/needs.json", {"snapshot": run.inputs.snapshot, "caches": planned.caches})
     history, given = read_history(store, run.inputs.snapshot), run.inputs.given()
-    events = run.sees(read_ledger(store, all_versions(store)))
+    events = run.sees(ledger(all_versions(store)))
     final = build_panel(config, given, history, run.cutoff, events)
     planned.notes.extend(final.notes)
     for cutoff in (run.cutoff, *run.windows):

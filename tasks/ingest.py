@@ -1,7 +1,5 @@
 """Lays the history files over the stored history, and decides which cutoffs a run covers."""
 
-import time
-import uuid
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -19,6 +17,7 @@ from tasks.secrets import redact_record
 from tasks.store.arrays import read_structure, structure_digest, write_structure
 from tasks.store.files import Store, digest
 from tasks.store.history import History, write_history
+from tasks.store.versions import new_id
 from tasks.survey import Survey, survey
 
 
@@ -50,10 +49,6 @@ class Inputs:
         return Rules(options, self.store.read_table(name).to_pandas())
 
 
-def new_work_folder() -> str:
-    return f"work/{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:8]}"
-
-
 def ingest(config: Config, as_of: str | None = None, start: str | None = None, every: int = 1) -> Inputs:
     """For one run as of a time (by default the history's last), or with `start` for a range of them."""
     store, number = Store.of(config), None
@@ -68,7 +63,7 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
             raise InputError(f"{warnings[0]}, and `stale.fail` is set")
         store.claim()
         number = write_history(store, found.history, found.snapshot, found.sources)
-    calendar, work = found.history.calendar, new_work_folder()
+    calendar, work = found.history.calendar, f"work/{new_id()}"
     say(f"History: {calendar.text(found.history.first)} to {calendar.text(found.history.last)}; {found.changes}")
     for note in found.notes:
         if "ignored" in note or "replace" in note:

@@ -26,7 +26,7 @@ from tasks.panel import structure_at
 from tasks.rules import Rules, read_rules
 from tasks.store.files import Store
 from tasks.store.history import History, latest_snapshot, read_history
-from tasks.store.versions import all_versions, read_ledger
+from tasks.store.versions import all_versions, ledger
 
 
 @dataclass
@@ -63,7 +63,7 @@ def survey(config: Config) -> Survey:
     found, network, stored = Survey(config), config.network, None
     with found.noting():
         store = Store.of(config)
-        found.events, found.snapshot = read_ledger(store, all_versions(store)), latest_snapshot(store)
+        found.events, found.snapshot = ledger(all_versions(store)), latest_snapshot(store)
         stored = _compatible(config, read_history(store, found.snapshot)) if found.snapshot else None
     if name := network.paths or network.matrix:
         with found.noting():

@@ -1,0 +1,41 @@
+"""Configs for the real data sets, which the accuracy benchmark and the paper's experiments share."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+EXAMPLE = Path(__file__).parents[1] / "configs/example"
+RESULTS = Path(__file__).parent / "results"
+# Frequency, season and horizon.
+HIERARCHIES = {
+    "tourism_small": ("QE", 4, 8),
+    "tourism_large": ("MS", 12, 12),
+    "labour": ("MS", 12, 8),
+    "traffic": ("D", 7, 1),
+    "wiki2": ("D", 7, 1),
+}
+NAMES = ("example", "metro_core", *HIERARCHIES)
+TRAFFIC_ROWS = 267  # its later rows are not real days
+
+
+def settings(name: str, data: Path, folder: Path) -> dict[str, Any]:
+    if name == "example":
+        network, history = {"columns": ["origin", "carrier", "dest"]}, EXAMPLE / "departures.csv.gz"
+        timing = ("D", 7, 7)
+    elif name.startswith("metro"):
+        network, history, timing = {"paths": str(data / name / "paths.csv")}, data / name / "history.csv.gz", ("h", 24, 24)
+    else:
+        network, history, timing = {"matrix": str(data / name / "agg_mat.csv")}, data / name / "data.csv", HIERARCHIES[name]
+    if name == "traffic":
+        pd.read_csv(history, dtype=str, nrows=TRAFFIC_ROWS, index_col=0).to_csv(history := folder / "data.csv")
+    timed = dict(zip(("freq", "season", "horizon"), timing, strict=True))
+    return {"name": name, "network": network, "history": {"file": str(history)}, **timed}
+
+
+def write_config(name: str, data: Path | None, folder: Path, file: str = "flowrec.yaml", **more: Any) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    given = settings(name, (data or Path()).resolve(), folder.resolve()) | more
+    (folder / file).write_text(yaml.safe_dump(given, sort_keys=False))
+    return folder / file

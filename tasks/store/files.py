@@ -1,0 +1,212 @@
+"""Files in the store. Each appears whole or not at all, and `create` is the only step that needs no lock to agree on."""
+
+import errno
+import hashlib
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import fsspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from flowrec.errors import FlowRecError, InputError
+from tasks.config.schema import Config
+from tasks.secrets import describe, redact
+
+FORMAT = 1
+MARKER = "flowrec.json"
+LASTING = (FileNotFoundError, PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError, ValueError)
+
+
+class StoreError(FlowRecError):
+    """`passing` says that trying again may help."""
+
+    def __init__(self, message: str, passing: bool = False) -> None:
+        super().__init__(message)
+        self.passing = passing
+
+
+def digest(*parts: Any) -> str:
+    total = hashlib.sha256()
+    for part in parts:
+        raw = np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else to_json(part, ordered=True)
+        total.update(len(raw).to_bytes(8, "big") + raw)
+    return total.hexdigest()[:32]
+
+
+def to_json(record: Any, ordered: bool = False) -> bytes:
+    return json.dumps(_plain(record), sort_keys=ordered, ensure_ascii=False).encode(errors="backslashreplace")
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity: they become null and text, which NumPy reads back as numbers."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): _plain(one) for key, one in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(one) for one in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+@dataclass(frozen=True, repr=False)
+class Store:
+    url: str
+
+    @classmethod
+    def of(cls, config: Config) -> "Store":
+        """Opens the config's store, which need not exist yet. Writes nothing."""
+        url = config.store.removeprefix("file://")
+        store = cls(url.rstrip("/") if "://" in url else os.path.normpath(config.file(url)))
+        if store.local and store.local.exists() and not store.local.is_dir():
+            raise InputError(f"`store` is {store}, which is a file and not a folder")
+        if store.exists(MARKER) and (found := store.read_json(MARKER).get("format")) != FORMAT:
+            raise InputError(f"the store {store} has format {found}, and this FlowRec reads {FORMAT}; upgrade FlowRec")
+        return store
+
+    def __repr__(self) -> str:
+        return redact(self.url)
+
+    @property
+    def local(self) -> Path | None:
+        return None if "://" in self.url else Path(self.url)
+
+    def _locate(self, name: str) -> tuple[Any, str]:
+        if self.local:
+            return fsspec.filesystem("file"), f"{self.local.as_posix()}/{name}"
+        url, parts, options = self.url, urlsplit(self.url), {}
+        if parts.scheme == "s3" and parts.password:
+            options = {"key": unquote(parts.username or ""), "secret": unquote(parts.password)}
+            url = f"s3://{parts.netloc.rpartition('@')[2]}{parts.path}"
+        try:
+            system, root = fsspec.url_to_fs(url, use_listings_cache=False, **options)
+        except (ImportError, ValueError) as error:
+            remedy = "run `pip install 'flowrec[s3]'`" if parts.scheme == "s3" else describe(error)
+            raise InputError(f"`store` is {self}, which cannot be opened: {remedy}") from None
+        return system, f"{root.rstrip('/')}/{name}"
+
+    @contextmanager
+    def _at(self, name: str, verb: str) -> Iterator[tuple[Any, str]]:
+        place = self._locate(name)
+        try:
+            yield place
+        except Exception as error:  # each file system has classes of its own
+            if (code := getattr(error, "errno", None)) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                cause = f"the disk of the store {self} is full ({os.strerror(code)})"
+                raise StoreError(f"{cause}; free some space or run `flowrec prune`. What was published is whole") from None
+            lasting = isinstance(error, LASTING) or code == errno.EROFS or (self.local and code is None)
+            raise StoreError(f"cannot {verb} {self}/{name}: {describe(error)}", not lasting) from None
+
+    def claim(self) -> None:
+        if not self.exists(MARKER):
+            self.create(MARKER, to_json({"format": FORMAT}))
+        if self.local:
+            with self._at("inbox", "create"):
+                (self.local / "inbox").mkdir(exist_ok=True)
+
+    def exists(self, name: str) -> bool:
+        with self._at(name, "look for") as (system, path):
+            try:
+                system.info(path)  # `exists` would take an unreachable store for an empty one
+            except FileNotFoundError:
+                return False
+            return True
+
+    def read(self, name: str) -> bytes:
+        with self._at(name, "read") as (system, path):
+            return bytes(system.cat_file(path))
+
+    def write(self, name: str, content: bytes | memoryview) -> None:
+        self._put(name, content, exclusive=False)
+
+    def create(self, name: str, content: bytes) -> bool:
+        """Writes the file unless it exists. Of several who try at once, one gets True."""
+        # A repeated request may find the file that its first try made.
+        return self._put(name, content, exclusive=True) or (not self.local and self.read(name) == content)
+
+    def _put(self, name: str, content: bytes | memoryview, exclusive: bool) -> bool:
+        with self._at(name, "write") as (system, path):
+            if self.local:
+                return _put_local(Path(path), content, exclusive, durable=not name.startswith("work/"))
+            try:
+                system.pipe_file(path, bytes(content), mode="create" if exclusive else "overwrite")
+            except FileExistsError:
+                return False
+            return True
+
+    def remove(self, name: str) -> None:
+        """A file, or a folder with all in it."""
+        with self._at(name, "remove") as (system, path), suppress(FileNotFoundError):
+            system.rm(path, recursive=True)
+
+    def details(self, folder: str, deep: bool = False) -> dict[str, tuple[int, float]]:
+        """Each file's size and time of writing, by its name in the store. Drafts are included."""
+        with self._at(folder, "list") as (system, path):
+            try:
+                found = system.find(path, maxdepth=None if deep else 1, detail=True)
+            except FileNotFoundError:
+                return {}
+            times = {name: info.get("mtime") or info.get("LastModified") or 0 for name, info in found.items()}
+            seconds = {name: one.timestamp() if hasattr(one, "timestamp") else float(one) for name, one in times.items()}
+            return {folder + name[len(path) :]: (found[name]["size"], seconds[name]) for name in sorted(found)}
+
+    def read_json(self, name: str) -> Any:
+        raw = self.read(name)
+        with self._at(name, "read"):
+            return json.loads(raw)
+
+    def write_json(self, name: str, record: Any) -> None:
+        self.write(name, to_json(record))
+
+    def read_table(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
+        raw = self.read(name)
+        try:
+            return pq.ParquetFile(pa.BufferReader(raw), page_checksum_verification=True).read(columns)
+        except (pa.ArrowException, OSError) as error:
+            raise StoreError(f"{self}/{name} is damaged: {describe(error)}") from None
+
+    def write_table(self, name: str, table: pa.Table) -> None:
+        buffer = pa.BufferOutputStream()
+        pq.write_table(table, buffer, compression="zstd", write_page_checksum=True)
+        self.write(name, memoryview(buffer.getvalue()))
+
+    def list(self, folder: str) -> list[str]:
+        """The finished files directly in a folder, sorted."""
+        return [name for name in self.details(folder) if not name.rpartition("/")[2].startswith(".")]
+
+
+def _put_local(path: Path, content: bytes | memoryview, exclusive: bool, durable: bool) -> bool:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            if durable:
+                os.fsync(file.fileno())
+        if exclusive:
+            os.link(draft, path)
+        else:
+            draft.replace(path)
+    except FileExistsError:
+        return False
+    finally:
+        draft.unlink(missing_ok=True)
+    if durable and os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    return True

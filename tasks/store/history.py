@@ -1,0 +1,98 @@
+"""History as numbered snapshots. Each lists blocks of periods, so a new day rewrites only the last block."""
+
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from flowrec.calendar import Calendar
+from flowrec.readers.history import Cells, sorted_keys
+from tasks.store.files import Store, digest, to_json
+
+BLOCK = 64  # periods
+
+
+@dataclass(frozen=True)
+class History:
+    calendar: Calendar
+    streams: dict[str, Cells]  # "rows", and perhaps "aggregates"
+
+    @property
+    def first(self) -> int:
+        return int(self.streams["rows"].period[0])
+
+    @property
+    def last(self) -> int:
+        return int(self.streams["rows"].period[-1])
+
+
+def snapshot_file(number: int) -> str:
+    return f"history/{number:08}.json"
+
+
+def snapshots(store: Store) -> list[int]:
+    return [int(stem) for name in store.list("history") if (stem := name[len("history/") : -len(".json")]).isdigit()]
+
+
+def latest_snapshot(store: Store) -> int:
+    return max(snapshots(store), default=0)
+
+
+def cells_digest(cells: Cells) -> str:
+    names = "\n".join([*cells.keys.columns, *cells.keys.to_numpy().ravel()])
+    values = np.where(np.isnan(cells.value), np.nan, cells.value + 0.0)
+    return digest(names, cells.series.astype(np.int32), cells.period.astype(np.int64), values)
+
+
+def write_history(store: Store, history: History, over: int, sources: dict[str, str]) -> int | None:
+    """The snapshot that holds this history: `over` if it did already, and None if another run was faster."""
+    before = store.read_json(snapshot_file(over)) if over else {"streams": {}}
+    record: dict[str, Any] = {"calendar": asdict(history.calendar), "streams": {}}
+    for stream, cells in history.streams.items():
+        blocks = record["streams"][stream] = []
+        ends = np.searchsorted(cells.period, np.arange(cells.period[0] // BLOCK, cells.period[-1] // BLOCK + 2) * BLOCK)
+        for block in (cells.only(slice(start, end)) for start, end in zip(ends, ends[1:], strict=False) if end > start):
+            blocks.append(f"history/blocks/{cells_digest(block)}.parquet")
+            if blocks[-1] not in before["streams"].get(stream, ()):
+                store.write_table(blocks[-1], _table(block, history.calendar))
+    if all(before.get(key) == value for key, value in record.items()):
+        return over
+    return over + 1 if store.create(snapshot_file(over + 1), to_json({**record, "sources": sources})) else None
+
+
+def _table(cells: Cells, calendar: Calendar) -> pa.Table:
+    columns = {}
+    for name, labels in cells.keys.items():
+        codes, distinct = pd.factorize(labels)
+        columns[name] = pa.DictionaryArray.from_arrays(codes.astype(np.int32)[cells.series], distinct.tolist())
+    seconds = calendar.seconds(np.arange(cells.period[0], cells.period[-1] + 1))[cells.period - cells.period[0]]
+    stamps = pa.timestamp("ms", "UTC" if calendar.zoned else None)
+    times = seconds if calendar.unit == "step" else pa.array(seconds * 1000, stamps)
+    return pa.table({**columns, "ds": times, "y": cells.value})
+
+
+def read_history(store: Store, number: int) -> History:
+    record = store.read_json(snapshot_file(number))
+    calendar = Calendar(**record["calendar"])
+    return History(calendar, {name: _read(store, calendar, *blocks) for name, blocks in record["streams"].items()})
+
+
+@lru_cache(maxsize=2)  # blocks are named by their content, and a backfill reads them for every cutoff
+def _read(store: Store, calendar: Calendar, *blocks: str) -> Cells:
+    parts = [_cells(store.read_table(name), calendar) for name in blocks]
+    keys, codes = sorted_keys(pd.concat([part.keys for part in parts]))
+    starts = np.cumsum([0, *(len(part.keys) for part in parts)])
+    series = np.concatenate([codes[start + part.series] for start, part in zip(starts, parts, strict=False)])
+    return Cells(keys, series, *(np.concatenate([getattr(part, name) for part in parts]) for name in ("period", "value")))
+
+
+def _cells(table: pa.Table, calendar: Calendar) -> Cells:
+    names = table.drop_columns(["ds", "y"]).to_pandas()
+    series = names.groupby(list(names), observed=True, sort=False).ngroup().to_numpy()
+    keys = names.drop_duplicates().astype(object)
+    codes, times = pd.factorize(table["ds"].cast(pa.int64()).to_numpy())
+    periods = calendar.periods(times if calendar.unit == "step" else times // 1000)
+    return Cells(keys, series, periods[codes], table["y"].to_numpy())

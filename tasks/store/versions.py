@@ -1,0 +1,69 @@
+"""Published versions: a numbered log of small records, each pointing to a folder that was written first.
+
+Creating the next number's record is the one step that publishes. It fails if another writer took the
+number, so no lock is needed and none can go stale. The records also hold the events, in their order.
+"""
+
+import time
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from flowrec.readers.events import Record
+from tasks.store.files import Store, to_json
+
+
+@dataclass(frozen=True)
+class Version:
+    id: str
+    kind: str  # "nightly", "backfill" or "update"
+    cutoff: int
+    as_of: str
+    origin: str  # the id of the run that an update goes back to; a run's own
+    fingerprint: str = ""
+    degraded: bool = False
+    parent: int | None = None  # the version that an update changed
+    events: list[Record] = field(default_factory=list)  # those that this version applied first
+    number: int = 0
+
+    def file(self, name: str) -> str:
+        return f"data/{self.id}/{name}"
+
+    def run_file(self, name: str) -> str:
+        return f"data/{self.origin}/{name}"
+
+    def manifest(self, store: Store) -> dict[str, Any]:
+        return dict(store.read_json(self.file("manifest.json")))
+
+    def kept(self, store: Store) -> bool:
+        """False once it is pruned."""
+        return store.exists(self.file("manifest.json"))
+
+
+def new_id() -> str:
+    return f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:8]}"
+
+
+def all_versions(store: Store) -> list[Version]:
+    names = [name for name in store.list("versions") if name.endswith(".json")]
+    with ThreadPoolExecutor(1 if store.local else 16) as pool:
+        return [Version(**record) for record in pool.map(store.read_json, names)]
+
+
+def current(versions: list[Version], cutoff: int | None = None) -> Version | None:
+    """The last version of the latest as-of, or of the latest that is not after a cutoff."""
+    eligible = (one for one in versions if cutoff is None or one.cutoff <= cutoff)
+    return max(eligible, key=lambda one: (one.cutoff, one.number), default=None)
+
+
+def ledger(versions: list[Version]) -> list[Record]:
+    """Every event ever applied, in order, each with the cutoff that it was recorded against."""
+    return [{**event, "cutoff": version.cutoff} for version in versions for event in version.events]
+
+
+def commit(store: Store, version: Version, after: list[Version]) -> Version | None:
+    """Publishes the version as the next after these; None if another was published since."""
+    numbered = replace(version, number=after[-1].number + 1 if after else 1)
+    store.write(f"outbox/{version.id}", b"")  # until MLflow has it
+    return numbered if store.create(f"versions/{numbered.number:08}.json", to_json(asdict(numbered))) else None
