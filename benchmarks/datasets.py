@@ -39,3 +39,9 @@ def write_config(name: str, data: Path | None, folder: Path, file: str = "flowre
     given = settings(name, (data or Path()).resolve(), folder.resolve()) | more
     (folder / file).write_text(yaml.safe_dump(given, sort_keys=False))
     return folder / file
+
+
+def origins(name: str, last: int, horizon: int) -> list[int]:
+    """The cutoffs that are scored, oldest first. The newest one's horizon ends with the history."""
+    count, step = {"tourism_small": (5, 2), "traffic": (10, 3), "wiki2": (10, 3)}.get(name, (5, horizon))
+    return [last - horizon - step * k for k in range(count)][::-1]

@@ -37,7 +37,7 @@ def pooled(sums: Floats, metric: str) -> float:
 
 def coverage(low: Floats, high: Floats, actual: Floats) -> float:
     """The share of known actuals within their interval, ends included."""
-    known, slack = ~np.isnan(actual), 1e-9 * np.maximum(np.abs(low), np.abs(high))
+    known, slack = ~np.isnan(actual), 1e-9 * np.abs(high).max(initial=0)
     return float(((actual >= low - slack) & (actual <= high + slack))[known].mean()) if known.any() else np.nan
 
 

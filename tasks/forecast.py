@@ -6,22 +6,21 @@ a correction refits only what it touches. A neural model's digests also cover ev
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 
 import numpy as np
 import pyarrow as pa
 
 from flowrec.arrays import Floats
-from flowrec.errors import some
-from flowrec.metrics import naive_scale
+from flowrec.errors import FlowRecError, some
 from tasks import models
 from tasks.models import Spec
 from tasks.panel import Panel, build_panel
-from tasks.progress import say
+from tasks.progress import say, warn
 from tasks.run import Run
-from tasks.statistical import RESIDUALS
-from tasks.store.arrays import read_arrays, write_arrays, write_structure
+from tasks.stage import write_stage
+from tasks.store.arrays import read_arrays, read_structure, write_arrays
 from tasks.store.files import Store, StoreError, digest
 from tasks.store.history import cells_digest, read_history
 from tasks.store.versions import all_versions, ledger
@@ -34,6 +33,7 @@ INSTANT = ("Naive", "Average", "ExponentialSmoothing", "RandomWalk", "Constant",
 @dataclass(frozen=True)
 class Job:
     model: Spec
+    key: str
     batch: str  # the series to fit
     target: str
     count: int
@@ -46,6 +46,11 @@ class Plan:
     jobs: list[Job]
     notes: list[str]
     fingerprint: str  # equal for two runs that would publish the same
+    failures: tuple[str, ...] = ()  # of models, which are then no longer in `models`
+
+    @property
+    def candidates(self) -> list[str]:
+        return [*self.models, *(self.run.config.combined if len(self.models) > 1 else ())]
 
     @property
     def caches(self) -> list[str]:
@@ -81,7 +86,7 @@ def plan(run: Run, workers: int) -> Plan:
         panel = final if cutoff == run.cutoff else build_panel(config, given, history, cutoff, events)
         series = [row[np.isnan(row).argmin() :] + 0.0 for row in panel.values]
         digests = [digest(y) for y in series]
-        _stage(run, panel, final, digests)
+        write_stage(run, panel, final, digests)
         distinct = dict(sorted(zip(digests, series, strict=True), key=lambda pair: pair[0]))
         for key, spec in {key: spec for spec, key in planned.models.values()}.items():
             planned.jobs.extend(_jobs(run, spec, f"cache/{key}/{cutoff}", cutoff, distinct, workers))
@@ -93,19 +98,6 @@ def plan(run: Run, workers: int) -> Plan:
     if len(run.windows) < config.backtest.windows:
         say(f"  the history has room for {len(run.windows)} of {config.backtest.windows} backtest windows")
     return planned
-
-
-def _stage(run: Run, panel: Panel, final: Panel, digests: list[str]) -> None:
-    write_structure(run.store, run.staged(panel.cutoff, "structure"), panel.structure)
-    arrays = {
-        "digest": digests,
-        "history": panel.values[:, -RESIDUALS:],
-        "scale": naive_scale(panel.values, run.config.season),
-        "actual": final.actuals(panel.structure.ids, panel.cutoff, run.config.horizon),
-    }
-    if panel is final:
-        arrays["filled"] = panel.filled[:, -RESIDUALS:]
-    write_arrays(run.store, run.staged(panel.cutoff, "series"), arrays, {"nonnegative": not (panel.values < 0).any()})
 
 
 def _salted(model: Spec, digests: list[str]) -> list[str]:
@@ -132,7 +124,7 @@ def _jobs(run: Run, model: Spec, folder: str, cutoff: int, distinct: dict[str, F
         batch = run.staged(cutoff, f"batch-{digest(part)}")
         if not store.exists(batch):  # models share a batch
             store.write_table(batch, pa.table({"digest": part, "y": [wanted[key] for key in part]}))
-        jobs.append(Job(model, batch, f"{folder}/{digest(part)}.parquet", len(part)))
+        jobs.append(Job(model, folder.split("/")[1], batch, f"{folder}/{digest(part)}.parquet", len(part)))
     return jobs
 
 
@@ -179,7 +171,24 @@ def combine(name: str, members: list[Base]) -> Base:
     return Base(np.asarray(values), average(np.ma.masked_invalid(residuals), axis=0).filled(np.nan), {})
 
 
-def fallback_notes(name: str, base: Base, ids: list[str]) -> list[str]:
+def review(plan: Plan, errors: dict[str, str]) -> Plan:
+    """Drops the models that failed, and says where the others fell back. `errors` is by cache key."""
+    failed = {name: errors[key] for name, (_, key) in plan.models.items() if key in errors}
+    bases = {name: read_base(plan, name, plan.run.cutoff) for name in plan.models if name not in failed}
+    if not all(base.hopeless for base in bases.values()):
+        failed |= {n: f"it fitted no series: {min(b.fallbacks.values())}" for n, b in bases.items() if b.hopeless}
+    failures = tuple(f"{name} failed: {reason}" for name, reason in failed.items())
+    if len(failed) == len(plan.models):
+        raise FlowRecError("\n".join(["no model could be fitted", *failures]))
+    ids = read_structure(plan.run.store, plan.run.staged(plan.run.cutoff, "structure")).ids
+    notes = [note for name, base in bases.items() if name not in failed for note in _fallback_notes(name, base, ids)]
+    for text in (*failures, *notes):
+        warn(text)
+    working = {name: model for name, model in plan.models.items() if name not in failed}
+    return replace(plan, models=working, notes=[*plan.notes, *notes], failures=failures)
+
+
+def _fallback_notes(name: str, base: Base, ids: list[str]) -> list[str]:
     return [
         f"{name}: {count:,} series fell back to {reason}: "
         + some((ids[row] for row, one in base.fallbacks.items() if one == reason), 3)

@@ -1,6 +1,6 @@
 """Lays the history files over the stored history, and decides which cutoffs a run covers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import pandas as pd
 import pyarrow as pa
@@ -34,7 +34,8 @@ class Inputs:
     cutoffs: tuple[int, ...]
     sources: dict[str, str]
     settings: str  # a digest of all that shapes a forecast, besides history and events
-    warnings: tuple[str, ...] = field(default=())
+    reconcilers: dict[str, str]  # a digest of each one's options and rules
+    warnings: tuple[str, ...] = ()
 
     def given(self) -> Structure | None:
         return None if self.config.network.keys else read_structure(self.store, f"{self.work}/given.parquet")
@@ -71,8 +72,9 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
     for text in warnings:
         warn(text)
     store.write_json(f"{work}/needs.json", {"snapshot": number})
-    settings = _stage(store, work, found)
-    return Inputs(config, store, work, number, calendar, found.history.first, cutoffs, found.sources, settings, tuple(warnings))
+    settings, rules = _stage(store, work, found), {name: one.entries.to_csv() for name, one in found.rules.items()}
+    keys = {name: digest(options.model_dump(), rules.get(name)) for name, options in config.reconcilers.items()}
+    return Inputs(config, store, work, number, calendar, found.history.first, cutoffs, found.sources, settings, keys, tuple(warnings))
 
 
 def _stage(store: Store, work: str, found: Survey) -> str:

@@ -23,6 +23,7 @@ class Panel:
     cutoff: int
     values: Floats  # series × period, ending at the cutoff; NaN before a series starts, and gaps filled
     filled: Mask  # the values that stand in for missing ones
+    silent: Mask  # bottom series that the history never mentions
     notes: list[str]
 
     def actuals(self, ids: Sequence[str], after: int, steps: int) -> Floats:
@@ -81,7 +82,8 @@ def build_panel(config: Config, given: Structure | None, history: History, cutof
         notes.append(_disagreement(structure, values[:m], sums, own))
     started = np.maximum.accumulate(started | own, axis=1)
     values[:m] = np.where(own, values[:m], np.where(started, sums, np.nan))
-    return Panel(structure, cutoff, values, filled, notes)
+    silent = ~present.any(axis=1) & (np.arange(len(structure)) >= m)
+    return Panel(structure, cutoff, values, filled, silent, notes)
 
 
 def _settle(config: Config, ids: list[str], values: Floats, present: Mask) -> tuple[Mask, list[str]]:

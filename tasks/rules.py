@@ -57,6 +57,15 @@ class Rules:
             own[rows[said]] = self.entries["weight"][said]
         return {"weights": own, "lower": lower, "upper": upper, "fixed": fixed if fixed.any() else None}
 
+    def newcomers(self, structure: Structure, cutoff: int, horizon: int, nonnegative: bool) -> dict[str, Any]:
+        """The lower and upper bounds and the weight of series that only an event can create."""
+        ids = self.entries["unique_id"]
+        rows, names = pd.factorize(ids.where(structure.find(ids) < 0))
+        lower, upper = self.bounds(rows, len(names), cutoff, horizon, nonnegative)
+        weights = self.entries.dropna(subset="weight").set_index("unique_id")["weight"].to_dict()
+        found = {name: (lower[k], upper[k], weights.get(name)) for k, name in enumerate(names)}
+        return {f"path:{name}": one for name, one in found.items()} | found
+
 
 def read_rules(
     config: Config, name: str, calendar: Calendar, structure: Structure | None, also: Collection[str]

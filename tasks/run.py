@@ -1,6 +1,7 @@
 """One as-of's place in time and in the store."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 
 from flowrec.readers.events import Record
 from tasks.config.schema import Config
@@ -13,6 +14,7 @@ class Run:
     inputs: Inputs
     cutoff: int
     kind: str = "nightly"
+    started: float = field(default_factory=time.time)
 
     @property
     def config(self) -> Config:

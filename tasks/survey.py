@@ -118,14 +118,19 @@ def _compatible(config: Config, stored: History) -> History:
 
 
 def _files(config: Config, pattern: str) -> list[str]:
-    """In the order in which they overrule each other: by name, with numbers compared as numbers."""
+    """In the order in which they overrule each other."""
     if config.file(pattern).exists() or not glob.has_magic(pattern):
         return [pattern]
     names = glob.glob(str(Path(pattern).expanduser()), root_dir=config.file("."), recursive=True)  # noqa: PTH207
     names = [name for name in names if config.file(name).is_file() and not Path(name).name.startswith("~$")]
     if not names:
         raise InputError(f"no file matches {config.file(pattern)}")
-    return sorted(names, key=lambda name: [int(p) if k % 2 else p for k, p in enumerate(re.split(r"(\d+)", name))])
+    return sorted(names, key=natural)
+
+
+def natural(name: str) -> list[int | str]:
+    """A sort key that compares numbers as numbers."""
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def _read_history(found: Survey, stored: History | None) -> Calendar:

@@ -93,7 +93,7 @@ def _by_arrow(text: bytes, delimiter: str, top: int, width: int) -> list[Any] | 
         table = arrow_csv.read_csv(
             pa.BufferReader(pa.py_buffer(text)[start:]),
             arrow_csv.ReadOptions(column_names=names, block_size=max(2**22, 4 * start)),
-            arrow_csv.ParseOptions(delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False),
+            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
     except pa.ArrowInvalid:

@@ -121,7 +121,7 @@ class Routing:
             del self.closed[place]
         self._reroute(list(self.displaced), steps)
 
-    def _create(self, name: str, route: Route) -> int:
+    def create(self, name: str, route: Route) -> int:
         new = self.newcomers
         for series in (created := self.topology.add_path(name, route)):
             lower, upper, weight = new.named.get(series, (new.lower, new.upper, None))
@@ -129,7 +129,7 @@ class Routing:
             slot = self.sheet.append(lower, upper, usual if weight is None else weight)
         return slot
 
-    def _shift(self, rows: Ints, base: Floats | float, flow: Floats) -> None:
+    def shift(self, rows: Ints, base: Floats | float, flow: Floats) -> None:
         if np.any(base):
             self.sheet.add("base", rows, np.asarray(base))
         self.sheet.add("values", rows, flow)
@@ -140,7 +140,7 @@ class Routing:
         routes, forecast = self._validate(event, edge, steps)
         topology.add_edge(edge, event.cost)
         for name, route in routes.items():
-            slot = self._create(name, route)
+            slot = self.create(name, route)
             sheet.shut[slot] = ~steps
         paths = topology.paths_on(edge).tolist()
         own = topology.slot(edge_id(edge))
@@ -153,7 +153,7 @@ class Routing:
         wanted = share * (forecast - sheet.values[own])
         flows = spread(sheet, rows, wanted)
         for path, on, base, flow in zip(paths, rows, share * (forecast - before), flows, strict=True):
-            self._shift(on, base, flow)
+            self.shift(on, base, flow)
             self.unplaced.pop(path, None)
         # Where some paths are full others take more, so only the edge's shortfall is stranded.
         short = np.maximum(wanted - flows, 0)
@@ -259,7 +259,7 @@ class Routing:
         name = route_name(route)
         while self.topology.slot(path_id(name)) is not None:
             name += "+"
-        slot = self._create(name, route)
+        slot = self.create(name, route)
         self.sheet.shut[slot] = True
         self.detours |= {slot}
         return slot
@@ -282,14 +282,14 @@ class Routing:
             placed=demand.placed * ~where,
             stranded=demand.stranded + flow * where,
         )
-        self._shift(rows, -base * where, -flow * where)
+        self.shift(rows, -base * where, -flow * where)
 
     def _set_down(self, home: int, host: int, where: Mask, rows: Ints | None) -> None:
         sheet, demand, flow = self.sheet, self.displaced[home], np.zeros(self.sheet.horizon)
         if rows is not None:
             room = np.maximum((sheet.upper[rows] - sheet.values[rows]).min(axis=0), 0)
             flow = np.where(demand.stranded <= room * (1 + 1e-12), demand.stranded, room) * where
-            self._shift(rows, demand.base * where, flow)
+            self.shift(rows, demand.base * where, flow)
         if host == HOME:
             sheet.put("shut", home, sheet.shut[home] & ~where)
         placed = demand.placed + flow * (host != HOME)

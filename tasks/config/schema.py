@@ -273,11 +273,10 @@ class Config(Section):
     def _names_agree(self) -> Self:
         if "base" in self.reconcilers or set(self.combinations) & set(self.models):
             raise ValueError("`base` cannot name a reconciler, nor `mean` or `median` a model; choose another name")
-        ours = [name for name, options in self.reconcilers.items() if isinstance(options, FlowRecOptions)]
         for key, name, known in (
             ("publish.model", self.publish.model, [*self.models, *self.combined]),
             ("publish.reconciler", self.publish.reconciler, list(self.reconcilers)),
-            ("update.reconciler", self.update.reconciler, ours),
+            ("update.reconciler", self.update.reconciler, self.ours),
         ):
             if name is not None and name not in known:
                 raise ValueError(f"`{key}` is {name!r}, but must be one of {some(known, 12)}{nearest(name, known)}")
@@ -289,6 +288,11 @@ class Config(Section):
     def combined(self) -> list[str]:
         """The combinations that differ from a single model and from each other."""
         return [name for name in dict.fromkeys(self.combinations) if len(self.models) > 1]
+
+    @property
+    def ours(self) -> list[str]:
+        """The reconcilers whose method is FlowRec."""
+        return [name for name, options in self.reconcilers.items() if isinstance(options, FlowRecOptions)]
 
     def file(self, name: str) -> Path:
         return self._folder / Path(name).expanduser()

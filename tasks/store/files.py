@@ -6,7 +6,7 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -149,6 +149,32 @@ class Store:
         """A file, or a folder with all in it."""
         with self._at(name, "remove") as (system, path), suppress(FileNotFoundError):
             system.rm(path, recursive=True)
+
+    def discard(self, name: str) -> None:
+        """Removes what is of no more use if it can; `prune` gets the rest."""
+        with suppress(StoreError):
+            self.remove(name)
+
+    def sweep(self, folders: Iterable[str]) -> None:
+        """Removes those of these folders that are empty, and parents that this leaves empty."""
+        for folder in sorted(folders, reverse=True) if self.local else ():
+            with suppress(OSError):
+                while "/" in folder:
+                    Path(self.url, folder).rmdir()
+                    folder = folder.rpartition("/")[0]
+
+    def move(self, name: str, target: str) -> bool:
+        """False if the file is gone."""
+        with self._at(name, "move") as (system, path):
+            try:
+                if self.local:
+                    (self.local / target).parent.mkdir(exist_ok=True)
+                    Path(path).replace(self.local / target)
+                else:
+                    system.mv(path, self._locate(target)[1])
+            except FileNotFoundError:
+                return False
+            return True
 
     def details(self, folder: str, deep: bool = False) -> dict[str, tuple[int, float]]:
         """Each file's size and time of writing, by its name in the store. Drafts are included."""

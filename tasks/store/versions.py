@@ -25,6 +25,7 @@ class Version:
     degraded: bool = False
     parent: int | None = None  # the version that an update changed
     events: list[Record] = field(default_factory=list)  # those that this version applied first
+    deliveries: list[str] = field(default_factory=list)  # the inbox files that they came in
     number: int = 0
 
     def file(self, name: str) -> str:
@@ -35,6 +36,9 @@ class Version:
 
     def manifest(self, store: Store) -> dict[str, Any]:
         return dict(store.read_json(self.file("manifest.json")))
+
+    def run_manifest(self, store: Store) -> dict[str, Any]:
+        return dict(store.read_json(self.run_file("manifest.json")))
 
     def kept(self, store: Store) -> bool:
         """False once it is pruned."""

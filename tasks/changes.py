@@ -1,0 +1,133 @@
+"""Applies the events that a run sees to one model × reconciler, and reconciles on the changed network."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from flowrec import arguments
+from flowrec.arrays import Floats, Ints
+from flowrec.errors import InputError
+from flowrec.losses import ensure_loss
+from flowrec.network import edge_id, path_id, route_name
+from flowrec.readers.events import Record, to_event
+from flowrec.structure import Structure
+from flowrec.updates.events import AddEdge, SetForecast, Structural
+from flowrec.updates.live import LiveForecast, Objective, typical_weights
+from flowrec.updates.routing import Newcomers, Routing
+from flowrec.updates.state import resume
+from tasks import baselines
+from tasks.config.schema import FlowRecOptions
+from tasks.forecast import Base
+from tasks.reconcile import BASE, flowrec_arguments
+from tasks.stage import Stage
+
+
+@dataclass(frozen=True)
+class Followed:
+    live: LiveForecast
+    applied: list[str]  # the events' ids
+    notes: list[str]
+
+
+def follow(stage: Stage, name: str, base: Base, values: Floats, events: list[Record]) -> Followed:
+    """`values` are what this reconciler made of `base` before the events."""
+    followed = replay(stage, name, base, values, events)
+    live, options = followed.live, stage.run.config.reconcilers.get(name)
+    sheet = live._routing.sheet
+    if followed.applied and name == BASE:
+        sheet.values[:] = sheet.base
+    elif followed.applied and isinstance(options, FlowRecOptions):
+        live._solve(list(range(sheet.horizon)))
+    elif followed.applied and options:
+        sheet.values[:] = 0
+        extra = ((0, sheet.size - len(values)), (0, 0))
+        past = [np.pad(table, extra, constant_values=np.nan) for table in (base.residuals, stage.history)]
+        for structure, slots, steps in open_networks(live._routing):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                run = baselines.prepare(options, structure, sheet.base[slots][:, steps], past[0][slots], past[1][slots])
+                sheet.values[np.ix_(slots, steps)] = run()
+    sheet.begin()
+    return followed
+
+
+def open_networks(routing: Routing) -> Iterator[tuple[Structure, Ints, list[int]]]:
+    """Each network of open paths, the slots of its series, and the steps at which it holds."""
+    shut, groups = routing.sheet.shut[: routing.sheet.size], dict[bytes, list[int]]()
+    for step in range(shut.shape[1]):
+        groups.setdefault(np.flatnonzero(shut[:, step]).tobytes(), []).append(step)
+    for steps in groups.values():
+        if view := routing.topology.without(shut[:, steps[0]]):
+            yield *view, steps
+
+
+def replay(stage: Stage, name: str, base: Base, values: Floats, events: list[Record]) -> Followed:
+    """Moves base forecasts and flows by the local rules, under this reconciler's bounds and weights."""
+    routing, objective = _routing(stage, name, base, values)
+    applied, notes = [], []
+    for record in events:
+        if record["type"] == "forecast" and not 0 < record["ds"] - stage.cutoff <= routing.sheet.horizon:
+            continue
+        try:
+            event = to_event(record, stage.cutoff)
+            if isinstance(event, SetForecast):
+                routing.sheet.put("base", routing.locate(event), event.value, event.step)
+            elif isinstance(event, AddEdge):
+                _add_edge(stage, routing, event, record)
+            else:
+                assert isinstance(event, Structural)
+                routing.apply(event)
+            applied.append(record["id"])
+        except InputError as error:
+            notes.append(f"event {record['id']!r} does not apply to this run: {error}")
+        routing.sheet.begin()
+    return Followed(resume(routing, objective, [None] * routing.sheet.horizon), applied, notes)
+
+
+def _add_edge(stage: Stage, routing: Routing, event: AddEdge, record: Record) -> None:
+    """Each new path keeps its share of the event's forecast until it has history of its own."""
+    structure, horizon, forecast = stage.structure, routing.sheet.horizon, np.atleast_1d(event.forecast)
+    forecast = forecast[np.minimum(np.arange(horizon) + stage.cutoff - record["cutoff"], len(forecast) - 1)]
+    rows = {}
+    for name, route in event.paths.items():
+        # With `columns`, history names a path by its nodes.
+        renamed = stage.run.config.network.columns and name not in record.get("twins", ())
+        labels = [path_id(name.removeprefix("path:")), *([path_id(route_name(route))] if renamed else [])]
+        rows[name] = int(structure.find(labels).max())
+    if max(rows.values()) < 0:
+        routing.apply(replace(event, forecast=forecast.tolist()))
+        return
+    steps, edge = np.arange(horizon) >= event.start, (event.source, event.target)
+    for name, row in rows.items():
+        if row < 0:
+            row = routing.create(name.removeprefix("path:"), tuple(event.paths[name]))
+            routing.sheet.shut[row] = ~steps
+        elif not stage.silent[row]:
+            continue
+        share = forecast * steps / len(rows)
+        routing.shift(routing.topology.rows(row), share, share)
+    routing.topology.add_edge(edge, event.cost)
+    if event.capacity is not None and (slot := routing.topology.slot(edge_id(edge))) is not None:
+        routing.sheet.upper[slot, steps] = event.capacity
+
+
+def _routing(stage: Stage, name: str, base: Base, values: Floats) -> tuple[Routing, Objective]:
+    structure, inputs, options = stage.structure, stage.run.inputs, stage.run.config.reconcilers.get(name)
+    lowest = 0.0 if getattr(options, "nonnegative", False) else -np.inf
+    given: dict[str, Any] = {"weights": None, "residuals": None, "lower": lowest, "upper": np.inf, "fixed": None}
+    newcomers, objective = Newcomers(lowest), Objective()
+    if isinstance(options, FlowRecOptions):
+        given, rules = flowrec_arguments(stage, name, base), inputs.rules(name)
+        named = rules.newcomers(structure, stage.cutoff, inputs.config.horizon, stage.nonnegative)
+        newcomers = Newcomers(*rules.defaults(stage.nonnegative), named=named)
+        structural = isinstance(given["weights"], str) and given["weights"] == "structural"
+        objective = Objective(ensure_loss(options.loss), structural, time_limit=options.time_limit)
+    weighting = arguments.ensure_weights(structure, given["weights"], given["residuals"], None)
+    path, aggregate = typical_weights(structure, weighting.weights)
+    arrays = {"base": base.values, "values": values, "weight": weighting.weights, "shut": False}
+    arrays |= {"lower": given["lower"], "upper": given["upper"], "fixed": arguments.ensure_fixed(structure, given["fixed"])}
+    routing = Routing(structure, arrays, inputs.costs(), replace(newcomers, path_weight=path, aggregate_weight=aggregate))
+    return routing, replace(objective, factors=weighting.factors)

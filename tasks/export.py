@@ -1,0 +1,59 @@
+"""A published version as a long frame."""
+
+import numpy as np
+import pandas as pd
+
+from flowrec.arrays import Floats
+from flowrec.errors import InputError
+from flowrec.readers.times import cutoff_of
+from tasks.config.schema import Config
+from tasks.progress import say, warn
+from tasks.store.files import Store
+from tasks.store.forecasts import Forecasts, read_forecasts
+from tasks.store.versions import Version, all_versions, current
+
+
+def find_version(config: Config, as_of: str | None = None) -> Version:
+    """The forecast that stands now, or that stood for an earlier as-of."""
+    store = Store.of(config)
+    versions = all_versions(store)
+    if not (latest := current(versions)):
+        raise InputError(f"nothing is published in {store} yet; use `flowrec run`")
+    if as_of is None:
+        return latest
+    cutoff = cutoff_of(as_of, read_forecasts(store, latest.file("forecast.parquet")).calendar, config.form(), "--as-of")
+    if not (version := current(versions, cutoff)):
+        first = min(versions, key=lambda one: one.cutoff).as_of
+        raise InputError(f"nothing is published as of {as_of}; the earliest version is as of {first}")
+    if not version.kept(store):
+        raise InputError(f"the version as of {version.as_of} was pruned; `flowrec run --as-of` makes it again")
+    if version.cutoff != cutoff:
+        say(f"No run has that as-of; this is the last before it, as of {version.as_of}")
+    return version
+
+
+def export(config: Config, as_of: str | None = None, everything: bool = False) -> pd.DataFrame:
+    store, version = Store.of(config), find_version(config, as_of)
+    manifest, published = version.manifest(store), read_forecasts(store, version.file("forecast.parquet"))
+    chosen = manifest["model"], manifest["reconciler"]
+    if manifest["intervals"] == "stale":
+        warn("the intervals are stale: they moved with an update, and the next run samples them anew")
+    own = _frame(published, *chosen, {name: table for name, table in published.tables.items() if name != "base"})
+    if not everything:
+        return own
+    if version.kind == "update":
+        say(f"Only {' × '.join(chosen)} follows updates; the other rows are as the run left them")
+    every, frames = read_forecasts(store, version.run_file("all.parquet")), []
+    for number, score in enumerate(version.run_manifest(store)["scores"]):
+        pair = score["model"], score["reconciler"]
+        frames.append(own if pair == chosen else _frame(every, *pair, {"forecast": every.tables[str(number)]}))
+    return pd.concat(frames, ignore_index=True)[list(own)]
+
+
+def _frame(forecasts: Forecasts, model: str, reconciler: str, tables: dict[str, Floats]) -> pd.DataFrame:
+    count, horizon = tables["forecast"].shape
+    times = forecasts.calendar.labels(forecasts.cutoff + 1 + np.arange(horizon))
+    labels = {"unique_id": forecasts.ids, "level": forecasts.levels}
+    columns = {name: np.array(values, dtype=object).repeat(horizon) for name, values in labels.items()}
+    frame = pd.DataFrame({**columns, "ds": times[np.tile(np.arange(horizon), count)], "model": model, "reconciler": reconciler})
+    return frame.assign(**{name: table.ravel() + 0.0 for name, table in tables.items()})

@@ -1,0 +1,86 @@
+"""Prediction intervals: quantiles of sample paths that are each coherent and within bounds."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from flowrec import sampling, weights
+from flowrec.arrays import Floats
+from flowrec.errors import SolverError
+from flowrec.metrics import coverage, scaled_crps
+from flowrec.solvers.dispatch import Solver
+from flowrec.solvers.problem import Status
+from flowrec.updates.routing import Routing
+from tasks.changes import open_networks, replay
+from tasks.forecast import Base, Plan, read_base
+from tasks.reconcile import Pair, read_outcome
+from tasks.stage import Stage, read_stage
+
+LEAST_VARIANCE = 1e-6  # of the median, so that series which never vary leave the solve well conditioned
+
+
+def names(level: float) -> tuple[str, str]:
+    return f"lo-{level:g}", f"hi-{level:g}"
+
+
+def calibration(plan: Plan, pair: Pair) -> tuple[Floats, dict[str, float]]:
+    """The errors' scale by step from all windows; and coverage and CRPS in the last, scaled by those before it."""
+    run, needed, scores = plan.run, {}, {}
+    for cutoff in run.windows:
+        stage = read_stage(run, cutoff)
+        base, point = read_base(plan, pair[0], cutoff), read_outcome(plan, stage, pair).values
+        needed[cutoff] = sampling.needed_scales(_draw(stage, base), stage.actual - point)
+    if run.windows:
+        earlier = [one for other, one in needed.items() if other + run.config.horizon <= cutoff]
+        routing = replay(stage, pair[1], base, point, []).live._routing
+        paths = samples(stage, base, routing, sampling.calibrate(earlier, run.config.horizon))
+        scores = _scores(stage, paths, point)
+    return sampling.calibrate(list(needed.values()), run.config.horizon), scores
+
+
+def _draw(stage: Stage, base: Base) -> Floats:
+    config = stage.run.config
+    return sampling.draw(base.residuals, config.horizon, config.season, config.samples, config.seed)
+
+
+def samples(stage: Stage, base: Base, routing: Routing, scale: Floats) -> Floats:
+    """Slot × step × sample: the routing's values plus errors, each projected with ℓ2 and variance weights."""
+    sheet = routing.sheet
+    errors = np.pad(_draw(stage, base) * scale[:, None], ((0, sheet.size - len(base.values)), (0, 0), (0, 0)))
+    errors = routing.carry(errors)
+    paths = np.zeros_like(errors)
+    for structure, slots, steps in open_networks(routing):
+        variance = errors[slots].var(axis=(1, 2))
+        usual = np.median(variance[variance > 0]) if variance.any() else 1.0
+        engine = Solver(structure._constraints, 1 / np.maximum(variance, LEAST_VARIANCE * usual))
+        for step in steps:
+            point, fixed = sheet.values[slots, step, None], sheet.fixed[slots, None]
+            low, high = (np.where(fixed, sheet.base[slots, step, None], b[slots, step, None]) for b in (sheet.lower, sheet.upper))
+            # Residuals repeat where the history is short, and then so do samples.
+            distinct, which = np.unique(errors[slots, step], axis=1, return_inverse=True)
+            solution = engine.solve(point + distinct, low, high)
+            if Status.NOT_CONVERGED in solution.status:
+                raise SolverError("a sample for the intervals did not converge")
+            paths[slots, step] = solution.values[:, which.ravel()]
+    return paths
+
+
+def quantiles(paths: Floats, point: Floats, levels: Sequence[float]) -> dict[str, Floats]:
+    """The columns `lo-80`, `hi-80` and so on. Each interval holds the point forecast."""
+    found = {}
+    for level in levels:
+        low, high = np.quantile(paths, [0.5 - level / 200, 0.5 + level / 200], axis=-1)
+        found |= dict(zip(names(level), (np.minimum(low, point), np.maximum(high, point)), strict=True))
+    return found
+
+
+def _scores(stage: Stage, paths: Floats, point: Floats) -> dict[str, float]:
+    levels, scores = stage.run.config.levels, {}
+    ends = quantiles(paths, point, levels)
+    for suffix, rows in {"": slice(None), **{f"/{tag}": rows for tag, rows in stage.structure.tags.items()}}.items():
+        scores[f"scaled_crps{suffix}"] = scaled_crps(paths[rows], stage.actual[rows])
+        for level in levels:
+            low, high = (ends[name][rows] for name in names(level))
+            scores[f"coverage_{level:g}{suffix}"] = coverage(low, high, stage.actual[rows])
+    return scores

@@ -1,0 +1,144 @@
+"""Writes a run's version, with the network changes that it sees, and commits it."""
+
+import time
+from collections.abc import Sequence
+from importlib.metadata import version as installed
+from typing import Any
+
+import numpy as np
+
+from flowrec.arrays import Floats
+from flowrec.errors import some
+from flowrec.readers.events import Record
+from flowrec.updates.live import LiveForecast
+from tasks import intervals
+from tasks.changes import Followed, follow, replay
+from tasks.config.schema import Config, FlowRecOptions
+from tasks.evaluate import Evaluation
+from tasks.forecast import Base, Plan, read_base
+from tasks.hindsight import score_earlier
+from tasks.progress import say, warn
+from tasks.reconcile import BASE, read_outcome
+from tasks.secrets import redact_record
+from tasks.stage import Stage, read_stage
+from tasks.store.forecasts import Forecasts, write_forecasts, write_state
+from tasks.store.versions import Version, all_versions, commit, ledger, new_id
+
+LIBRARIES = ("flowrec", "statsforecast", "hierarchicalforecast")
+
+
+def publish(plan: Plan, evaluation: Evaluation) -> Version:
+    """If an update lands meanwhile, the version is written again with its events."""
+    run, store = plan.run, plan.run.store
+    stage = read_stage(run, run.cutoff)
+    scaling = intervals.calibration(plan, evaluation.chosen) if run.config.levels else (np.zeros(0), {})
+    while True:
+        versions, name = all_versions(store), new_id()
+        events = run.sees(ledger(versions))
+        draft = Version(name, run.kind, run.cutoff, run.as_of, name, plan.fingerprint, bool(evaluation.failures))
+        try:
+            record = _write_forecasts(plan, stage, evaluation, draft, events, scaling[0])
+            record |= {"interval_scores": scaling[1], "live": score_earlier(stage, versions)}
+            store.write_json(draft.file("manifest.json"), _manifest(plan, stage, evaluation) | record)
+        except Exception:
+            store.discard(draft.file(""))
+            raise
+        while run.sees(ledger(versions)) == events:
+            if published := commit(store, draft, versions):
+                return published
+            versions = all_versions(store)
+        store.discard(draft.file(""))
+
+
+def _write_forecasts(
+    plan: Plan, stage: Stage, evaluation: Evaluation, draft: Version, events: list[Record], scale: Floats
+) -> dict[str, Any]:
+    run, (model, name) = plan.run, evaluation.chosen
+    base, outcome = read_base(plan, model, run.cutoff), read_outcome(plan, stage, evaluation.chosen)
+    followed = follow(stage, name, base, outcome.values, events)
+    live = followed.live
+
+    def write(file: str, tables: dict[str, Floats], structure: Any = live.structure) -> None:
+        forecasts = Forecasts(structure.ids, structure.levels, run.inputs.calendar, run.cutoff, tables)
+        write_forecasts(run.store, draft.file(file), forecasts)
+
+    tables = {"forecast": live.values, "base": live.base}
+    if run.config.levels:
+        paths = intervals.samples(stage, base, live._routing, scale)[live._view()[1]]
+        tables |= intervals.quantiles(paths, live.values, run.config.levels)
+    write("forecast.parquet", tables)
+    every = {}
+    for number, pair in enumerate(evaluation.scores):
+        values = read_outcome(plan, stage, pair).values
+        if pair == evaluation.chosen:
+            values = live.values
+        elif followed.applied:
+            values = follow(stage, pair[1], read_base(plan, pair[0], run.cutoff), values, events).live.values
+        every[str(number)] = values
+    write("all.parquet", every)
+    recent = max(4 * run.config.horizon, 4 * run.config.season, 24)
+    write("recent.parquet", {"history": np.where(stage.filled, np.nan, stage.history)[:, -recent:]}, stage.structure)
+
+    updater = _updater(run.config, name)
+    optimal = updater == name and name in run.config.ours and outcome.status == "solved"
+    state = live if updater == name else _under(stage, updater, base, outcome.values, events, followed)
+    state._drift = [{} if optimal else None for _ in state._drift]
+    options = run.config.reconcilers[updater]
+    loss = options.loss if isinstance(options, FlowRecOptions) else "l2"
+    write_state(run.store, draft, state, loss)
+
+    if followed.applied:
+        say(f"Applied {len(followed.applied):,} earlier events: {some(followed.applied)}")
+    for note in [*followed.notes, *stranded_notes(live.stranded)]:
+        warn(note)
+    return {
+        "events": followed.applied,
+        "notes": [*plan.notes, *followed.notes],
+        "stranded": live.stranded,
+        "updates": {"reconciler": updater if updater in run.config.ours else None, "loss": loss},
+        "structure": str(live.structure),
+    }
+
+
+def _updater(config: Config, published: str) -> str:
+    """The reconciler whose loss, weights and bounds updates use. A baseline stands for plain ℓ2."""
+    return config.update.reconciler or (published if published in config.ours else next(iter(config.ours), published))
+
+
+def _under(stage: Stage, name: str, base: Base, values: Floats, events: list[Record], flows: Followed) -> LiveForecast:
+    """The published flows, with another reconciler's objective."""
+    live = replay(stage, name, base, values, events).live
+    ours, theirs = live._routing, flows.live._routing
+    ours.sheet.values, ours.displaced, ours.unplaced = theirs.sheet.values, theirs.displaced, theirs.unplaced
+    return live
+
+
+def stranded_notes(stranded: dict[str, Floats], most: int = 10) -> Sequence[str]:
+    totals = sorted(((float(np.sum(amounts)), path) for path, amounts in stranded.items()), key=lambda pair: -abs(pair[0]))
+    if not totals:
+        return []
+    lines = [f"\n  {path}  {total:,.6g}" for total, path in totals[:most]]
+    lines += [f"\n  and {len(totals) - most:,} more, in the version's manifest"] * (len(totals) > most)
+    return [f"{sum(total for total, _ in totals):,.6g} of flow over the horizon is stranded, with no route or no room:{''.join(lines)}"]
+
+
+def _manifest(plan: Plan, stage: Stage, evaluation: Evaluation) -> dict[str, Any]:
+    run, inputs = plan.run, plan.run.inputs
+    return {
+        "created": time.time(),
+        "seconds": time.time() - run.started,
+        "model": evaluation.chosen[0],
+        "reconciler": evaluation.chosen[1],
+        "reason": evaluation.reason,
+        "config": redact_record(run.config.record()),
+        "inputs": {"snapshot": inputs.snapshot, "files": inputs.sources, "caches": plan.caches},
+        "libraries": {name: installed(name) for name in LIBRARIES},
+        "levels": list(stage.structure.tags),
+        "windows": [inputs.calendar.text(cutoff) for cutoff in run.windows],
+        "scores": [{"model": m, "reconciler": name, **score} for (m, name), score in evaluation.scores.items()],
+        "held_out": evaluation.held_out,
+        "fitted": sum(job.count for job in plan.jobs),
+        "failures": evaluation.failures,
+        "warnings": inputs.warnings,
+        "intervals": "fresh" if run.config.levels else None,
+    }

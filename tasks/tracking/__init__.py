@@ -1,0 +1,1 @@
+"""MLflow: logging versions to it, and reading the leaderboard back."""

@@ -1,0 +1,134 @@
+"""Logs published versions to MLflow. A version waits in the outbox until that has worked, so none is missed."""
+
+import json
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from flowrec.metrics import METRICS
+from tasks.config.schema import Config
+from tasks.progress import warn
+from tasks.report.page import render
+from tasks.secrets import describe
+from tasks.store.files import Store
+from tasks.store.versions import Version, all_versions
+from tasks.tracking.connection import connect, experiment, safe_key
+
+Point = tuple[str, float | None, int]  # a metric's key, value and step
+
+
+def track(config: Config) -> bool:
+    """Whether MLflow now has everything. Its being down never fails a run."""
+    store = Store.of(config)
+    try:
+        waiting = {name.removeprefix("outbox/") for name in store.list("outbox")}
+        if due := [version for version in all_versions(store) if version.id in waiting]:
+            with connect(config) as client:
+                log = Log(client, experiment(client, config))
+                for version in due:
+                    if store.exists(marker := f"outbox/{version.id}"):
+                        log.version(store, version)
+                        store.remove(marker)
+    except Exception as error:  # the client passes on whatever its transport raises
+        warn(f"MLflow could not be reached, so this is logged with a later run or update ({describe(error)[:200]})")
+        return False
+    return True
+
+
+class Log:
+    def __init__(self, client: Any, experiment_id: str) -> None:
+        self.client, self.experiment_id = client, experiment_id
+
+    def find(self, version_id: str) -> list[Any]:
+        return list(self.client.search_runs([self.experiment_id], f"tags.version_id = '{version_id}'", max_results=5000))
+
+    def start(self, name: str, tags: Mapping[str, Any], params: Mapping[str, Any], at: float) -> str:
+        from mlflow.entities import Param
+
+        texts = {key: str(value)[:4000] for key, value in tags.items() if value is not None}
+        run = self.client.create_run(self.experiment_id, int(at * 1000), texts, name[:240]).info.run_id
+        shown = {safe_key(key): one if isinstance(one, str) else json.dumps(one) for key, one in params.items()}
+        self.client.log_batch(run, params=[Param(key, value[:4000]) for key, value in shown.items()])
+        return str(run)
+
+    def points(self, run: str, points: list[Point]) -> None:
+        from mlflow.entities import Metric
+
+        now = int(time.time() * 1000)
+        known = [(key, float(value), step) for key, value, step in points if value is not None]
+        self.client.log_batch(run, [Metric(safe_key(key), v, now, step) for key, v, step in known if math.isfinite(v)])
+
+    def version(self, store: Store, version: Version) -> None:
+        """A parent run is finished last, so one that is not marks an attempt that was cut short."""
+        earlier = self.find(version.id)
+        if any(run.info.status == "FINISHED" and "mlflow.parentRunId" not in run.data.tags for run in earlier):
+            return
+        for run in earlier:
+            self.client.delete_run(run.info.run_id)
+        manifest = version.manifest(store)
+        tags = {"version_id": version.id, "version": version.number, "kind": version.kind, "as_of": version.as_of}
+        chosen = f"{manifest['model']} × {manifest['reconciler']}"
+        own = {"published": chosen, "degraded": str(version.degraded).lower(), "intervals": manifest["intervals"]}
+        own |= {"parent_version": version.parent, "warnings": "\n".join(manifest.get("warnings", ())) or None}
+        own |= {"failures": "\n".join(manifest.get("failures", ())) or None}
+        started = manifest["created"] - manifest.get("seconds", 0)
+        parent = self.start(f"{version.kind} {version.as_of}", tags | own, _parameters(version, manifest), started)
+        stranded = sum(sum(amounts) for amounts in manifest["stranded"].values())
+        if version.kind == "update":
+            self.points(parent, [("stranded", stranded, 0), *_update_points(version, manifest)])
+        else:
+            self.points(parent, [("stranded", stranded, 0), *_run_points(manifest)])
+            for score in manifest["scores"]:
+                self._child(tags | {"mlflow.parentRunId": parent}, version, manifest, score)
+            self._live(manifest)
+            self.client.log_text(parent, render(store, version), "report.html")
+        self.client.log_text(parent, json.dumps(manifest, indent=1), "manifest.json")
+        self.client.set_terminated(parent, end_time=int(manifest["created"] * 1000))
+
+    def _child(self, tags: dict[str, Any], version: Version, manifest: dict[str, Any], score: dict[str, Any]) -> None:
+        model, name, config = score["model"], score["reconciler"], manifest["config"]
+        chosen = (model, name) == (manifest["model"], manifest["reconciler"])
+        params = {"model": model, "reconciler": name, "as_of": version.as_of, "horizon": config["horizon"]}
+        params |= {f"model/{key}": value for key, value in config["models"].get(model, {}).items()}
+        params |= {f"reconciler/{key}": value for key, value in config["reconcilers"].get(name, {}).items()}
+        own = {"published": str(chosen).lower(), "status": score["status"] or None}
+        run = self.start(f"{model} × {name}", tags | own, params, manifest["created"])
+        single = {"incoherence": score["incoherence"], "runtime_seconds": score["seconds"], "peak_memory_mb": score["peak_mb"]}
+        single |= score["metrics"] | (manifest["interval_scores"] if chosen else {})
+        points: list[Point] = [(key, value, 0) for key, value in single.items()]
+        for metric in METRICS:
+            points += [(f"{metric}_by_horizon", value, step) for step, value in enumerate(score["steps"][metric], 1)]
+        points += [("rmse_by_window", window["rmse"], step) for step, window in enumerate(score["windows"], 1)]
+        self.points(run, points)
+        self.client.set_terminated(run, end_time=int((manifest["created"] + (score["seconds"] or 0)) * 1000))
+
+    def _live(self, manifest: dict[str, Any]) -> None:
+        """On the run that published each forecast, at the number of steps that have actuals."""
+        for score in manifest["live"]:
+            for run in self.find(score["run"]):
+                if "mlflow.parentRunId" not in run.data.tags:
+                    metrics = {"steps": score["steps"], **score["metrics"]}
+                    self.points(run.info.run_id, [(f"live_{key}", value, score["steps"]) for key, value in metrics.items()])
+
+
+def _parameters(version: Version, manifest: dict[str, Any]) -> dict[str, Any]:
+    if version.kind == "update":
+        return {"as_of": version.as_of, "events": [event["id"] for event in version.events], "loss": manifest["updates"]["loss"]}
+    config = manifest["config"]
+    settings = {key: config[key] for key in ("freq", "season", "horizon", "seed")}
+    names = {key: list(config[key]) for key in ("models", "reconcilers")}
+    return {"as_of": version.as_of, "structure": manifest["structure"], "windows": len(manifest["windows"]), **settings, **names}
+
+
+def _run_points(manifest: dict[str, Any]) -> list[Point]:
+    single = {f"held_out_{key}": value for key, value in manifest["held_out"].items()} | manifest["interval_scores"]
+    single |= {"run_seconds": manifest["seconds"], "series_fitted": manifest["fitted"]}
+    return [(key, value, 0) for key, value in single.items()]
+
+
+def _update_points(version: Version, manifest: dict[str, Any]) -> list[Point]:
+    points: list[Point] = [("events", len(version.events), 0), ("rejected", manifest["rejected"], 0)]
+    for step, action in enumerate(manifest["actions"]):
+        points += [(key, action[key], step) for key in ("change", "bound", "seconds")]
+    return points
