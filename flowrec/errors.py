@@ -7,6 +7,8 @@ from difflib import get_close_matches
 class FlowRecError(Exception):
     """A failure whose message is meant for the user."""
 
+    passing = False  # whether trying again may help
+
 
 class InputError(FlowRecError, ValueError):
     """The input is wrong. Trying again without changing it cannot help."""

@@ -23,7 +23,7 @@ from tasks.stage import write_stage
 from tasks.store.arrays import read_arrays, read_structure, write_arrays
 from tasks.store.files import Store, StoreError, digest
 from tasks.store.history import cells_digest, read_history
-from tasks.store.versions import all_versions, ledger
+from tasks.store.versions import all_versions, current, ledger
 
 MOST_SERIES, FEWEST_SERIES = 2_000, 32  # in one batch
 # These fit a series in well under a millisecond, so smaller batches would be all overhead.
@@ -70,6 +70,12 @@ def fingerprint(run: Run) -> str:
     history = read_history(run.store, run.inputs.snapshot)
     seen = [cells_digest(cells.until(run.cutoff)) for cells in history.streams.values()]
     return digest(run.inputs.settings, seen, [models.spec(run.config, name).key for name in run.config.models])
+
+
+def already_published(run: Run) -> bool:
+    """Whether the last run with this as-of is whole, and had the same history and settings."""
+    last = current([one for one in all_versions(run.store) if one.cutoff == run.cutoff])
+    return bool(last and not last.degraded and last.kept(run.store) and last.fingerprint == fingerprint(run))
 
 
 def plan(run: Run, workers: int) -> Plan:
@@ -128,13 +134,16 @@ def _jobs(run: Run, model: Spec, folder: str, cutoff: int, distinct: dict[str, F
     return jobs
 
 
-def fit(store: Store, job: Job, gpu: bool | None = None) -> None:
+def fit(store: Store, job: Job) -> str:
+    """Returns a few words on where it ran, if that is of interest."""
     batch = store.read_table(job.batch)
     series = [np.array(y.values) for y in batch["y"]]
-    fits = import_module(f"tasks.{job.model.family}").fit(job.model, series, gpu)
+    family = import_module(f"tasks.{job.model.family}")
+    fits = family.fit(job.model, series)
     residuals = _stacked([one.residuals[None] for one in fits])
     arrays = {"digest": batch["digest"].to_pylist(), "forecast": np.array([one.forecast for one in fits])}
     write_arrays(store, job.target, {**arrays, "residuals": residuals, "fallback": [one.fallback for one in fits]})
+    return f", on the {family.device().upper()}" if job.model.neural else ""
 
 
 def _stacked(blocks: list[Floats]) -> Floats:

@@ -103,8 +103,14 @@ def validate(model: Spec) -> None:
         _build(model, 2, False)
 
 
-def fit(model: Spec, series: Sequence[Floats], gpu: bool | None = None) -> list[Fit]:
-    """With `gpu` None, one is used if torch finds it. Tuning holds out the last horizon before the cutoff."""
+def device() -> str:
+    import torch
+
+    return "gpu" if torch.cuda.is_available() else "cpu"
+
+
+def fit(model: Spec, series: Sequence[Floats]) -> list[Fit]:
+    """Tuning holds out the last horizon before the cutoff."""
     classes()
     import torch
     from neuralforecast import NeuralForecast
@@ -121,7 +127,7 @@ def fit(model: Spec, series: Sequence[Floats], gpu: bool | None = None) -> list[
     frame["ds"] = np.concatenate([np.arange(max(lengths) - length, max(lengths)) for length in lengths])
     torch.set_num_threads(int(os.environ.get("OMP_NUM_THREADS", "1")))
     with _quiet(), tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        engine = NeuralForecast([_build(model, len(usable), gpu is not False and torch.cuda.is_available())], freq=1)
+        engine = NeuralForecast([_build(model, len(usable), device() == "gpu")], freq=1)
         engine.fit(frame, val_size=h if _tuned(model) or model.arguments.get("early_stop_patience_steps", 0) > 0 else 0)
 
         def predict(back: int) -> Floats:

@@ -17,7 +17,7 @@ from tasks.config.schema import Config, FlowRecOptions
 from tasks.evaluate import Evaluation
 from tasks.forecast import Base, Plan, read_base
 from tasks.hindsight import score_earlier
-from tasks.progress import say, warn
+from tasks.progress import say, stranded, warn
 from tasks.reconcile import BASE, read_outcome
 from tasks.secrets import redact_record
 from tasks.stage import Stage, read_stage
@@ -89,8 +89,9 @@ def _write_forecasts(
 
     if followed.applied:
         say(f"Applied {len(followed.applied):,} earlier events: {some(followed.applied)}")
-    for note in [*followed.notes, *stranded_notes(live.stranded)]:
+    for note in followed.notes:
         warn(note)
+    stranded(live.stranded)
     return {
         "events": followed.applied,
         "notes": [*plan.notes, *followed.notes],
@@ -111,15 +112,6 @@ def _under(stage: Stage, name: str, base: Base, values: Floats, events: list[Rec
     ours, theirs = live._routing, flows.live._routing
     ours.sheet.values, ours.displaced, ours.unplaced = theirs.sheet.values, theirs.displaced, theirs.unplaced
     return live
-
-
-def stranded_notes(stranded: dict[str, Floats], most: int = 10) -> Sequence[str]:
-    totals = sorted(((float(np.sum(amounts)), path) for path, amounts in stranded.items()), key=lambda pair: -abs(pair[0]))
-    if not totals:
-        return []
-    lines = [f"\n  {path}  {total:,.6g}" for total, path in totals[:most]]
-    lines += [f"\n  and {len(totals) - most:,} more, in the version's manifest"] * (len(totals) > most)
-    return [f"{sum(total for total, _ in totals):,.6g} of flow over the horizon is stranded, with no route or no room:{''.join(lines)}"]
 
 
 def _manifest(plan: Plan, stage: Stage, evaluation: Evaluation) -> dict[str, Any]:

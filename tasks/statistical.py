@@ -44,7 +44,7 @@ def build(model: Spec) -> Any:
 validate = build
 
 
-def fit(model: Spec, series: Sequence[Floats], gpu: bool | None = None) -> list[Fit]:
+def fit(model: Spec, series: Sequence[Floats]) -> list[Fit]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         return [_fit_one(model, y) for y in series]

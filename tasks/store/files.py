@@ -28,8 +28,6 @@ LASTING = (FileNotFoundError, PermissionError, NotADirectoryError, IsADirectoryE
 
 
 class StoreError(FlowRecError):
-    """`passing` says that trying again may help."""
-
     def __init__(self, message: str, passing: bool = False) -> None:
         super().__init__(message)
         self.passing = passing

@@ -1,0 +1,95 @@
+"""The command line: its arguments, and how errors become exit codes. Heavy imports wait until a command needs them."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from importlib import import_module
+from typing import Any, NoReturn
+
+from flowrec.errors import FlowRecError, InputError
+from tasks.secrets import describe, redact
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number above zero, not {text!r}")
+    return int(text)
+
+
+def parser() -> argparse.ArgumentParser:
+    root = argparse.ArgumentParser(prog="flowrec", description="Coherent forecasts for networks and hierarchies.")
+    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, config: bool = True) -> Any:
+        sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False)
+        if config:
+            sub.add_argument("config", metavar="CONFIG", help="the YAML config")
+        return sub.add_argument
+
+    command("init", "write an example config and its data", False)("folder", metavar="DIR")
+    command("check", "read and validate everything, and change nothing")
+    command("run", "ingest, forecast, reconcile, score and publish")(
+        "--as-of", metavar="T", help="the last time that the run may see (default: the end of the history)"
+    )
+    add = command("backfill", "run a range of past as-ofs, skipping those that are done")
+    add("--start", metavar="T", required=True, help="the first as-of")
+    add("--end", metavar="T", required=True, help="the last as-of")
+    add("--every", metavar="N", type=_positive, default=1, help="periods between as-ofs (default: 1)")
+    command("update", "apply network changes to the published forecast")(
+        "events", metavar="EVENTS", nargs="?", help="a JSON Lines file (default: all in the store's inbox)"
+    )
+    command("serve", "run the nightly and update flows on their schedules")
+    add = command("export", "write the published forecast")
+    add("--as-of", metavar="T", help="the forecast that stood for this as-of (default: the latest)")
+    add("--all", action="store_true", help="every model × reconciler of that run")
+    add("-o", "--output", metavar="FILE", help="CSV, or Parquet by its ending (default: standard output)")
+    command("compare", "print the leaderboard from MLflow, and write the HTML report")(
+        "-o", "--output", metavar="FILE", help="the report (default: report.html beside the config)"
+    )
+    add = command("prune", "remove old versions, and what only they need")
+    add("--keep", metavar="N", type=_positive, help="as-ofs to keep (default: the config's `keep`)")
+    add("--dry-run", action="store_true", help="only say what would go")
+    add = command("reconcile", "reconcile a file of base forecasts; starts no server", False)
+    add("base", metavar="BASE", help="unique_id, ds, and a column for each model")
+    structure = add.__self__.add_mutually_exclusive_group(required=True)
+    structure.add_argument("--paths", metavar="F", help="a network: path_id, nodes")
+    structure.add_argument("--matrix", metavar="F", help="a hierarchy: series × bottom series")
+    add("--loss", metavar="L", default="l2", help="l2 (default), l1, l0, lp:P, huber:DELTA or asymmetric:UNDER,OVER")
+    add("--nonnegative", action="store_true", help="keep every series at zero or above")
+    add("-o", "--output", metavar="FILE", help="CSV, or Parquet by its ending (default: standard output)")
+    add("--encoding", help="the code page of files that are not Unicode, such as cp1252")
+    add("--delimiter", help="the character between cells, if it is not found")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where numbers fit both")
+    add("--dates", choices=["dayfirst", "monthfirst"], help="where dates fit both")
+    add("--sheet", help="the sheet of a workbook that has several")
+    return root
+
+
+def main() -> NoReturn:
+    options = vars(parser().parse_args())
+    name = options.pop("command")
+    logger = logging.getLogger("flowrec")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        getattr(import_module("flows.commands"), name)(**options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except KeyboardInterrupt:
+        print("flowrec: interrupted; what was published is whole", file=sys.stderr)
+        sys.exit(130)
+    except Exception as error:
+        if os.environ.get("FLOWREC_DEBUG"):
+            raise
+        text = redact(str(error)) if isinstance(error, FlowRecError) else f"{describe(error)} (FLOWREC_DEBUG=1 shows where)"
+        print("\n".join(f"error: {line}" for line in text.split("\n")), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    sys.exit(0)

@@ -1,0 +1,148 @@
+"""Runs steps on a Dask cluster: the one that is named, or else a local one. It never waits without end."""
+
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+from prefect_dask import DaskTaskRunner
+
+from flowrec.errors import FlowRecError
+from flows.steps import as_task, parameters
+from tasks.config.schema import Config
+from tasks.progress import say
+from tasks.secrets import describe
+
+THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+QUIET = """
+import logging, warnings
+logging.getLogger("distributed").setLevel(100)
+warnings.simplefilter("ignore")
+"""
+
+
+@dataclass(frozen=True)
+class Call:
+    work: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    label: str
+    gpu: bool = False  # it goes to a worker that declares one, if there is any
+
+
+class Cluster:
+    """Starts or connects on first use, so that bad input and finished backfills cost no cluster."""
+
+    def __init__(self, config: Config) -> None:
+        self.services, self._stack, self._runner = config.services, ExitStack(), None
+
+    def __enter__(self) -> "Cluster":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @property
+    def runner(self) -> Any:
+        if self._runner is None:
+            logging.getLogger("distributed").setLevel(100)
+            address = self.services.dask or self._start()
+            runner = DaskTaskRunner(address=address, client_kwargs={"timeout": min(self.services.patience, 60)})
+            try:
+                self._stack.enter_context(runner).client  # noqa: B018
+            except OSError as error:
+                raise ClusterError(f"the Dask scheduler at {address} cannot be reached: {describe(error)}") from None
+            self._runner = runner
+        return self._runner
+
+    def _start(self) -> str:
+        count = self.size
+        say(f"Starting a local Dask cluster of {count} worker{'s' * (count > 1)}")
+        settings = {"distributed.scheduler.worker-ttl": None, "distributed.worker.profile.enabled": False}
+        self._stack.enter_context(dask.config.set(settings))
+        with _environment(THREADS):
+            local = distributed.LocalCluster(
+                n_workers=count,
+                threads_per_worker=1,
+                processes=True,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=100,
+                preload=[QUIET],
+            )
+        return str(self._stack.enter_context(local).scheduler_address)
+
+    @property
+    def size(self) -> int:
+        if self.services.dask:
+            return max(len(self._workers()), 1)
+        return self.services.workers or min(CPU_COUNT, 8)
+
+    def _workers(self) -> list[dict[str, Any]]:
+        client = self.runner.client
+        if client.status != "running":
+            raise ClusterError("the connection to the Dask scheduler was lost")
+        return list(client.scheduler_info(n_workers=-1)["workers"].values())
+
+    def run(self, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
+        """Each call's number and its result or exception, as they finish. Dask repeats those whose worker dies."""
+        pending: dict[int, tuple[Any, bool]] = {}
+        waiting, alone_since = list(range(len(calls))), time.monotonic()
+        try:
+            while waiting or pending:
+                workers = self._workers()
+                if workers:
+                    alone_since = time.monotonic()
+                elif time.monotonic() - alone_since > self.services.patience:
+                    raise ClusterError(f"the Dask cluster has had no worker for {self.services.patience:g} s (`services.patience`)")
+                gpu = any(worker["resources"].get("GPU", 0) >= 1 for worker in workers)
+                for number in [n for n, (future, routed) in pending.items() if routed and not gpu]:
+                    pending.pop(number)[0].wrapped_future.cancel()
+                    waiting.append(number)
+                if self.services.dask and not gpu and workers and any(calls[number].gpu for number in waiting):
+                    say("No worker declares a GPU, so neural models train on the CPU")
+                while waiting and workers:
+                    call = calls[number := waiting.pop(0)]
+                    pending[number] = self._submit(call, call.gpu and gpu), call.gpu and gpu
+                with suppress(TimeoutError):
+                    futures = [future.wrapped_future for future, _ in pending.values()]
+                    distributed.wait(futures, 2, "FIRST_COMPLETED") if futures else time.sleep(0.5)
+                for number in [n for n, (future, _) in pending.items() if future.wrapped_future.done()]:
+                    yield number, _outcome(pending.pop(number)[0])
+        finally:
+            with suppress(Exception):
+                self.runner.client.cancel([future.wrapped_future for future, _ in pending.values()]) if pending else None
+
+    def _submit(self, call: Call, gpu: bool) -> Any:
+        with dask.annotate(**{"resources": {"GPU": 1}} if gpu else {}):
+            return self.runner.submit(as_task(call.work, call.label), parameters(call.work, call.arguments))
+
+
+class ClusterError(FlowRecError):
+    """No work can be done, whatever the date."""
+
+
+def _outcome(future: Any) -> Any:
+    try:
+        return future.result(raise_on_failure=False)
+    except distributed.KilledWorker:
+        return FlowRecError("it killed every worker that tried it, perhaps for lack of memory")
+    except Exception as error:
+        raise ClusterError(f"the Dask cluster failed: {describe(error)}") from None
+
+
+@contextmanager
+def _environment(names: Sequence[str]) -> Iterator[None]:
+    """Dask sets its workers' thread counts in this process too, where they would slow the solver."""
+    before = {name: os.environ.get(name) for name in names}
+    yield
+    for name, value in before.items():
+        os.environ.pop(name, None) if value is None else os.environ.update({name: value})

@@ -1,0 +1,41 @@
+"""A Prefect server on a socket that it inherits. It ends when its standard input closes.
+
+With a folder it keeps its database there and serves the UI. Without one it lasts for a single command.
+"""
+
+import os
+import shutil
+import socket
+import sys
+import tempfile
+import threading
+from pathlib import Path
+
+
+def main(descriptor: str, folder: str | None = None) -> None:
+    home, listener = Path(folder or tempfile.mkdtemp(prefix="flowrec-")), socket.socket(fileno=int(descriptor))
+    home.mkdir(parents=True, exist_ok=True)
+
+    def end() -> None:
+        sys.stdin.buffer.read()
+        if not folder:
+            shutil.rmtree(home, ignore_errors=True)
+        os._exit(0)
+
+    threading.Thread(target=end, daemon=True).start()
+    os.environ["PREFECT_HOME"] = str(home)
+    os.environ["PREFECT_SERVER_DATABASE_CONNECTION_URL"] = f"sqlite+aiosqlite:///{home / 'prefect.db'}"
+    os.environ["PREFECT_SERVER_UI_ENABLED"] = str(bool(folder))
+    os.environ["PREFECT_SERVER_UI_STATIC_DIRECTORY"] = str(home / "ui")
+    if not folder:
+        os.environ["PREFECT_API_BLOCKS_REGISTER_ON_START"] = "false"
+
+    import uvicorn
+    from prefect.server.api.server import create_app
+
+    app = create_app(ephemeral=not folder, final=True)
+    uvicorn.Server(uvicorn.Config(app, log_level="warning", access_log=False)).run([listener])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,116 @@
+"""The Prefect server that a command talks to: the one that is named, or else its own on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
+
+from flowrec.errors import FlowRecError
+from tasks.config.schema import Config
+from tasks.progress import say
+from tasks.secrets import describe
+from tasks.tracking import connection
+
+# Unless the user has set them. Workers and scheduled runs inherit these.
+SETTINGS = {
+    **connection.SETTINGS,
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ALLOW_EPHEMERAL_MODE": "false",
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "100",
+    "PREFECT_LOGGING_EXTRA_LOGGERS": "flowrec",
+    "PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW": "ignore",
+    "PYTHONSAFEPATH": "1",  # or a `tasks.py` in the working folder would shadow ours
+}
+START_UP = 300  # seconds; a cold install compiles much
+
+
+@contextmanager
+def prefect(config: Config, training: bool = False, lasting: bool = False) -> Iterator[None]:
+    """Prefect reads its settings once, so import it only inside. A lasting server has a UI and keeps its records."""
+    for key, value in SETTINGS.items():
+        os.environ.setdefault(key, value)
+    warnings.simplefilter("ignore")
+    if config.services.prefect:
+        os.environ["PREFECT_API_URL"] = config.services.prefect
+        _require_reachable(config.services.prefect)
+        yield
+        return
+    listener = _listen(config.schedule.port if lasting else 0)
+    address = f"http://127.0.0.1:{listener.getsockname()[1]}"
+    os.environ["PREFECT_API_URL"] = f"{address}/api"
+    folder = [str(connection.home(config) / "prefect")] if lasting else []
+    say(f"Starting Prefect, with its UI at {address}" if lasting else "Starting a local Prefect server")
+    with tempfile.TemporaryFile() as log:
+        command = [sys.executable, "-m", "flows.server", str(listener.fileno()), *folder]
+        # It ends when this end of its input closes, so even a killed command takes it along.
+        server = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=log, stderr=log, pass_fds=[listener.fileno()], start_new_session=True
+        )
+        listener.close()
+        try:
+            _meanwhile(config, training)
+            if not _healthy(server, address):
+                log.seek(0)
+                last = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+                raise FlowRecError(f"the local Prefect server did not start: {last}")
+            yield
+            _drain()
+        except Exception:
+            _drain()
+            raise
+        finally:
+            with suppress(subprocess.TimeoutExpired):
+                server.communicate(timeout=20)
+            server.kill()
+
+
+def _listen(port: int) -> socket.socket:
+    try:
+        return socket.create_server(("127.0.0.1", port))
+    except OSError as error:
+        raise FlowRecError(f"port {port} is taken ({error.strerror}); set `schedule.port`, or name a server") from None
+
+
+def _meanwhile(config: Config, training: bool) -> None:
+    """Uses the server's start-up time for what the flow will need."""
+    for module in ("flows.nightly", "statsforecast.models") if training else ("flows.update",):
+        import_module(module)
+    import_module("mlflow")
+
+
+def _healthy(server: subprocess.Popen[bytes], address: str) -> bool:
+    direct, deadline = urllib.request.build_opener(urllib.request.ProxyHandler({})), time.time() + START_UP
+    for key in ("NO_PROXY", "no_proxy"):
+        os.environ[key] = ",".join(filter(None, [os.environ.get(key), "127.0.0.1"]))
+    while server.poll() is None and time.time() < deadline:
+        with suppress(OSError), direct.open(f"{address}/api/health", timeout=5):
+            return True
+        time.sleep(0.1)
+    return False
+
+
+def _require_reachable(url: str) -> None:
+    from prefect import get_client
+
+    with get_client(sync_client=True) as client:
+        if error := client.api_healthcheck():
+            raise FlowRecError(f"the Prefect server at {url} cannot be reached: {describe(error)}")
+
+
+def _drain() -> None:
+    """Sends what Prefect's background threads still hold, while there is a server to take it."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (APILogWorker, EventsWorker):
+        worker.drain_all(timeout=10)

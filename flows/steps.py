@@ -1,0 +1,63 @@
+"""The steps in `tasks` as Prefect tasks."""
+
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from prefect import Task
+from prefect.cache_policies import NO_CACHE
+from prefect.utilities.annotations import opaque
+
+from flowrec.errors import FlowRecError
+from tasks.secrets import describe
+
+DELAYS = [2.0, 10.0, 30.0]  # seconds before each new try
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Prefect records an error's text and causes, and a library's may hold a password."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, FlowRecError) or os.environ.get("FLOWREC_DEBUG"):
+            raise
+        plain = FlowRecError(f"{describe(error)} (FLOWREC_DEBUG=1 shows where)")
+        plain.passing = isinstance(error, ConnectionError | TimeoutError)
+        raise plain from None
+
+
+def _call(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    with plain_errors():
+        return work(*arguments)
+
+
+def _passing(task: Any, run: Any, state: Any) -> bool:
+    return bool(getattr(state.result(raise_on_failure=False), "passing", False))
+
+
+def as_task(work: Callable[..., Any], label: str = "") -> Task:
+    """Passing faults are tried again, bad input never. Results stay in memory, so Prefect pickles nothing to disk."""
+    return Task(
+        _call,
+        name=work.__name__,
+        task_run_name=label.replace("{", "(").replace("}", ")") or work.__name__,
+        retries=len(DELAYS),
+        retry_delay_seconds=DELAYS,
+        retry_condition_fn=_passing,
+        cache_policy=NO_CACHE,
+        persist_result=False,
+    )
+
+
+def parameters(work: Callable[..., Any], arguments: tuple[Any, ...]) -> dict[str, Any]:
+    return {"work": work, "arguments": opaque(arguments)}
+
+
+def step(work: Callable[..., Any], *arguments: Any) -> Any:
+    """Runs one step in the flow's own process."""
+    logging.getLogger("flowrec").setLevel(logging.INFO)
+    return as_task(work)(**parameters(work, arguments))
