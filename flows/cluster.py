@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -40,6 +41,7 @@ class Cluster:
 
     def __init__(self, config: Config) -> None:
         self.services, self._stack, self._runner = config.services, ExitStack(), None
+        self._finished = threading.Event()
 
     def __enter__(self) -> "Cluster":
         return self
@@ -112,9 +114,8 @@ class Cluster:
                 while waiting and workers:
                     call = calls[number := waiting.pop(0)]
                     pending[number] = self._submit(call, call.gpu and gpu), call.gpu and gpu
-                with suppress(TimeoutError):
-                    futures = [future.wrapped_future for future, _ in pending.values()]
-                    distributed.wait(futures, 2, "FIRST_COMPLETED") if futures else time.sleep(0.5)
+                self._finished.wait(1)
+                self._finished.clear()
                 for number in [n for n, (future, _) in pending.items() if future.wrapped_future.done()]:
                     yield number, _outcome(pending.pop(number)[0])
         finally:
@@ -123,7 +124,9 @@ class Cluster:
 
     def _submit(self, call: Call, gpu: bool) -> Any:
         with dask.annotate(**{"resources": {"GPU": 1}} if gpu else {}):
-            return self.runner.submit(as_task(call.work, call.label), parameters(call.work, call.arguments))
+            future = self.runner.submit(as_task(call.work, call.label), parameters(call.work, call.arguments))
+        future.wrapped_future.add_done_callback(lambda _: self._finished.set())
+        return future
 
 
 class ClusterError(FlowRecError):

@@ -5,11 +5,11 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 from prefect import Task
 from prefect.cache_policies import NO_CACHE
-from prefect.utilities.annotations import opaque
 
 from flowrec.errors import FlowRecError
 from tasks.secrets import describe
@@ -30,9 +30,9 @@ def plain_errors() -> Iterator[None]:
         raise plain from None
 
 
-def _call(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _call(work: Callable[[], Any]) -> Any:
     with plain_errors():
-        return work(*arguments)
+        return work()
 
 
 def _passing(task: Any, run: Any, state: Any) -> bool:
@@ -54,7 +54,8 @@ def as_task(work: Callable[..., Any], label: str = "") -> Task:
 
 
 def parameters(work: Callable[..., Any], arguments: tuple[Any, ...]) -> dict[str, Any]:
-    return {"work": work, "arguments": opaque(arguments)}
+    """Bound in advance, so that Prefect neither walks through the arguments nor rebuilds them."""
+    return {"work": partial(work, *arguments)}
 
 
 def step(work: Callable[..., Any], *arguments: Any) -> Any:
