@@ -121,7 +121,15 @@ def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Sta
     return solve
 
 
+@cache
+def _compile() -> None:
+    """The solver's kernels are compiled once for each installation, which no measure should include."""
+    network = flowrec.Network.from_paths({"a": ["A", "B", "C"], "b": ["B", "C"], "c": ["A", "B"]})
+    flowrec.reconcile(network, np.arange(2.0 * len(network)).reshape(-1, 2) ** 2 % 11, lower=1)
+
+
 def _measured(stage: Stage, name: str, base: Base) -> tuple[dict[str, Floats], dict[str, Any]]:
+    _compile()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         (values, status), cost = measure(_call(stage, name, base))

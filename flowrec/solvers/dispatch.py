@@ -204,6 +204,8 @@ class Solver:
             if not self.flow and conic.form_of(self.loss):
                 second = conic.solve(problem, start)
                 return second if second.status is Status.SOLVED else answer
+            if self.flow and self.loss != L2 and not self.loss.rates and answer.x.any():
+                return smooth.solve(problem, answer.x)  # Clarabel's power cones stall just short of the optimum
         return answer
 
     def _first_choice(self, problem: Problem, start: Floats, multipliers: Floats, epsilon: float) -> Answer:

@@ -52,19 +52,39 @@ def nest(start: Ints, index: Ints, order: Ints, columns: int) -> tuple[Ints, Int
     return taken[:count], parent[: columns + count]
 
 
+# Slice assignment and `sort` would take numba several seconds more to compile than these loops.
+@kernel
+def _grown(array: Ints, size: int) -> Ints:
+    grown = np.empty(size, np.uint32)
+    for k in range(len(array)):
+        grown[k] = array[k]
+    return grown
+
+
+@kernel
+def _sort(array: Ints) -> None:
+    for gap in (1750, 301, 57, 23, 10, 4, 1):  # Shell's method
+        for k in range(gap, len(array)):
+            held, place = array[k], k
+            while place >= gap and array[place - gap] > held:
+                array[place] = array[place - gap]
+                place -= gap
+            array[place] = held
+
+
 @kernel
 def merge_patterns(start: Ints, index: Ints, kin: Ints, child: Ints, rows: int) -> tuple[Ints, Ints]:
     """Appends to the bottom series' patterns each nested aggregate's: the union of its children's."""
     columns, nested = len(start) - 1, len(kin) - 1
     ends = np.empty(columns + nested + 1, np.uint64)
-    ends[: columns + 1] = start
-    merged = np.empty(2 * len(index) + rows, np.uint32)
-    merged[: len(index)] = index
+    for k in range(columns + 1):
+        ends[k] = start[k]
+    merged = _grown(index, 2 * len(index) + rows)
     seen = np.full(rows, -1, np.int64)
     end = len(index)
     for node in range(nested):
         if end + rows > len(merged):
-            merged = np.concatenate((merged, np.empty(len(merged), np.uint32)))
+            merged = _grown(merged, 2 * len(merged))
         first = end
         for item in child[kin[node] : kin[node + 1]]:
             for k in range(ends[item], ends[item + 1]):
@@ -78,7 +98,7 @@ def merge_patterns(start: Ints, index: Ints, kin: Ints, child: Ints, rows: int) 
                     merged[first] = row
                     first += 1
         else:
-            merged[first:end].sort()
+            _sort(merged[first:end])
         ends[columns + node + 1] = end
     return ends, merged[:end]
 
@@ -89,8 +109,10 @@ def transpose(start: Ints, index: Ints, rows: int) -> tuple[Ints, Ints, Ints]:
     first = np.zeros(rows + 1, np.int64)
     for row in index:
         first[row + 1] += 1
-    first = np.cumsum(first)
-    free = first[:-1].copy()
+    free = np.zeros(rows, np.int64)
+    for k in range(rows):
+        free[k] = first[k]
+        first[k + 1] += first[k]
     items, places = np.empty(len(index), np.uint32), np.empty(len(index), np.uint32)
     for item in range(len(start) - 1):
         for k in range(start[item], start[item + 1]):
@@ -154,7 +176,7 @@ def sweep_up(
     nested: Floats, crossing: Floats, parent: Ints, start: Ints, index: Ints, value: Floats, below: Floats, pivot: Floats
 ) -> None:
     """Forward substitution through the nested rows, in place."""
-    carried = np.zeros_like(nested)
+    carried = np.zeros(nested.shape)
     for node in range(len(nested)):
         for h in range(nested.shape[1]):
             nested[node, h] = (nested[node, h] - carried[node, h]) / pivot[node]
@@ -172,7 +194,7 @@ def sweep_down(
     nested: Floats, crossing: Floats, parent: Ints, start: Ints, index: Ints, value: Floats, below: Floats, pivot: Floats
 ) -> None:
     """Back substitution through the nested rows, in place."""
-    above = np.zeros_like(nested)
+    above = np.zeros(nested.shape)
     total = np.empty(nested.shape[1])
     for node in range(len(nested) - 1, -1, -1):
         for h in range(nested.shape[1]):
@@ -229,7 +251,8 @@ def negative_transposed(start: Ints, index: Ints, value: Floats, multipliers: Fl
     """out = −Aᵀ · multipliers, for A by columns."""
     for column in range(len(out)):
         if out.shape[1] > 1:
-            out[column] = 0.0
+            for h in range(out.shape[1]):
+                out[column, h] = 0.0
             for k in range(start[column], start[column + 1]):
                 row, entry = index[k], value[k]
                 for h in range(out.shape[1]):
