@@ -25,9 +25,17 @@ def settings(name: str, data: Path, folder: Path) -> dict[str, Any]:
         network, history = {"columns": ["origin", "carrier", "dest"]}, EXAMPLE / "departures.csv.gz"
         timing = ("D", 7, 7)
     elif name.startswith("metro"):
-        network, history, timing = {"paths": str(data / name / "paths.csv")}, data / name / "history.csv.gz", ("h", 24, 24)
+        network, history, timing = (
+            {"paths": str(data / name / "paths.csv")},
+            data / name / "history.csv.gz",
+            ("h", 24, 24),
+        )
     else:
-        network, history, timing = {"matrix": str(data / name / "agg_mat.csv")}, data / name / "data.csv", HIERARCHIES[name]
+        network, history, timing = (
+            {"matrix": str(data / name / "agg_mat.csv")},
+            data / name / "data.csv",
+            HIERARCHIES[name],
+        )
     if name == "traffic":
         pd.read_csv(history, dtype=str, nrows=TRAFFIC_ROWS, index_col=0).to_csv(history := folder / "data.csv")
     timed = dict(zip(("freq", "season", "horizon"), timing, strict=True))

@@ -16,7 +16,9 @@ def options(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def timed(work: Callable[..., Any], setup: Callable[[], tuple[Any, ...]] = tuple, budget: float = 3.0) -> tuple[float, Any]:
+def timed(
+    work: Callable[..., Any], setup: Callable[[], tuple[Any, ...]] = tuple, budget: float = 3.0
+) -> tuple[float, Any]:
     """The median seconds of up to 9 calls, fewer if they use up the budget, and the last outcome."""
     times: list[float] = []
     while len(times) < 9 and sum(times) < budget:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from flowrec.network import Network
     from flowrec.nixtla import FlowRec
     from flowrec.reconciliation import Result, reconcile
+    from flowrec.simulation import random_history, random_network
     from flowrec.solvers.problem import Status
     from flowrec.updates.events import AddEdge, RemoveEdge, RemoveNode, RestoreEdge, RestoreNode, SetForecast
     from flowrec.updates.live import LiveForecast, Update
@@ -22,6 +23,7 @@ _HOMES = {
     "network": ["Network"],
     "nixtla": ["FlowRec"],
     "reconciliation": ["Result", "reconcile"],
+    "simulation": ["random_history", "random_network"],
     "solvers.problem": ["Status"],
     "updates.events": ["AddEdge", "RemoveEdge", "RemoveNode", "RestoreEdge", "RestoreNode", "SetForecast"],
     "updates.live": ["LiveForecast", "Update"],
@@ -50,6 +52,8 @@ __all__ = [
     "Status",
     "Steps",
     "Update",
+    "random_history",
+    "random_network",
     "reconcile",
 ]
 

@@ -108,12 +108,16 @@ def ensure_weights(structure: Structure, weights: Any, residuals: Any, model: st
         return weighting.Weighting(np.ones(len(structure)))
     if isinstance(weights, str):
         if weights not in weighting.NAMED:
-            raise InputError(f"unknown weights {weights!r} (known: {some(weighting.NAMED)}){nearest(weights, weighting.NAMED)}")
+            raise InputError(
+                f"unknown weights {weights!r} (known: {some(weighting.NAMED)}){nearest(weights, weighting.NAMED)}"
+            )
         errors = _residuals(structure, residuals, model) if weights in weighting.FROM_RESIDUALS else None
         return weighting.named(weights, structure.A, errors)
     given = _by_series(structure, weights, 1.0, "`weights`")
     if given.shape != (len(structure),):
-        raise InputError(f"`weights` has shape {given.shape}; it needs one number for each of the {len(structure):,} series")
+        raise InputError(
+            f"`weights` has shape {given.shape}; it needs one number for each of the {len(structure):,} series"
+        )
     if (wrong := ~np.isfinite(given) | (given < 0)).any():
         raise InputError(f"the weight of {names(structure, wrong)} is not a finite number, zero or more")
     if not given.any():

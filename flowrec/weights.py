@@ -44,7 +44,9 @@ def named(name: str, A: sparse.csr_matrix, residuals: Floats | None) -> Weightin
     if name == "variance":
         return Weighting(1 / variance)
 
-    centred *= np.where(varies, 1 / np.sqrt(np.maximum(sample * (count - 1) / np.maximum(count, 1), 1e-300)), 0)[:, None]
+    centred *= np.where(varies, 1 / np.sqrt(np.maximum(sample * (count - 1) / np.maximum(count, 1), 1e-300)), 0)[
+        :, None
+    ]
     intensity = shrinkage(centred)
     centred *= np.sqrt((1 - intensity) * sample / np.maximum(count, 1))[:, None]
     return Weighting(1 / (variance - (1 - intensity) * sample * varies), centred)

@@ -35,7 +35,9 @@ def backfill(config: str, start: str, end: str, every: int = 1) -> None:
     if failed:
         kind = InputError if all(isinstance(error, InputError) for error in failed.values()) else FlowRecError
         lines = [f"{as_of}: {error}" for as_of, error in failed.items()]
-        raise kind("\n".join([f"{len(failed)} of {len(inputs.cutoffs)} dates failed; the others are published", *lines]))
+        raise kind(
+            "\n".join([f"{len(failed)} of {len(inputs.cutoffs)} dates failed; the others are published", *lines])
+        )
 
 
 def _fill(run: Run, cluster: Cluster) -> str:

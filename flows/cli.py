@@ -89,7 +89,11 @@ def main() -> NoReturn:
     except Exception as error:
         if os.environ.get("FLOWREC_DEBUG"):
             raise
-        text = redact(str(error)) if isinstance(error, FlowRecError) else f"{describe(error)} (FLOWREC_DEBUG=1 shows where)"
+        text = (
+            redact(str(error))
+            if isinstance(error, FlowRecError)
+            else f"{describe(error)} (FLOWREC_DEBUG=1 shows where)"
+        )
         print("\n".join(f"error: {line}" for line in text.split("\n")), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     sys.exit(0)

@@ -104,7 +104,9 @@ class Cluster:
                 if workers:
                     alone_since = time.monotonic()
                 elif time.monotonic() - alone_since > self.services.patience:
-                    raise ClusterError(f"the Dask cluster has had no worker for {self.services.patience:g} s (`services.patience`)")
+                    raise ClusterError(
+                        f"the Dask cluster has had no worker for {self.services.patience:g} s (`services.patience`)"
+                    )
                 gpu = any(worker["resources"].get("GPU", 0) >= 1 for worker in workers)
                 for number in [n for n, (future, routed) in pending.items() if routed and not gpu]:
                     pending.pop(number)[0].wrapped_future.cancel()
@@ -120,7 +122,9 @@ class Cluster:
                     yield number, _outcome(pending.pop(number)[0])
         finally:
             with suppress(Exception):
-                self.runner.client.cancel([future.wrapped_future for future, _ in pending.values()]) if pending else None
+                self.runner.client.cancel(
+                    [future.wrapped_future for future, _ in pending.values()]
+                ) if pending else None
 
     def _submit(self, call: Call, gpu: bool) -> Any:
         with dask.annotate(**{"resources": {"GPU": 1}} if gpu else {}):

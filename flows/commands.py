@@ -108,7 +108,13 @@ def prune(config: str, keep: int | None, dry_run: bool) -> None:
 
 
 def reconcile(
-    base: str, paths: str | None, matrix: str | None, loss: str, nonnegative: bool, output: str | None, **form: str | None
+    base: str,
+    paths: str | None,
+    matrix: str | None,
+    loss: str,
+    nonnegative: bool,
+    output: str | None,
+    **form: str | None,
 ) -> None:
     import flowrec
     from flowrec.readers.series import read_base
@@ -119,7 +125,9 @@ def reconcile(
         raise InputError("--delimiter must be one ASCII character")
     options = ReadOptions(**form, prefix="--")
     structure = (read_paths if paths else read_matrix)(Path(paths or matrix or ""), options)[0]
-    result = flowrec.reconcile(structure, read_base(Path(base), structure, options), loss, lower=0 if nonnegative else None)
+    result = flowrec.reconcile(
+        structure, read_base(Path(base), structure, options), loss, lower=0 if nonnegative else None
+    )
     if result.status is flowrec.Status.NOT_CONVERGED:
         raise FlowRecError("the solver did not converge, so nothing was written")
     write_frame(result.values, Path(output) if output else None)

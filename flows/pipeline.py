@@ -69,7 +69,9 @@ def _reconcile(plan: Plan, cluster: Cluster) -> dict[Pair, str]:
     cutoffs = [run.cutoff, *run.windows]
     counts = f"{len(plan.candidates)} models × {len(run.config.reconcilers)} reconcilers"
     say(f"Reconciling {counts}, for the forecast and {len(run.windows)} backtest windows")
-    calls = [Call(reconcile_cutoff, (plan, cutoff), f"reconcile {run.inputs.calendar.text(cutoff)}") for cutoff in cutoffs]
+    calls = [
+        Call(reconcile_cutoff, (plan, cutoff), f"reconcile {run.inputs.calendar.text(cutoff)}") for cutoff in cutoffs
+    ]
     for _, result in cluster.run(calls):
         if isinstance(result, BaseException):
             raise result if isinstance(result, FlowRecError) else FlowRecError(str(result))

@@ -18,7 +18,9 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]], labels: int) -> 
     """The first `labels` columns are text; the others are numbers."""
     cells = [list(header), *([cell if isinstance(cell, str) else figure(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ((cell.ljust(widths[k]) if k < labels else cell.rjust(widths[k]) for k, cell in enumerate(row)) for row in cells)
+    lines = (
+        (cell.ljust(widths[k]) if k < labels else cell.rjust(widths[k]) for k, cell in enumerate(row)) for row in cells
+    )
     return "\n".join("  ".join(line).rstrip() for line in lines)
 
 
@@ -34,11 +36,18 @@ def leaderboard(store: Store, version: Version) -> str:
     lines = [table(["", "model", "reconciler", "RMSE", "MAE", "MASE", "incoherence", "ms", "MB"], rows, 3)]
     if more := len(manifest["scores"]) - len(rows):
         lines.append(f"   and {more} more in MLflow")
-    lines += ["", f"Published version {version.number} as of {version.as_of}: {' × '.join(chosen)}; {manifest['reason']}."]
+    lines += [
+        "",
+        f"Published version {version.number} as of {version.as_of}: {' × '.join(chosen)}; {manifest['reason']}.",
+    ]
     if held := manifest["held_out"]:
-        lines.append(f"On windows that had no part in their choice: RMSE {figure(held['rmse'])}, MAE {figure(held['mae'])}.")
+        lines.append(
+            f"On windows that had no part in their choice: RMSE {figure(held['rmse'])}, MAE {figure(held['mae'])}."
+        )
     if (standing := current(all_versions(store))) and standing.cutoff > version.cutoff:
-        lines.append(f"The newer forecast as of {standing.as_of} still stands; `flowrec export --as-of` gives this one.")
+        lines.append(
+            f"The newer forecast as of {standing.as_of} still stands; `flowrec export --as-of` gives this one."
+        )
     return "\n".join([*lines, *(f"Degraded: {failure}" for failure in manifest["failures"])])
 
 
@@ -49,7 +58,9 @@ def board(found: "Board") -> str:
         for row in found.pairs.itertuples()
     ]
     header = ["model", "reconciler", "runs", "published", "above best", "RMSE", "MAE", "MASE", "ms", "MB"]
-    nights = table(["as of", "published", "held-out RMSE", "live RMSE", "steps"], found.nights.tail(ROWS).to_numpy().tolist(), 2)
+    nights = table(
+        ["as of", "published", "held-out RMSE", "live RMSE", "steps"], found.nights.tail(ROWS).to_numpy().tolist(), 2
+    )
     return f"{table(header, rows, 2)}\n\n{nights}\n"
 
 
@@ -70,4 +81,6 @@ def update(store: Store, outcome: "Outcome") -> str:
         lines.append(f"The forecast came from {manifest['reconciler']}; updates use the loss {own['loss']}{source}.")
     if manifest["intervals"]:
         lines.append("The intervals moved with the forecast, and are stale until the next run.")
-    return "\n".join([*lines, f"Published version {version.number} as of {version.as_of}, from version {version.parent}."])
+    return "\n".join(
+        [*lines, f"Published version {version.number} as of {version.as_of}, from version {version.parent}."]
+    )

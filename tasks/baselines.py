@@ -79,7 +79,9 @@ def _tree(options: TopDownOptions, structure: Structure) -> tuple[Ints, dict[str
     bottom = np.lexsort(owners[::-1])
     levels = [layers[name][list(dict.fromkeys(owner[bottom]))] for name, owner in zip(chain, owners, strict=True)]
     ends = np.cumsum([0, *map(len, levels), p])
-    return np.concatenate([*levels, m + bottom]), {n: np.arange(a, b) for n, a, b in zip([*chain, ""], ends, ends[1:], strict=False)}
+    return np.concatenate([*levels, m + bottom]), {
+        n: np.arange(a, b) for n, a, b in zip([*chain, ""], ends, ends[1:], strict=False)
+    }
 
 
 def prepare(

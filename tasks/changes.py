@@ -128,6 +128,12 @@ def _routing(stage: Stage, name: str, base: Base, values: Floats) -> tuple[Routi
     weighting = arguments.ensure_weights(structure, given["weights"], given["residuals"], None)
     path, aggregate = typical_weights(structure, weighting.weights)
     arrays = {"base": base.values, "values": values, "weight": weighting.weights, "shut": False}
-    arrays |= {"lower": given["lower"], "upper": given["upper"], "fixed": arguments.ensure_fixed(structure, given["fixed"])}
-    routing = Routing(structure, arrays, inputs.costs(), replace(newcomers, path_weight=path, aggregate_weight=aggregate))
+    arrays |= {
+        "lower": given["lower"],
+        "upper": given["upper"],
+        "fixed": arguments.ensure_fixed(structure, given["fixed"]),
+    }
+    routing = Routing(
+        structure, arrays, inputs.costs(), replace(newcomers, path_weight=path, aggregate_weight=aggregate)
+    )
     return routing, replace(objective, factors=weighting.factors)

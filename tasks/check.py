@@ -16,7 +16,9 @@ def check(config: Config) -> tuple[list[str], list[str]]:
         span = f"{history.calendar.text(history.first)} to {history.calendar.text(history.last)}"
         lines.append(f"History: {history.last - history.first + 1:,} periods, {span}; {found.changes}")
         with found.noting():
-            lines += [f"  {note}" for note in build_panel(config, found.given, history, history.last, found.events).notes]
+            lines += [
+                f"  {note}" for note in build_panel(config, found.given, history, history.last, found.events).notes
+            ]
         lines.append(f"Backtest windows: {len(backtest_cutoffs(config, history.first, history.last))}")
         for text in staleness(config, history):
             (found.problems if config.stale.fail else lines).append(text if config.stale.fail else f"Warning: {text}")
@@ -34,4 +36,6 @@ def _validate_cron(cron: str) -> None:
     try:
         Cron(cron)
     except ValueError:
-        raise InputError(f"`schedule.cron` is {cron!r}, which is no cron expression; '0 2 * * *' is 02:00 daily") from None
+        raise InputError(
+            f"`schedule.cron` is {cron!r}, which is no cron expression; '0 2 * * *' is 02:00 daily"
+        ) from None

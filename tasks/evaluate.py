@@ -114,7 +114,9 @@ class Selector:
     def reason(self, chosen: int) -> str:
         metric = self.config.selection.metric.upper()
         if len(self.sums) == 1:
-            return "it is pinned" if self.config.publish.model or self.config.publish.reconciler else "the only candidate"
+            return (
+                "it is pinned" if self.config.publish.model or self.config.publish.reconciler else "the only candidate"
+            )
         if not self.cutoffs:
             return "there is no backtest to choose by"
         if not self.config.selection.caution:

@@ -55,5 +55,7 @@ def _frame(forecasts: Forecasts, model: str, reconciler: str, tables: dict[str, 
     times = forecasts.calendar.labels(forecasts.cutoff + 1 + np.arange(horizon))
     labels = {"unique_id": forecasts.ids, "level": forecasts.levels}
     columns = {name: np.array(values, dtype=object).repeat(horizon) for name, values in labels.items()}
-    frame = pd.DataFrame({**columns, "ds": times[np.tile(np.arange(horizon), count)], "model": model, "reconciler": reconciler})
+    frame = pd.DataFrame(
+        {**columns, "ds": times[np.tile(np.arange(horizon), count)], "model": model, "reconciler": reconciler}
+    )
     return frame.assign(**{name: table.ravel() + 0.0 for name, table in tables.items()})

@@ -16,7 +16,7 @@ from flowrec.arrays import Floats
 from flowrec.errors import FlowRecError, some
 from tasks import models
 from tasks.models import Spec
-from tasks.panel import Panel, build_panel
+from tasks.panel import build_panel
 from tasks.progress import say, warn
 from tasks.run import Run
 from tasks.stage import write_stage
@@ -169,7 +169,9 @@ def read_base(plan: Plan, name: str, cutoff: int) -> Base:
     residuals = residuals[:, min(np.isnan(residuals).all(axis=0).argmin(), residuals.shape[1] - 1) :]
     varies = np.nanmax(staged["history"], axis=1) > np.nanmin(staged["history"], axis=1)
     fallbacks = {int(row): reasons[row] for row in np.flatnonzero(reasons != "")}
-    return Base(values, np.ascontiguousarray(residuals), fallbacks, bool(varies.any() and (reasons[varies] != "").all()))
+    return Base(
+        values, np.ascontiguousarray(residuals), fallbacks, bool(varies.any() and (reasons[varies] != "").all())
+    )
 
 
 def combine(name: str, members: list[Base]) -> Base:

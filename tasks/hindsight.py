@@ -24,7 +24,9 @@ def score_earlier(stage: Stage, versions: list[Version]) -> list[dict[str, Any]]
             cells = np.ix_(rows, width - behind + np.arange(forecast.shape[1]))
             actual = np.where(stage.filled[cells] | (rows < 0)[:, None], np.nan, stage.history[cells])
             metrics = summary(error_sums(forecast, actual, stage.scale[rows], earlier.tags), list(earlier.tags))
-            found.append({"run": version.origin, "as_of": version.as_of, "steps": forecast.shape[1], "metrics": metrics})
+            found.append(
+                {"run": version.origin, "as_of": version.as_of, "steps": forecast.shape[1], "metrics": metrics}
+            )
         done.add(version.cutoff)
         if version.kind != "update" and version.cutoff <= stage.cutoff:
             seen = max(seen, version.cutoff)

@@ -74,7 +74,19 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
     store.write_json(f"{work}/needs.json", {"snapshot": number})
     settings, rules = _stage(store, work, found), {name: one.entries.to_csv() for name, one in found.rules.items()}
     keys = {name: digest(options.model_dump(), rules.get(name)) for name, options in config.reconcilers.items()}
-    return Inputs(config, store, work, number, calendar, found.history.first, cutoffs, found.sources, settings, keys, tuple(warnings))
+    return Inputs(
+        config,
+        store,
+        work,
+        number,
+        calendar,
+        found.history.first,
+        cutoffs,
+        found.sources,
+        settings,
+        keys,
+        tuple(warnings),
+    )
 
 
 def _stage(store: Store, work: str, found: Survey) -> str:

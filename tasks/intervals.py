@@ -1,11 +1,10 @@
 """Prediction intervals: quantiles of sample paths that are each coherent and within bounds."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
-from flowrec import sampling, weights
+from flowrec import sampling
 from flowrec.arrays import Floats
 from flowrec.errors import SolverError
 from flowrec.metrics import coverage, scaled_crps
@@ -56,7 +55,9 @@ def samples(stage: Stage, base: Base, routing: Routing, scale: Floats) -> Floats
         engine = Solver(structure._constraints, 1 / np.maximum(variance, LEAST_VARIANCE * usual))
         for step in steps:
             point, fixed = sheet.values[slots, step, None], sheet.fixed[slots, None]
-            low, high = (np.where(fixed, sheet.base[slots, step, None], b[slots, step, None]) for b in (sheet.lower, sheet.upper))
+            low, high = (
+                np.where(fixed, sheet.base[slots, step, None], b[slots, step, None]) for b in (sheet.lower, sheet.upper)
+            )
             # Residuals repeat where the history is short, and then so do samples.
             distinct, which = np.unique(errors[slots, step], axis=1, return_inverse=True)
             solution = engine.solve(point + distinct, low, high)

@@ -82,7 +82,10 @@ def _build(model: Spec, count: int, gpu: bool) -> Any:
         return kind(h=model.horizon, **settings)
     import optuna
 
-    trials, search = model.arguments.get("trials", model.arguments.get("num_samples", 10)), model.arguments.get("search", {})
+    trials, search = (
+        model.arguments.get("trials", model.arguments.get("num_samples", 10)),
+        model.arguments.get("search", {}),
+    )
     if type(trials) is not int or trials < 1 or not all(isinstance(one, list) and one for one in search.values()):
         raise InputError("`trials` must be a whole number above zero, and `search` must map arguments to lists")
     size = {"n_series": count} if "n_series" in parameters(kind) else {}
@@ -95,7 +98,9 @@ def _build(model: Spec, count: int, gpu: bool) -> Any:
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sampler = optuna.samplers.TPESampler(seed=model.seed)
-    return kind(h=model.horizon, config=space, backend="optuna", num_samples=trials, search_alg=sampler, **size, **losses)
+    return kind(
+        h=model.horizon, config=space, backend="optuna", num_samples=trials, search_alg=sampler, **size, **losses
+    )
 
 
 def validate(model: Spec) -> None:

@@ -44,7 +44,9 @@ def structure_at(config: Config, given: Structure | None, cells: Cells, events: 
         routes = [tuple(route) for route in cells.keys.to_numpy().tolist()]
         for column, names in cells.keys.items():
             if clashes := [name for name in names.unique() if ">" in name]:
-                raise InputError(f"{some(clashes)} in column {column!r} has a '>', which would make ids collide; rename it")
+                raise InputError(
+                    f"{some(clashes)} in column {column!r} has a '>', which would make ids collide; rename it"
+                )
         network = Network.from_paths(name_routes(routes))
         return network, network.n_aggregates + np.arange(len(routes))
     assert given is not None
@@ -135,4 +137,6 @@ def _disagreement(structure: Structure, measured: Floats, sums: Floats, own: Mas
     if not gap.any():
         return f"{text}, which agrees with the sums of their parts"
     worst = structure.ids[int(gap.max(axis=1).argmax())]
-    return f"{text}, which is used; {gap.any(axis=1).sum():,} disagree with their parts, most {worst!r} by {gap.max():.6g}"
+    return (
+        f"{text}, which is used; {gap.any(axis=1).sum():,} disagree with their parts, most {worst!r} by {gap.max():.6g}"
+    )

@@ -1,7 +1,6 @@
 """Writes a run's version, with the network changes that it sees, and commits it."""
 
 import time
-from collections.abc import Sequence
 from importlib.metadata import version as installed
 from typing import Any
 
@@ -18,7 +17,7 @@ from tasks.evaluate import Evaluation
 from tasks.forecast import Base, Plan, read_base
 from tasks.hindsight import score_earlier
 from tasks.progress import say, stranded, warn
-from tasks.reconcile import BASE, read_outcome
+from tasks.reconcile import read_outcome
 from tasks.secrets import redact_record
 from tasks.stage import Stage, read_stage
 from tasks.store.forecasts import Forecasts, write_forecasts, write_state

@@ -109,7 +109,9 @@ def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Sta
     if not isinstance(options, FlowRecOptions):
         run = baselines.prepare(options, stage.structure, base.values, base.residuals, stage.history)
         return lambda: (run(), Status.SOLVED)
-    given = flowrec_arguments(stage, name, base) | options.model_dump(include={"loss", "solver", "epsilon", "time_limit"})
+    given = flowrec_arguments(stage, name, base) | options.model_dump(
+        include={"loss", "solver", "epsilon", "time_limit"}
+    )
     # A copy of the constraints has kept nothing from earlier calls, so the measure includes all their cost.
     structure = copy.copy(stage.structure)
     structure._constraints = copy.copy(structure._constraints)

@@ -89,8 +89,12 @@ def survey(config: Config) -> Survey:
     for name in config.models:
         with found.noting():
             models.validate(models.spec(config, name))
-    if found.structure and (unknown := [level for level in config.selection.weights if level not in found.structure.tags]):
-        found.problems.append(f"`selection.weights` names {some(unknown)}; the levels are {some(found.structure.tags, 20)}")
+    if found.structure and (
+        unknown := [level for level in config.selection.weights if level not in found.structure.tags]
+    ):
+        found.problems.append(
+            f"`selection.weights` names {some(unknown)}; the levels are {some(found.structure.tags, 20)}"
+        )
     return found
 
 
@@ -109,7 +113,9 @@ def _compatible(config: Config, stored: History) -> History:
     ours, theirs = Calendar(config.freq, config.timezone, stored.calendar.phase), stored.calendar
     keys = list(stored.streams["rows"].keys)
     if ours._rule != theirs._rule or (theirs.unit == "second" and config.timezone and not theirs.timezone):
-        held = f"`freq: {theirs.freq}` and " + (f"`timezone: {theirs.timezone}`" if theirs.timezone else "no `timezone`")
+        held = f"`freq: {theirs.freq}` and " + (
+            f"`timezone: {theirs.timezone}`" if theirs.timezone else "no `timezone`"
+        )
     elif keys != (config.network.keys or [ID]):
         held = f"series named by {some(keys)}"
     else:
@@ -181,7 +187,11 @@ def _known(found: Survey, table: Table, cells: Cells, stream: str) -> Cells:
         what = "aggregate" if stream == "aggregates" else "series"
         cause = f"the structure has no {what} {some(unknown)}{nearest(unknown[0], structure.ids[:20_000])}"
         if found.config.history.unknown == "error" or (rows < 0).all():
-            cause += " Add it, or set `history.unknown: ignore`" if cause.endswith("?") else "; add it, or set `history.unknown: ignore`"
+            cause += (
+                " Add it, or set `history.unknown: ignore`"
+                if cause.endswith("?")
+                else "; add it, or set `history.unknown: ignore`"
+            )
             if (column := table.find(*filter(None, [found.config.history.id]), *ID_NAMES)) is None:
                 raise InputError(f"{table.name}, header: {cause}")
             codes, names = table.labels(column)

@@ -102,7 +102,9 @@ class Batch:
             elif {key: value for key, value in earlier.items() if key not in OURS} == line.record:
                 self.outcome.repeats.append(line.record["id"])
             else:
-                problem = f"the id {line.record['id']!r} belongs to another event, applied earlier; give this one its own"
+                problem = (
+                    f"the id {line.record['id']!r} belongs to another event, applied earlier; give this one its own"
+                )
                 self.outcome.rejected.append(replace(line, problem=problem))
         self._burst(burst)
 
@@ -121,7 +123,9 @@ class Batch:
                 self._burst(lines[len(lines) // 2 :])
             return
         # Later history may name the paths that these events created.
-        if created := {topology.id(s).removeprefix("path:"): list(r) for s, r in topology.routes.items() if s not in before}:
+        if created := {
+            topology.id(s).removeprefix("path:"): list(r) for s, r in topology.routes.items() if s not in before
+        }:
             records[-1]["created"] = created
         for record in records:
             paths = record.get("paths", {})
@@ -158,7 +162,9 @@ def _write(store: Store, draft: Version, parent: Version, start: Forecasts, batc
 
 def _carried(start: Forecasts, live: LiveForecast) -> dict[str, Floats]:
     """The run's intervals, moved with the forecast. A series that had none borrows those of one of its size."""
-    ends = {name: table - start.tables["forecast"] for name, table in start.tables.items() if name[:3] in ("lo-", "hi-")}
+    ends = {
+        name: table - start.tables["forecast"] for name, table in start.tables.items() if name[:3] in ("lo-", "hi-")
+    }
     if not ends:
         return {}
     sheet, slots, values = live._routing.sheet, live._view()[1], live.values

@@ -142,7 +142,9 @@ def from_workbook(raw: bytes, name: str, options: ReadOptions, expected: Collect
     top = _header_row(rows[:SAMPLE_ROWS], name, expected)
     width = range(len(rows[top]))
     columns = [pa.chunked_array([[row[k] for row in rows[top + 1 :]]], pa.string()) for k in width]
-    typed = {k: np.array([r[k] if type(r[k]) in (int, float) else np.nan for r in cells[top + 1 :]], float) for k in width}
+    typed = {
+        k: np.array([r[k] if type(r[k]) in (int, float) else np.nan for r in cells[top + 1 :]], float) for k in width
+    }
     return Grid(rows[top], columns, top + 2, f"sheet {title!r}", typed=typed)
 
 

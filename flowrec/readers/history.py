@@ -153,7 +153,9 @@ def _series(table: Table, keys: dict[str, int]) -> tuple[pd.DataFrame, Ints]:
 
 
 def _wide(table: Table, columns: Columns, calendar: Calendar, ids: int | None) -> tuple[Cells, Calendar]:
-    if columns.value or (ids is None and table.find("y") is not None and len(table.header) == 3 and not table.find("x")):
+    if columns.value or (
+        ids is None and table.find("y") is not None and len(table.header) == 3 and not table.find("x")
+    ):
         table.require(*ID_NAMES, key="history.id")
     if ids is not None and table.find(*([columns.time] if columns.time else TIME_NAMES)) is not None:
         table.require(*VALUE_NAMES, key="history.value")
@@ -178,7 +180,9 @@ def _wide(table: Table, columns: Columns, calendar: Calendar, ids: int | None) -
         period, calendar = read_periods(table, time, calendar, np.zeros(len(table), int), columns.roll_up)
         keys, series = sorted_keys(pd.DataFrame({ID: [table.header[k] for k in others]}))
         series, period = np.repeat(series, len(table)), np.tile(period, len(others))
-    return _unique(table, keys, series, period, read_numbers(table, others).ravel(), calendar, columns.roll_up), calendar
+    return _unique(
+        table, keys, series, period, read_numbers(table, others).ravel(), calendar, columns.roll_up
+    ), calendar
 
 
 def _unique(
@@ -195,10 +199,14 @@ def _unique(
         value = value[np.lexsort((value, first.cumsum()))]
         starts = np.flatnonzero(first)
         known = np.logical_or.reduceat(~np.isnan(value), starts)
-        return Cells(keys, series[first], period[first], np.where(known, np.add.reduceat(np.nan_to_num(value), starts), np.nan))
+        return Cells(
+            keys, series[first], period[first], np.where(known, np.add.reduceat(np.nan_to_num(value), starts), np.nan)
+        )
     for k in np.flatnonzero(~first[1:] & ~_same(value[1:], value[:-1]))[:1]:
         name, earlier = some(keys.iloc[series[k]]), table.rows[order[k] % len(table)]
-        hint = "; if the clocks went back, set `timezone`" if calendar.unit == "second" and not calendar.timezone else ""
+        hint = (
+            "; if the clocks went back, set `timezone`" if calendar.unit == "second" and not calendar.timezone else ""
+        )
         cause = f"{name} at {calendar.text(period[k])} is {value[k + 1]:g} here but {value[k]:g} in row {earlier}"
         table.refuse(int(order[k + 1] % len(table)), f"{cause}; keep one, or sum them with `history.roll_up`{hint}")
     table.note(f"{(~first).sum():,} equal repeated rows dropped")

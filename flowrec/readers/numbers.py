@@ -33,7 +33,9 @@ def read_numbers(table: Table, columns: Sequence[int], infinite: bool = False) -
         values[textual] = _from_text(table, [columns[i] for i in textual])
     if not infinite and np.isinf(values).any():
         i = int(np.isinf(values).any(axis=1).argmax())
-        table.refuse(np.isinf(values[i]), f"column {table.header[columns[i]]!r} is infinite; give a number or leave it empty")
+        table.refuse(
+            np.isinf(values[i]), f"column {table.header[columns[i]]!r} is infinite; give a number or leave it empty"
+        )
     return values
 
 

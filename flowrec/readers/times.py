@@ -32,7 +32,9 @@ def _stamps(texts: Sequence[str], calendar: Calendar, options: ReadOptions) -> S
             raise BadTime(int(position), "lies outside the years 1700 to 2199; is the year mistyped?")
     except BadTime as error:
         if all(map(STEP.fullmatch, texts)):
-            raise BadTime(error.position, f"contradicts `freq: {calendar.freq}`; integer steps need `freq: 1`") from None
+            raise BadTime(
+                error.position, f"contradicts `freq: {calendar.freq}`; integer steps need `freq: 1`"
+            ) from None
         raise
     return stamps
 

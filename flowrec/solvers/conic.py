@@ -8,8 +8,8 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from flowrec.losses import L2, Huber, Loss, Lp
 from flowrec.arrays import Floats
+from flowrec.losses import L2, Huber, Loss, Lp
 from flowrec.solvers.certificate import certify, duality_gap, judge
 from flowrec.solvers.linear import unsolved
 from flowrec.solvers.problem import Answer, Problem
@@ -85,7 +85,10 @@ def solve(problem: Problem, start: Floats) -> Answer:
     # Bounds far out of reach only harm the interior point method's scaling; the certificate covers them.
     low, high = (problem.lower > -1e7 * size) & ~fixed, (problem.upper < 1e7 * size) & ~fixed
     rows = sparse.vstack([C.matrix @ adjust, adjust[fixed], -adjust[low], adjust[high], -form.rows], format="csc")
-    limits = np.concatenate([C.fold @ -problem.offset, problem.lower[fixed], -problem.lower[low], problem.upper[high]]) / size
+    limits = (
+        np.concatenate([C.fold @ -problem.offset, problem.lower[fixed], -problem.lower[low], problem.upper[high]])
+        / size
+    )
     cones = [clarabel.ZeroConeT(C.m + int(fixed.sum())), clarabel.NonnegativeConeT(int(low.sum() + high.sum()))]
 
     settings = clarabel.DefaultSettings()

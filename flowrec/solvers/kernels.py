@@ -173,7 +173,14 @@ def add_gram(
 
 @kernel
 def sweep_up(
-    nested: Floats, crossing: Floats, parent: Ints, start: Ints, index: Ints, value: Floats, below: Floats, pivot: Floats
+    nested: Floats,
+    crossing: Floats,
+    parent: Ints,
+    start: Ints,
+    index: Ints,
+    value: Floats,
+    below: Floats,
+    pivot: Floats,
 ) -> None:
     """Forward substitution through the nested rows, in place."""
     carried = np.zeros(nested.shape)
@@ -191,7 +198,14 @@ def sweep_up(
 
 @kernel
 def sweep_down(
-    nested: Floats, crossing: Floats, parent: Ints, start: Ints, index: Ints, value: Floats, below: Floats, pivot: Floats
+    nested: Floats,
+    crossing: Floats,
+    parent: Ints,
+    start: Ints,
+    index: Ints,
+    value: Floats,
+    below: Floats,
+    pivot: Floats,
 ) -> None:
     """Back substitution through the nested rows, in place."""
     above = np.zeros(nested.shape)

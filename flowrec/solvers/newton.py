@@ -31,7 +31,12 @@ class Ascent:
 
 
 def ascend(
-    problem: Problem, respond: Respond, multipliers: Floats, softness: Floats, tolerance: float, solve: Solve | None = None
+    problem: Problem,
+    respond: Respond,
+    multipliers: Floats,
+    softness: Floats,
+    tolerance: float,
+    solve: Solve | None = None,
 ) -> Ascent:
     """`respond` maps g to x and −dx/dg; `softness` is that rate for a series that no bound holds.
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from flowrec import arguments, weights as weighting
+from flowrec import arguments
+from flowrec import weights as weighting
 from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError, SolverError
 from flowrec.losses import L2, Loss, Lp, ensure_loss
@@ -246,7 +247,9 @@ class LiveForecast:
             if found := self._solver(pattern):
                 structure, slots, engine = found
                 rows = slice(len(slots)) if structure is self._routing.topology.origin else slots
-                base, low, high = (getattr(sheet, name)[: sheet.size, columns][rows] for name in ("base", "lower", "upper"))
+                base, low, high = (
+                    getattr(sheet, name)[: sheet.size, columns][rows] for name in ("base", "lower", "upper")
+                )
                 fixed = sheet.fixed[rows] if sheet.fixed.any() else None
                 low, high = arguments.pin(structure, fixed, base, low, high)
                 solution = solve(structure, engine, base, low, high, [f"step {step + 1}" for step in columns])

@@ -293,7 +293,9 @@ class Routing:
         if host == HOME:
             sheet.put("shut", home, sheet.shut[home] & ~where)
         placed = demand.placed + flow * (host != HOME)
-        self.displaced[home] = Displaced(np.where(where, host, demand.host), demand.base, placed, demand.stranded - flow)
+        self.displaced[home] = Displaced(
+            np.where(where, host, demand.host), demand.base, placed, demand.stranded - flow
+        )
 
     def carry(self, errors: Floats) -> Floats:
         """Moves errors (slot × step × sample) as the demand that they belong to has moved."""

@@ -97,7 +97,7 @@ class HistorySection(Section):
 
 class FileForm(Section):
     encoding: Label | None = None
-    delimiter: Annotated[str, Field(pattern=r'^[\t -!#-~]$')] | None = None
+    delimiter: Annotated[str, Field(pattern=r"^[\t -!#-~]$")] | None = None
     decimal: Literal[".", ","] | None = None
     dates: Literal["dayfirst", "monthfirst"] | None = None
     sheet: Label | None = None

@@ -105,18 +105,35 @@ def forecasts(now: Forecasts, recent: Forecasts, rows: Sequence[int]) -> str:
     past, future = np.arange(1 - history.shape[1], 1), np.arange(1, horizon + 1)
     lines, earlier = -(-len(rows) // 3), recent.rows([now.ids[row] for row in rows])
     with drawing(height := 2.0 * lines + 0.4, svg) as figure:
-        spacing = {"left": 0.07, "right": 0.96, "top": 1 - 0.65 / height, "bottom": 0.35 / height, "hspace": 0.55, "wspace": 0.3}
+        spacing = {
+            "left": 0.07,
+            "right": 0.96,
+            "top": 1 - 0.65 / height,
+            "bottom": 0.35 / height,
+            "hspace": 0.55,
+            "wspace": 0.3,
+        }
         grid = figure.add_gridspec(lines, 3, **spacing)
         for k, (row, before) in enumerate(zip(rows, earlier, strict=True)):
             axes, mark = figure.add_subplot(grid[k]), "o" if horizon < 3 else ""
-            axes.plot(past, history[before] if before >= 0 else past * np.nan, color="#333", linewidth=0.9, label="history")
-            axes.plot(future, now.tables["base"][row], f"{mark}--", color=COLOURS[1], linewidth=1, markersize=3, label="base")
-            axes.plot(future, now.tables["forecast"][row], f"{mark}-", color=COLOURS[0], markersize=3, label="published")
+            axes.plot(
+                past, history[before] if before >= 0 else past * np.nan, color="#333", linewidth=0.9, label="history"
+            )
+            axes.plot(
+                future, now.tables["base"][row], f"{mark}--", color=COLOURS[1], linewidth=1, markersize=3, label="base"
+            )
+            axes.plot(
+                future, now.tables["forecast"][row], f"{mark}-", color=COLOURS[0], markersize=3, label="published"
+            )
             for name in (name for name in now.tables if name.startswith("lo-")):
                 ends = [np.resize(now.tables[end][row], max(horizon, 2)) for end in (name, f"hi-{name[3:]}")]
                 band = {"color": COLOURS[0], "alpha": 0.15, "linewidth": 0, "label": f"{name[3:]}% interval"}
                 axes.fill_between(future if horizon > 1 else [0.6, 1.4], *ends, **band)
-            axes.set_xticks(ticks := [past[0], (past[0] + horizon) // 2, horizon], [now.calendar.text(now.cutoff + t)[:16] for t in ticks], fontsize=7.5)
+            axes.set_xticks(
+                ticks := [past[0], (past[0] + horizon) // 2, horizon],
+                [now.calendar.text(now.cutoff + t)[:16] for t in ticks],
+                fontsize=7.5,
+            )
             axes.locator_params(axis="y", nbins=4)
             axes.set_title(short(now.ids[row]))
             if not k:

@@ -34,7 +34,9 @@ def draw(network: Network, values: Floats, full: Mask, closed: Collection[tuple[
             axes.add_collection(LineCollection(lines, colors=colour, linewidths=widths, alpha=alpha, linestyles=style))
         sizes = np.array([flow[nodes[node]] for node in graph])
         colours = [RED if full[nodes[node]] else "#222" if (node,) in closed else GREY for node in graph]
-        axes.scatter(*np.array([places[node] for node in graph]).T, 8 + 120 * sizes / (sizes.max() or 1), colours, zorder=3)
+        axes.scatter(
+            *np.array([places[node] for node in graph]).T, 8 + 120 * sizes / (sizes.max() or 1), colours, zorder=3
+        )
         taken: list[Any] = []
         span = np.ptp(np.array(list(places.values())), axis=0) + 1e-9
         for node in sorted(graph, key=lambda node: -flow[nodes[node]])[:MOST_LABELS]:
@@ -42,7 +44,9 @@ def draw(network: Network, values: Floats, full: Mask, closed: Collection[tuple[
             if not any(abs(at[1] - y) < 0.017 and at[0] < x + w and x < at[0] + width for x, y, w in taken):
                 taken.append((*at, width))
                 box = {"facecolor": "white", "alpha": 0.7, "pad": 0.5, "linewidth": 0}
-                axes.annotate(label, places[node], (7, 0), textcoords="offset points", va="center", fontsize=7.5, bbox=box)
+                axes.annotate(
+                    label, places[node], (7, 0), textcoords="offset points", va="center", fontsize=7.5, bbox=box
+                )
         axes.set_axis_off()
     return svg[0], len(edges)
 

@@ -102,7 +102,9 @@ class Store:
         except Exception as error:  # each file system has classes of its own
             if (code := getattr(error, "errno", None)) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 cause = f"the disk of the store {self} is full ({os.strerror(code)})"
-                raise StoreError(f"{cause}; free some space or run `flowrec prune`. What was published is whole") from None
+                raise StoreError(
+                    f"{cause}; free some space or run `flowrec prune`. What was published is whole"
+                ) from None
             lasting = isinstance(error, LASTING) or code == errno.EROFS or (self.local and code is None)
             raise StoreError(f"cannot {verb} {self}/{name}: {describe(error)}", not lasting) from None
 
@@ -182,7 +184,9 @@ class Store:
             except FileNotFoundError:
                 return {}
             times = {name: info.get("mtime") or info.get("LastModified") or 0 for name, info in found.items()}
-            seconds = {name: one.timestamp() if hasattr(one, "timestamp") else float(one) for name, one in times.items()}
+            seconds = {
+                name: one.timestamp() if hasattr(one, "timestamp") else float(one) for name, one in times.items()
+            }
             return {folder + name[len(path) :]: (found[name]["size"], seconds[name]) for name in sorted(found)}
 
     def read_json(self, name: str) -> Any:

@@ -55,7 +55,12 @@ def write_state(store: Store, version: Version, live: LiveForecast, loss: Any) -
         if objective.factors is not None:
             write_arrays(store, version.file("factors.parquet"), {"factors": objective.factors})
     aim = {"structural": objective.structural, "time_limit": objective.time_limit}
-    write_arrays(store, version.file("state.parquet"), arrays, {**record, "loss": loss, "factors": objective.factors is not None, "objective": aim})
+    write_arrays(
+        store,
+        version.file("state.parquet"),
+        arrays,
+        {**record, "loss": loss, "factors": objective.factors is not None, "objective": aim},
+    )
 
 
 def read_state(store: Store, version: Version, tolerance: float = 0.0) -> LiveForecast:

@@ -86,7 +86,9 @@ def _read(store: Store, calendar: Calendar, *blocks: str) -> Cells:
     keys, codes = sorted_keys(pd.concat([part.keys for part in parts]))
     starts = np.cumsum([0, *(len(part.keys) for part in parts)])
     series = np.concatenate([codes[start + part.series] for start, part in zip(starts, parts, strict=False)])
-    return Cells(keys, series, *(np.concatenate([getattr(part, name) for part in parts]) for name in ("period", "value")))
+    return Cells(
+        keys, series, *(np.concatenate([getattr(part, name) for part in parts]) for name in ("period", "value"))
+    )
 
 
 def _cells(table: pa.Table, calendar: Calendar) -> Cells:

@@ -43,7 +43,9 @@ def read_board(config: Config) -> Board:
     best = frame[frame.reconciler != "base"].groupby("as_of").rmse.min().reindex(frame.as_of).to_numpy()
     frame["above_best"] = (frame.rmse / best - 1).where(frame.rmse != best, 0.0)
     means = {name: (name, "mean") for name in ("above_best", *METRICS)}
-    table = frame.groupby(["model", "reconciler"], sort=False).agg(runs=("as_of", "size"), published=("published", "sum"), **means)
+    table = frame.groupby(["model", "reconciler"], sort=False).agg(
+        runs=("as_of", "size"), published=("published", "sum"), **means
+    )
     scored = pd.DataFrame(nights, columns=["as_of", "published", "held_out_rmse", "live_rmse", "live_steps"])
     return Board(table.sort_values(["above_best", "rmse"], kind="stable").reset_index(), scored)
 

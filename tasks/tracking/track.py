@@ -41,7 +41,9 @@ class Log:
         self.client, self.experiment_id = client, experiment_id
 
     def find(self, version_id: str) -> list[Any]:
-        return list(self.client.search_runs([self.experiment_id], f"tags.version_id = '{version_id}'", max_results=5000))
+        return list(
+            self.client.search_runs([self.experiment_id], f"tags.version_id = '{version_id}'", max_results=5000)
+        )
 
     def start(self, name: str, tags: Mapping[str, Any], params: Mapping[str, Any], at: float) -> str:
         from mlflow.entities import Param
@@ -94,7 +96,11 @@ class Log:
         params |= {f"reconciler/{key}": value for key, value in config["reconcilers"].get(name, {}).items()}
         own = {"published": str(chosen).lower(), "status": score["status"] or None}
         run = self.start(f"{model} × {name}", tags | own, params, manifest["created"])
-        single = {"incoherence": score["incoherence"], "runtime_seconds": score["seconds"], "peak_memory_mb": score["peak_mb"]}
+        single = {
+            "incoherence": score["incoherence"],
+            "runtime_seconds": score["seconds"],
+            "peak_memory_mb": score["peak_mb"],
+        }
         single |= score["metrics"] | (manifest["interval_scores"] if chosen else {})
         points: list[Point] = [(key, value, 0) for key, value in single.items()]
         for metric in METRICS:
@@ -109,16 +115,28 @@ class Log:
             for run in self.find(score["run"]):
                 if "mlflow.parentRunId" not in run.data.tags:
                     metrics = {"steps": score["steps"], **score["metrics"]}
-                    self.points(run.info.run_id, [(f"live_{key}", value, score["steps"]) for key, value in metrics.items()])
+                    self.points(
+                        run.info.run_id, [(f"live_{key}", value, score["steps"]) for key, value in metrics.items()]
+                    )
 
 
 def _parameters(version: Version, manifest: dict[str, Any]) -> dict[str, Any]:
     if version.kind == "update":
-        return {"as_of": version.as_of, "events": [event["id"] for event in version.events], "loss": manifest["updates"]["loss"]}
+        return {
+            "as_of": version.as_of,
+            "events": [event["id"] for event in version.events],
+            "loss": manifest["updates"]["loss"],
+        }
     config = manifest["config"]
     settings = {key: config[key] for key in ("freq", "season", "horizon", "seed")}
     names = {key: list(config[key]) for key in ("models", "reconcilers")}
-    return {"as_of": version.as_of, "structure": manifest["structure"], "windows": len(manifest["windows"]), **settings, **names}
+    return {
+        "as_of": version.as_of,
+        "structure": manifest["structure"],
+        "windows": len(manifest["windows"]),
+        **settings,
+        **names,
+    }
 
 
 def _run_points(manifest: dict[str, Any]) -> list[Point]:

@@ -22,7 +22,11 @@ from flowrec import (
 from tests.networks import mesh, noisy
 
 HORIZON = 3
-picks, modes, starts = st.integers(0, 10**6), st.sampled_from(["local", "local", "exact"]), st.sampled_from([0, 0, 1, 2])
+picks, modes, starts = (
+    st.integers(0, 10**6),
+    st.sampled_from(["local", "local", "exact"]),
+    st.sampled_from([0, 0, 1, 2]),
+)
 
 
 class Events(RuleBasedStateMachine):

@@ -1,0 +1,68 @@
+"""The commands as a user types them, with nothing configured."""
+
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from tests.processes import flowrec
+from tests.projects import close
+
+SMALL = {"max_steps": 10, "windows_batch_size": 16}
+
+
+def test_the_seven_models_train_through_the_flow(project):
+    neural = {name: dict(SMALL) for name in ("DeepAR", "NBEATS", "LSTM", "DLinear")}
+    project.set(models={"Naive": {}, "AutoARIMA": {"nmodels": 3}, "SES": {}, **neural}, combinations=[])
+    project.set(reconcilers=["flowrec", "mint", "bu"], services={"workers": 2})
+    project.write("tasks.py", "raise SystemExit('shadowed')")
+    (project.folder / "flows").mkdir()
+    project.write("flows/__init__.py", "raise SystemExit('shadowed')")
+    done = flowrec("run", "flowrec.yaml", cwd=project.folder)
+    assert "Published version 1 as of 2024-02-11: Naive × flowrec" in done.stdout and "mlflow ui" in done.stdout
+    assert "warning" not in done.stderr and len(done.stderr.splitlines()) < 25
+
+    table = pd.read_csv(io.StringIO(flowrec("export", project.path, "--all").stdout))
+    assert list(table) == ["unique_id", "level", "ds", "model", "reconciler", "forecast"]
+    assert len(table) == 7 * 4 * 17 * 3
+    bases = table[table.reconciler == "base"].pivot(index="model", columns=["unique_id", "ds"], values="forecast")
+    assert len(bases.drop_duplicates()) == 7 and np.isfinite(bases).all(axis=None)
+
+    project.deliver(close("A", "B"), close("A", "Z", "bad"))
+    done = flowrec("update", project.path, code=2)
+    assert (
+        "close: local" in done.stdout and "row 2: there is no 'edge:A->Z'" in done.stderr and "Dask" not in done.stderr
+    )
+    flowrec("export", project.path, "-o", project.folder / "out.parquet")
+    assert not pd.read_parquet(project.folder / "out.parquet").query("unique_id == 'edge:A->B'").forecast.any()
+    assert "nothing was published" in flowrec("update", project.path).stdout
+    assert "DeepAR" in flowrec("compare", project.path).stdout and (project.folder / "report.html").exists()
+    assert "2 versions are kept" in flowrec("prune", project.path).stdout
+
+
+def test_init_and_check(tmp_path):
+    flowrec("init", tmp_path / "x")
+    assert "Network(123 node, 348 edge, 438 path)" in flowrec("check", tmp_path / "x/flowrec.yaml").stdout
+    assert not (tmp_path / "x/store").exists()
+    assert "already has" in flowrec("init", tmp_path / "x", code=2).stderr
+    assert "nothing is published" in flowrec("export", tmp_path / "x/flowrec.yaml", code=2).stderr
+    (tmp_path / "bad.yaml").write_text(yaml.safe_dump({"horizn": 1}))
+    assert "did you mean 'horizon'" in flowrec("run", tmp_path / "bad.yaml", code=2).stderr
+
+
+def test_reconcile(tmp_path):
+    (tmp_path / "m.csv").write_text(",a,b\ntotal,1,1\na,1,0\nb,0,1\n")
+    (tmp_path / "base.csv").write_text("unique_id,ds,M\ntotal,1,2\na,1,0\nb,1,6\n")
+    done = flowrec("reconcile", "base.csv", "--matrix", "m.csv", "--nonnegative", "--loss", "huber:9", cwd=tmp_path)
+    assert pd.read_csv(io.StringIO(done.stdout)).M.tolist() == pytest.approx([4, 0, 4], abs=1e-5)
+    assert "no column 'path_id'" in flowrec("reconcile", "base.csv", "--paths", "m.csv", code=2, cwd=tmp_path).stderr
+
+
+def test_help_loads_no_heavy_library():
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "flows", "--help"], capture_output=True, text=True)
+    assert "backfill" in done.stdout and "argparse" in done.stderr
+    assert not any(f" {name}\n" in done.stderr for name in ("numpy", "pandas", "prefect", "pydantic"))

@@ -1,0 +1,199 @@
+"""Unattended operation, against real servers and workers."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import urllib.request
+
+import pandas as pd
+import psutil
+import pytest
+from mlflow import MlflowClient
+
+from tasks.store.versions import all_versions, ledger
+from tests.processes import alive, descendants, flowrec, start, stop, until
+from tests.projects import LAST, Project, close, history, override
+
+pytestmark = pytest.mark.slow
+
+DLINEAR = {"DLinear": {"max_steps": 5, "windows_batch_size": 16}}
+RANGE = ("--start", "2024-02-05", "--end", "2024-02-09", "--every", "2")
+
+
+def prefect(stack, route, body):
+    request = urllib.request.Request(f"{stack.services['prefect']}/{route}", json.dumps(body).encode())
+    request.add_header("Content-Type", "application/json")
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as response:
+        return json.load(response)
+
+
+def logged(project):
+    client = MlflowClient(project.settings["services"]["mlflow"])
+    found = client.search_runs([client.get_experiment_by_name(project.config.name).experiment_id])
+    return [run for run in found if "mlflow.parentRunId" not in run.data.tags]
+
+
+def twin(project):
+    """The same project, to be run undisturbed."""
+    return Project(project.folder / "twin", **{key: project.settings[key] for key in ("models", "backtest")})
+
+
+def test_a_store_on_s3_and_a_neural_model_on_the_gpu_worker(served, stack):
+    served.set(store="s3://test:hunter2secret@bucket/store", models={"SES": {}, **DLINEAR}, backtest={"windows": 2})
+    output = flowrec("run", served.path)
+    names = {address: info["name"] for address, info in stack.dask.scheduler_info()["workers"].items()}
+    loaded = stack.dask.run(lambda: "neuralforecast" in __import__("sys").modules)
+    assert {names[address]: found for address, found in loaded.items()} == {"cpu": False, "gpu": True}
+    (calm := twin(served)).run()
+    pd.testing.assert_frame_equal(served.export(everything=True), calm.export(everything=True))
+    served.deliver(close("A", "B"))
+    flowrec("update", served.path)
+    assert served.first_step()["edge:A->B"] == 0 and not served.store.list("inbox")
+    assert (
+        not served.store.create("versions/00000001.json", b"taken")
+        and "2 versions are kept" in flowrec("prune", served.path).stdout
+    )
+    records = [output.stdout, output.stderr, *map(str, logged(served)), str(prefect(stack, "logs/filter", {}))]
+    records += [str(served.store.read(name)) for name in served.store.details("data", deep=True)]
+    assert len(logged(served)) == 2 and "hunter2secret" not in "".join(records)
+
+
+def test_with_no_gpu_worker_a_neural_model_trains_on_the_cpu(served, stack):
+    stop(stack.processes["gpu"])
+    try:
+        until(lambda: len(stack.dask.nthreads()) == 1)
+        assert "No worker declares a GPU" in flowrec("run", served.set(models=DLINEAR).path).stderr
+        assert served.manifest["model"] == "DLinear"
+    finally:
+        stack.worker("gpu", "--resources GPU=1")
+        stack.dask.wait_for_workers(2, timeout=120)
+
+
+def test_a_killed_worker_costs_only_time_and_a_failed_model_degrades_the_run(served, stack):
+    served.set(models={"AutoETS": {"model": "ANA"}}, backtest={"windows": 6})
+    (calm := twin(served)).run()
+    served.set(models={**served.settings["models"], "WindowAverage": {"window_size": 1000}})
+    pids = stack.dask.run(os.getpid)
+    run = start("flowrec", "run", served.path, log=served.folder / "log")
+    victim = until(lambda: next((address for address, keys in stack.dask.processing().items() if keys), None))
+    os.kill(pids[victim], signal.SIGKILL)
+    assert run.wait(300) == 0 and "Degraded: WindowAverage failed" in (served.folder / "log").read_text()
+    pd.testing.assert_frame_equal(served.export(), calm.export())
+    assert logged(served)[0].data.tags["degraded"] == "true"
+
+
+def test_a_backfill_resumes_after_kill_9_and_never_displaces_a_newer_forecast(served):
+    served.run()
+    newest = served.export()
+    first = start("flowrec", "backfill", served.path, *RANGE, log=served.folder / "log")
+    until(lambda: len(all_versions(served.store)) > 1)
+    stop(first)
+    lines = flowrec("backfill", served.path, *RANGE).stdout.splitlines()
+    assert lines[0] == "2024-02-05  skipped, already done" and lines[2].startswith("2024-02-09  published")
+    pd.testing.assert_frame_equal(served.export(), newest)
+    calm = Project(served.folder / "calm", history()[:"2024-02-07"])
+    calm.run()
+    pd.testing.assert_frame_equal(served.export("2024-02-07"), calm.export())
+    assert sorted(run.data.tags["as_of"][-2:] for run in logged(served)) == ["05", "07", "09", "11"]
+
+
+def test_a_backfill_goes_on_past_a_failed_date(served):
+    served.write("caps.csv", "unique_id,ds,upper\nlone,2024-02-06,1\n")
+    served.set(reconcilers={"flowrec": {"bounds": "caps.csv", "fixed": ["lone"]}})
+    done = flowrec("backfill", served.path, *RANGE, code=2)
+    assert "1 of 3 dates failed" in done.stderr and "error: 2024-02-05: " in done.stderr
+    assert [version.as_of for version in all_versions(served.store)] == ["2024-02-07", "2024-02-09"]
+
+
+def test_two_runs_and_two_updates_at_once_lose_nothing(served):
+    events = [close("A", "B", mode="exact"), override("side", 500, mode="exact")]
+    (calm := twin(served)).run("2024-02-10")
+    calm.update(*events)
+    calm.run()
+    served.run("2024-02-10")
+    served.deliver(*events)
+    commands = ["run", "update", "run", "update"]
+    started = [start("flowrec", name, served.path, log=served.folder / f"{k}.log") for k, name in enumerate(commands)]
+    assert [process.wait(300) for process in started] == [0] * 4
+    versions = all_versions(served.store)
+    assert [event["id"] for event in ledger(versions)] == ["close", "override"] and len(versions) == 4
+    pd.testing.assert_frame_equal(served.export(), calm.export())
+    assert len(logged(served)) == 4
+
+
+def test_schedules_fire_and_publish(served, stack):
+    served.set(schedule={"cron": "* * * * *", "timezone": "Asia/Tokyo", "update_every": 20})
+    serving = start("flowrec", "serve", served.path, log=served.folder / "log")
+    try:
+        until(lambda: all_versions(served.store), 400)
+        served.deliver(close("A", "B"))
+        until(lambda: ledger(all_versions(served.store)), 400)
+        deployments = prefect(stack, "deployments/filter", {})
+        (backfill,) = (one for one in deployments if not one["schedules"])
+        assert len(deployments) == 3 and "Asia/Tokyo" in str(deployments)
+        prefect(
+            stack,
+            f"deployments/{backfill['id']}/create_flow_run",
+            {"parameters": {"start": "2024-02-01", "end": "2024-02-01"}},
+        )
+        until(lambda: any(version.kind == "backfill" for version in all_versions(served.store)), 400)
+        assert served.first_step()["edge:A->B"] == 0
+        family = descendants(serving)
+        os.killpg(serving.pid, signal.SIGINT)
+        serving.wait(120)
+        until(lambda: not any(map(alive, family)), 60)
+    finally:
+        stop(serving)
+
+
+def test_a_passing_fault_is_tried_again_and_bad_input_is_not(stack, tmp_path):
+    script = """
+from flowrec import InputError
+from flows import steps
+from tasks.store.files import StoreError
+
+steps.DELAYS[:] = [0.01] * 3
+for error in (StoreError("busy", passing=True), InputError("bad")):
+    tries = []
+    def work():
+        tries.append(1)
+        if len(tries) < 3:
+            raise error
+    try:
+        steps.step(work)
+    except InputError:
+        pass
+    print(len(tries))
+"""
+    settings = os.environ | {"PREFECT_API_URL": stack.services["prefect"]}
+    assert subprocess.run([sys.executable, "-c", script], env=settings, capture_output=True).stdout.split() == [
+        b"3",
+        b"1",
+    ]
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_run_with_its_own_services_leaves_no_process(how, project):
+    project.run("2024-02-10")
+    before, log = project.export(), project.folder / "log"
+    project.set(models=["AutoETS"], backtest={"windows": 8}, services={"workers": 2})
+    run = start("flowrec", "run", project.path, log=log)
+    try:
+        until(lambda: list((project.folder / "store/cache").glob("AutoETS*")))
+        family = descendants(run)
+        sockets = [
+            one for p in (psutil.Process(run.pid), *family) for one in p.net_connections() if one.status == "LISTEN"
+        ]
+        assert len(family) >= 3 and {one.laddr.ip for one in sockets} == {"127.0.0.1"}
+        # A terminal sends Ctrl-C to the whole group; `kill -9` hits the command alone.
+        (os.killpg if how == signal.SIGINT else os.kill)(run.pid, how)
+        assert run.wait(120) == (130 if how == signal.SIGINT else -how)
+        until(lambda: not any(map(alive, family)), 60)
+    finally:
+        stop(run)
+    assert "Traceback" not in log.read_text() and project.export().equals(before)
+    assert project.set(backtest={"windows": 0}).run()[
+        "model"
+    ] == "AutoETS" and project.export().ds.min() > pd.Timestamp(LAST)

@@ -1,0 +1,132 @@
+"""A small project on disk, and the pipeline's steps run on it in one process."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from tasks import forecast
+from tasks.config.loading import load_config
+from tasks.evaluate import evaluate
+from tasks.export import export, find_version
+from tasks.ingest import ingest
+from tasks.publish import publish
+from tasks.reconcile import reconcile_cutoff
+from tasks.run import Run
+from tasks.store.files import Store
+from tasks.update import update
+
+PATHS = {"direct": "A>B", "round": "A>C>B", "on": "A>B>D", "side": "C>D", "lone": "E>F"}
+DAYS = pd.date_range("2024-01-01", periods=42)
+LAST, NEXT = "2024-02-11", "2024-02-12"
+
+
+def history(seed=0, days=DAYS, names=PATHS):
+    """A wide frame of weekly patterns with noise."""
+    rng = np.random.default_rng(seed)
+    week = 1 + 0.4 * np.sin(2 * np.pi * np.arange(len(days)) / 7)
+    counts = {name: rng.poisson(30 * (k + 1) * week) + 0.0 for k, name in enumerate(names)}
+    return pd.DataFrame(counts, index=pd.Index(days, name="ds"))
+
+
+def flat(**values):
+    """A history in which every path is constant, so that the right forecast is known."""
+    return pd.DataFrame(
+        {"direct": 10, "round": 2, "on": 5, "side": 3, "lone": 7} | values, index=pd.Index(DAYS, name="ds")
+    )
+
+
+def long(wide):
+    return wide.rename_axis(columns="unique_id").stack(future_stack=True).rename("y").reset_index()
+
+
+def close(source, target, id="close", **more):
+    return {"id": id, "type": "remove_edge", "source": source, "target": target, **more}
+
+
+def override(series, value, id="override", ds=NEXT, **more):
+    return {"id": id, "type": "forecast", "series": series, "ds": ds, "value": value, **more}
+
+
+class Project:
+    def __init__(self, folder, data=None, **settings):
+        self.folder, self.path = Path(folder), Path(folder) / "flowrec.yaml"
+        self.folder.mkdir(exist_ok=True)
+        self.settings = {
+            "network": {"paths": "paths.csv"},
+            "history": {"file": "history.csv"},
+            **{"freq": "D", "season": 7, "horizon": 3, "stale": {"after": 10**6}},
+            "models": ["SeasonalNaive"],
+            "reconcilers": {"flowrec": {"lower": 0}},
+            "backtest": {"windows": 0},
+        }
+        self.set(**settings)
+        self.write("paths.csv", pd.DataFrame({"path_id": list(PATHS), "nodes": list(PATHS.values())}))
+        self.write("history.csv", history() if data is None else data)
+
+    def set(self, **settings):
+        self.settings = {key: value for key, value in (self.settings | settings).items() if value is not None}
+        self.path.write_text(yaml.safe_dump(self.settings, sort_keys=False))
+        return self
+
+    def write(self, name, content):
+        if isinstance(content, pd.DataFrame):
+            content = content.to_csv(index=content.index.name is not None)
+        (self.folder / name).write_text(content, encoding="utf-8")
+        return self
+
+    @property
+    def config(self):
+        return load_config(self.path)
+
+    @property
+    def store(self):
+        return Store.of(self.config)
+
+    def prepare(self, as_of=None):
+        """All of a run but publishing."""
+        inputs = ingest(self.config, as_of)
+        run = Run(inputs, inputs.cutoffs[0])
+        plan = forecast.plan(run, 2)
+        for job in plan.jobs:
+            forecast.fit(run.store, job)
+        plan = forecast.review(plan, {})
+        failed = {pair: why for c in (run.cutoff, *run.windows) for pair, why in reconcile_cutoff(plan, c).items()}
+        return plan, evaluate(plan, failed)
+
+    def run(self, as_of=None):
+        """Returns the version's manifest."""
+        plan, evaluation = self.prepare(as_of)
+        version = publish(plan, evaluation)
+        plan.run.store.remove(plan.run.inputs.work)
+        return version.manifest(plan.run.store)
+
+    def deliver(self, *events, name="events.jsonl"):
+        lines = (event if isinstance(event, str) else json.dumps(event) for event in events)
+        self.store.write(f"inbox/{name}", "".join(f"{line}\n" for line in lines).encode())
+
+    def update(self, *events):
+        if events:
+            self.deliver(*events)
+        return update(self.config)
+
+    def export(self, as_of=None, everything=False):
+        return export(self.config, as_of, everything)
+
+    def forecast(self, as_of=None, pair=None, column="forecast"):
+        """Series × time."""
+        frame = self.export(as_of, pair is not None)
+        frame = frame[(frame.model == pair[0]) & (frame.reconciler == pair[1])] if pair else frame
+        return frame.pivot(index="unique_id", columns="ds", values=column)
+
+    def first_step(self, **options):
+        return self.forecast(**options).iloc[:, 0].round(8).to_dict()
+
+    @property
+    def manifest(self):
+        return find_version(self.config).manifest(self.store)
+
+    def files(self):
+        return {path: path.read_bytes() for path in (self.folder / "store").rglob("*") if path.is_file()}

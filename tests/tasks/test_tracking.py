@@ -1,0 +1,93 @@
+"""MLflow on SQLite, the leaderboard, and the report."""
+
+import html
+import re
+import socket
+
+import numpy as np
+import pandas as pd
+import pytest
+from mlflow import MlflowClient
+
+from tasks.export import find_version
+from tasks.measure import measure
+from tasks.report.page import render
+from tasks.tracking.board import read_board
+from tasks.tracking.connection import safe_key
+from tasks.tracking.track import Log, track
+from tests.projects import DAYS, Project, close
+
+ODD = "<script>alert(1)</script> $x$ 東京"
+
+
+@pytest.fixture(scope="module")
+def database(tmp_path_factory):
+    return f"sqlite:///{tmp_path_factory.mktemp('mlflow')}/mlflow.db"
+
+
+@pytest.fixture
+def tracked(project, database, request):
+    return project.set(name=request.node.name, services={"mlflow": database}, backtest={"windows": 2})
+
+
+def runs(project):
+    client = MlflowClient(project.settings["services"]["mlflow"])
+    return client, client.search_runs([client.get_experiment_by_name(project.config.name).experiment_id])
+
+
+def test_a_parent_run_and_a_child_for_each_pair(tracked):
+    manifest = tracked.set(reconcilers=["flowrec", "bu"], levels=[80]).run("2024-02-08")
+    tracked.update(close("A", "B"))
+    tracked.run()
+    assert track(tracked.config)
+    client, found = runs(tracked)
+    named = {run.info.run_name: run for run in found if run.data.tags["as_of"] == "2024-02-08"}
+    parent, child = named["nightly 2024-02-08"], named["SeasonalNaive × flowrec"]
+    assert len(named) == 5 and child.data.tags["mlflow.parentRunId"] == parent.info.run_id
+    assert child.data.metrics["rmse/edge"] == manifest["scores"][1]["metrics"]["rmse/edge"]
+    assert {"runtime_seconds", "peak_memory_mb", "incoherence", "coverage_80/path", "scaled_crps"} < set(
+        child.data.metrics
+    )
+    assert len(client.get_metric_history(child.info.run_id, "rmse_by_horizon")) == 3
+    assert parent.data.metrics["live_steps"] == 3 and named["update 2024-02-08"].data.tags["parent_version"] == "1"
+    assert "report.html" in [file.path for file in client.list_artifacts(parent.info.run_id)]
+    board = read_board(tracked.config)
+    assert board.pairs.runs.tolist() == [2, 2, 2] and board.nights.live_rmse.notna().tolist() == [True, False]
+    assert "Across 2 as-ofs" in render(tracked.store, find_version(tracked.config), board)
+
+
+def test_a_run_that_mlflow_missed_or_half_got_is_logged_once_later(tracked, database, monkeypatch, caplog):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        tracked.set(services={"mlflow": f"http://me:hunter2secret@127.0.0.1:{deaf.getsockname()[1]}"}).run()
+        assert not track(tracked.config)
+    assert "logged with a later run" in caplog.text and "hunter2secret" not in caplog.text
+    assert not any(b"hunter2secret" in content for content in tracked.files().values())
+    tracked.set(services={"mlflow": database})
+    with monkeypatch.context() as patch:
+        patch.setattr(Log, "_live", lambda *_: 1 / 0)
+        assert not track(tracked.config)
+    assert track(tracked.config) and track(tracked.config) and len(runs(tracked)[1]) == 3
+
+
+def test_any_name_is_safe_in_mlflow_and_text_in_the_report(tmp_path, database):
+    rows = pd.DataFrame({"ds": DAYS.repeat(2), "../a (b)%": [ODD, "x"] * len(DAYS), "y": np.arange(84.0) % 5})
+    project = Project(tmp_path, rows, name=ODD, network={"groups": [["../a (b)%"]]}, services={"mlflow": database})
+    project.set(
+        models={"../m:é": {"class": "Naive"}}, reconcilers={ODD: {"method": "flowrec"}}, backtest={"windows": 1}
+    ).run()
+    assert track(project.config) and safe_key("rmse/a%") != safe_key("rmse/a&")
+    page = render(project.store, find_version(project.config))
+    assert "<script" not in page and "$x$ 東京</text>" in page and ODD in html.unescape(page)
+    assert not re.search(r"https?://|src=", page)
+
+
+def test_the_report_shows_capacities_and_stranded_flow(steady):
+    steady.set(reconcilers={"flowrec": {"upper": {"edge:C->B": 8}}}).run()
+    steady.update(close("A", "B"))
+    page = html.unescape(render(steady.store, find_version(steady.config)))
+    assert re.search(r"Binding capacities.*edge:C->B.*Stranded flow.*path:direct</td><td>12<", page, re.S)
+
+
+def test_peak_memory_counts_what_native_code_takes_and_frees():
+    assert 150 < measure(lambda: np.ones(25 * 2**20).sum())[1].peak_mb < 260
