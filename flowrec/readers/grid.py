@@ -75,8 +75,8 @@ def _header_row(rows: Sequence[Sequence[str]], name: str, expected: Collection[s
     count, reach = np.percentile([(len(f), f[-1]) for f in filled if f], 70, axis=0, method="higher")
     wide = next(i for i, f in enumerate(filled) if f and len(f) >= count - 2 and f[-1] >= reach - (count > 9))
     known = [len({plain(cell) for cell in row[:50]}.intersection(expected)) for row in rows[: wide + 4]]
-    best = int(np.argmax(known))
-    return best if known[best] > 1 or (known[best] and len(filled[best]) >= len(filled[wide])) else wide
+    best = max(range(len(known)), key=lambda i: (known[i], i == wide))
+    return best if known[best] and len(filled[best]) >= min(len(filled[wide]), 2) else wide
 
 
 def _by_arrow(text: bytes, delimiter: str, top: int, width: int) -> list[Any] | None:

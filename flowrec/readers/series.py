@@ -1,5 +1,6 @@
 """Files with numbers by series: base forecasts, bounds and weights."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,8 @@ def read_base(path: Path, structure: Structure, options: ReadOptions) -> pd.Data
     """A long frame with full ids, and one column of numbers a model."""
     table = read_table(path, options, [ID, "ds"])
     ids, time = table.require(*ID_NAMES), table.require(*TIME_NAMES)
-    others = named_columns(table, [ids, time, *(table.find(name) for name in LABEL_COLUMNS)])
+    labels = [k for k in map(table.find, LABEL_COLUMNS) if k is not None and not _numeric(table, k)]
+    others = named_columns(table, [ids, time, *labels])
     models = [k for k in others if not INTERVAL.search(table.header[k])]
     if not models:
         raise InputError(f"{table.name} has no column of forecasts beside the ids and times")
@@ -53,6 +55,10 @@ def read_base(path: Path, structure: Structure, options: ReadOptions) -> pd.Data
     for column, values in zip(models, read_numbers(table, models), strict=True):
         frame[table.header[column]] = values
     return _distinct(table, frame, [ID, "ds"])
+
+
+def _numeric(table: Table, column: int) -> bool:
+    return any(re.fullmatch(r"[-+(]?[\d\s.,']+(e[-+]?\d+)?\)?", text, re.I) for text in table.labels(column, False)[1])
 
 
 def _times(texts: list[str], options: ReadOptions) -> pd.Index:

@@ -108,7 +108,7 @@ def test_the_other_files_in_any_form(seed, tmp_path):
 
     rows = [[name, day, 1000.25 + k] for k, name in enumerate(IDS) for day in DAYS]
     base = read_base(path, tree, dress([["unique_id", "ds", "Model"], *rows], rng, path))
-    assert sorted([name, ds.date(), value] for name, ds, value in base.to_numpy()) == sorted(rows)
+    assert sorted([name, pd.Timestamp(str(ds)).date(), value] for name, ds, value in base.to_numpy()) == sorted(rows)
     bounds = read_bounds(path, Calendar("D"), dress([["unique_id", "ds", "upper"], *rows], rng, path))[0]
     found = zip(bounds.unique_id, Calendar("D").labels(bounds.period).date, bounds.upper, strict=True)
     assert sorted(map(list, found)) == sorted(rows)

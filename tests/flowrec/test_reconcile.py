@@ -120,7 +120,7 @@ def test_a_solve_that_stops_short_says_so(monkeypatch):
 
     monkeypatch.setattr(projection.Projector, "bounded", lambda _, *arguments: give_up(*arguments))
     monkeypatch.setattr(conic, "solve", give_up)
-    assert reconcile(net := mesh(1), noisy(net, 1)[1], lower=0).status == "not_converged"
+    assert reconcile(mesh(1), noisy(mesh(1), 1)[1], lower=0).status == "not_converged"
 
 
 @pytest.mark.parametrize(
