@@ -8,6 +8,7 @@ import yaml
 
 EXAMPLE = Path(__file__).parents[1] / "configs/example"
 RESULTS = Path(__file__).parent / "results"
+PAPER_MLFLOW = f"sqlite:///{RESULTS / 'mlflow.db'}"
 # Frequency, season and horizon.
 HIERARCHIES = {
     "tourism_small": ("QE", 4, 8),

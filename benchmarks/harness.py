@@ -4,6 +4,8 @@ import argparse
 import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -48,3 +50,10 @@ def row(cells: Iterable[object]) -> None:
 
 def machine() -> str:
     return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+
+
+def flowrec(*arguments: object) -> None:
+    """Runs the command line, and shows its output only if it fails."""
+    done = subprocess.run([sys.executable, "-m", "flows", *map(str, arguments)], capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(done.stderr)

@@ -98,7 +98,7 @@ class Calendar:
         if self.unit in ("step", "second"):
             return units
         if self.unit == "weekday":
-            days = np.busday_offset("1970-01-01", units)
+            days = np.busday_offset(np.datetime64("1970-01-01"), units)
         else:
             days = units.astype("datetime64[M]" if self.unit == "month" else "datetime64[D]")
         return (days.astype("datetime64[D]").astype(np.int64) - end) * DAY

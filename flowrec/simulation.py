@@ -20,7 +20,7 @@ def random_network(nodes: int, edges: int, *, max_paths: int = 2_000, seed: int 
     """
     if not 3 <= nodes <= limits.PATH_NODES or edges < nodes - 1 or not 1 <= max_paths <= limits.ENUMERATED_PATHS:
         raise InputError(
-            f"give 3 to {limits.PATH_NODES:,} nodes, enough edges to join them, and 1 to {limits.ENUMERATED_PATHS:,} paths"
+            f"give 3 to {limits.PATH_NODES:,} nodes, edges to join them, and 1 to {limits.ENUMERATED_PATHS:,} paths"
         )
     rng, ends = np.random.default_rng(seed), max(nodes // 10, 1)
     inner = np.arange(ends, nodes - ends)

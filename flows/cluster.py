@@ -40,7 +40,8 @@ class Cluster:
     """Starts or connects on first use, so that bad input and finished backfills cost no cluster."""
 
     def __init__(self, config: Config) -> None:
-        self.services, self._stack, self._runner = config.services, ExitStack(), None
+        self.services, self._stack = config.services, ExitStack()
+        self._runner: DaskTaskRunner | None = None
         self._finished = threading.Event()
 
     def __enter__(self) -> "Cluster":

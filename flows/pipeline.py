@@ -65,7 +65,7 @@ def _train(plan: Plan, cluster: Cluster) -> dict[str, str]:
 
 def _reconcile(plan: Plan, cluster: Cluster) -> dict[Pair, str]:
     """Returns why pairs failed."""
-    run, failed = plan.run, {}
+    run, failed = plan.run, dict[Pair, str]()
     cutoffs = [run.cutoff, *run.windows]
     counts = f"{len(plan.candidates)} models × {len(run.config.reconcilers)} reconcilers"
     say(f"Reconciling {counts}, for the forecast and {len(run.windows)} backtest windows")

@@ -49,7 +49,7 @@ def follow(stage: Stage, name: str, base: Base, values: Floats, events: list[Rec
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 run = baselines.prepare(options, structure, sheet.base[slots][:, steps], past[0][slots], past[1][slots])
-                sheet.values[np.ix_(slots, steps)] = run()
+                sheet.values[slots[:, None], steps] = run()
     sheet.begin()
     return followed
 

@@ -35,7 +35,7 @@ class Inputs:
     sources: dict[str, str]
     settings: str  # a digest of all that shapes a forecast, besides history and events
     reconcilers: dict[str, str]  # a digest of each one's options and rules
-    warnings: tuple[str, ...] = ()
+    warnings: list[str]
 
     def given(self) -> Structure | None:
         return None if self.config.network.keys else read_structure(self.store, f"{self.work}/given.parquet")
@@ -57,15 +57,16 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
         found = survey(config)
         if found.problems:
             raise InputError("\n".join(found.problems))
-        assert found.history
-        cutoffs = _cutoffs(config, found.history, as_of, start, every)
-        warnings = staleness(config, found.history) if as_of is None else []
+        history = found.history
+        assert history
+        cutoffs = _cutoffs(config, history, as_of, start, every)
+        warnings = staleness(config, history) if as_of is None else []
         if warnings and config.stale.fail:
             raise InputError(f"{warnings[0]}, and `stale.fail` is set")
         store.claim()
-        number = write_history(store, found.history, found.snapshot, found.sources)
-    calendar, work = found.history.calendar, f"work/{new_id()}"
-    say(f"History: {calendar.text(found.history.first)} to {calendar.text(found.history.last)}; {found.changes}")
+        number = write_history(store, history, found.snapshot, found.sources)
+    calendar, work = history.calendar, f"work/{new_id()}"
+    say(f"History: {calendar.text(history.first)} to {calendar.text(history.last)}; {found.changes}")
     for note in found.notes:
         if "ignored" in note or "replace" in note:
             say(f"  {note}")
@@ -75,17 +76,7 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
     settings, rules = _stage(store, work, found), {name: one.entries.to_csv() for name, one in found.rules.items()}
     keys = {name: digest(options.model_dump(), rules.get(name)) for name, options in config.reconcilers.items()}
     return Inputs(
-        config,
-        store,
-        work,
-        number,
-        calendar,
-        found.history.first,
-        cutoffs,
-        found.sources,
-        settings,
-        keys,
-        tuple(warnings),
+        config, store, work, number, calendar, history.first, cutoffs, found.sources, settings, keys, warnings
     )
 
 
@@ -100,8 +91,8 @@ def _stage(store: Store, work: str, found: Survey) -> str:
     for key in ("name", "read", "store", "services", "schedule", "stale", "keep"):
         del record[key]
     del record["history"]["file"]
-    rules = [one.entries.to_csv() for one in found.rules.values()]
-    return digest(record, edges, rules, found.given and structure_digest(found.given))
+    entries = [one.entries.to_csv() for one in found.rules.values()]
+    return digest(record, edges, entries, found.given and structure_digest(found.given))
 
 
 def _cutoffs(config: Config, history: History, end: str | None, start: str | None, every: int) -> tuple[int, ...]:

@@ -46,8 +46,8 @@ def _draw(stage: Stage, base: Base) -> Floats:
 def samples(stage: Stage, base: Base, routing: Routing, scale: Floats) -> Floats:
     """Slot × step × sample: the routing's values plus errors, each projected with ℓ2 and variance weights."""
     sheet = routing.sheet
-    errors = np.pad(_draw(stage, base) * scale[:, None], ((0, sheet.size - len(base.values)), (0, 0), (0, 0)))
-    errors = routing.carry(errors)
+    added = ((0, sheet.size - len(base.values)), (0, 0), (0, 0))
+    errors = routing.carry(np.pad(_draw(stage, base) * scale[:, None], added))
     paths = np.zeros_like(errors)
     for structure, slots, steps in open_networks(routing):
         variance = errors[slots].var(axis=(1, 2))
@@ -69,7 +69,7 @@ def samples(stage: Stage, base: Base, routing: Routing, scale: Floats) -> Floats
 
 def quantiles(paths: Floats, point: Floats, levels: Sequence[float]) -> dict[str, Floats]:
     """The columns `lo-80`, `hi-80` and so on. Each interval holds the point forecast."""
-    found = {}
+    found: dict[str, Floats] = {}
     for level in levels:
         low, high = np.quantile(paths, [0.5 - level / 200, 0.5 + level / 200], axis=-1)
         found |= dict(zip(names(level), (np.minimum(low, point), np.maximum(high, point)), strict=True))
@@ -79,7 +79,10 @@ def quantiles(paths: Floats, point: Floats, levels: Sequence[float]) -> dict[str
 def _scores(stage: Stage, paths: Floats, point: Floats) -> dict[str, float]:
     levels, scores = stage.run.config.levels, {}
     ends = quantiles(paths, point, levels)
-    for suffix, rows in {"": slice(None), **{f"/{tag}": rows for tag, rows in stage.structure.tags.items()}}.items():
+    for suffix, rows in {
+        "": np.arange(len(point)),
+        **{f"/{tag}": rows for tag, rows in stage.structure.tags.items()},
+    }.items():
         scores[f"scaled_crps{suffix}"] = scaled_crps(paths[rows], stage.actual[rows])
         for level in levels:
             low, high = (ends[name][rows] for name in names(level))

@@ -59,7 +59,7 @@ def read_matrix(path: Path, options: ReadOptions) -> tuple[Hierarchy, str]:
     values, order = read_numbers(table, columns), np.argsort(ids, kind="stable")
     if np.isnan(values).any():
         if (values == 0).any():
-            table.refuse(np.isnan(values).any(axis=0), "an entry is empty, where other entries say 0")
+            table.refuse(np.isnan(values.sum(axis=0)), "an entry is empty, where other entries say 0")
         table.note("empty entries are 0")
     tags: dict[str, list[str]] = {}
     for name, series in zip([] if level is None else table.texts(level), ids, strict=False):

@@ -17,7 +17,7 @@ from flowrec.solvers.problem import Answer, Problem
 
 @dataclass(frozen=True)
 class Form:
-    """A loss as unit · (vᵀ diag(quadratic) v / 2 + linear · v), with x = adjust · v and rows · v + constant in cones."""
+    """A loss as unit · (vᵀ diag(quadratic) v / 2 + linear · v), with x = adjust · v, rows · v + constant in cones."""
 
     unit: float
     quadratic: Floats

@@ -128,7 +128,7 @@ class Solver:
         offset = C.residual(base)
         magnitude = np.maximum(largest(base), largest(offset))
         plain = self.loss == L2 and not self.flow and bool(self.weights.all())
-        bounded = np.isfinite(low).any(axis=1) | np.isfinite(high).any(axis=1)
+        bounded = np.asarray(np.isfinite(low).any(axis=1) | np.isfinite(high).any(axis=1))
         epsilon = self.epsilon if plain and self.factors is None and not bounded[: C.m].any() else 0.0
 
         x, multipliers, left, steps = self._start(offset, magnitude, 0.0 if bounded.any() else epsilon)
@@ -140,9 +140,9 @@ class Solver:
 
         def solve_column(column: int) -> Answer:
             at = base[:, column]
-            bounds = (_columns(bound, [column])[:, 0] - at for bound in (low, high))
+            least, most = (_columns(bound, [column])[:, 0] - at for bound in (low, high))
             problem = Problem(
-                C, self.loss, self.weights, offset[:, column].copy(), *bounds, magnitude[column], self.factors
+                C, self.loss, self.weights, offset[:, column].copy(), least, most, magnitude[column], self.factors
             )
             return self._answer(problem, x[:, column].copy(), multipliers[:, column].copy(), epsilon, column)
 

@@ -78,8 +78,8 @@ class Projector:
         """As `bounded`, where some series have no weight: their forecast follows the answer until it rests."""
         free, centre, steps = problem.weights == 0, np.zeros(len(self.variance)), 0
         for _ in range(50):
-            moved = {"lower": problem.lower - centre, "upper": problem.upper - centre}
-            answer = self.bounded(replace(problem, offset=problem.residual(centre), **moved), multipliers)
+            moved = replace(problem, lower=problem.lower - centre, upper=problem.upper - centre)
+            answer = self.bounded(replace(moved, offset=problem.residual(centre)), multipliers)
             x, steps = centre + answer.x, steps + answer.iterations
             if answer.status is not Status.SOLVED or np.abs(answer.x[free]).max() <= 1e-10 * problem.scale:
                 return replace(answer, x=x, iterations=steps)

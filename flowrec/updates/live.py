@@ -134,7 +134,7 @@ class LiveForecast:
         return self._whole
 
     def apply(self, *events: Event) -> Update:
-        """Applies the events in order; those in a row that need a solve share one. After an error nothing has changed."""
+        """Applies the events in order; those in a row that need a solve share one. An error undoes them all."""
         started, sheet = time.perf_counter(), self._routing.sheet
         structural = any(isinstance(event, Structural) for event in events)
         before = self._routing.copy() if structural else self._routing, list(self._drift), list(self._squares)
@@ -289,8 +289,8 @@ class LiveForecast:
                 factors = None
                 if aim.factors is not None:
                     factors = aim.factors[np.minimum(slots, len(aim.factors) - 1)] * (slots < len(aim.factors))[:, None]
-                options = {"loss": aim.loss, "seconds": aim.time_limit / sheet.horizon}
-                engine = Solver(structure._constraints, sheet.weight[slots], factors, **options)  # type: ignore[arg-type]
+                seconds = aim.time_limit / sheet.horizon
+                engine = Solver(structure._constraints, sheet.weight[slots], factors, aim.loss, seconds=seconds)
                 self._solvers[pattern] = structure, slots, engine
         return self._solvers[pattern]
 

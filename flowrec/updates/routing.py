@@ -215,9 +215,8 @@ class Routing:
         for host in hosts & self.detours:
             sheet.put("shut", host, guests.get(host, zeros) == 0)
         for home in targets:
-            if (self.displaced[home].host == HOME).all():
-                if (left := self.displaced.pop(home).stranded).any():
-                    self.unplaced[home] = self.unplaced.get(home, 0) + left
+            if (self.displaced[home].host == HOME).all() and (left := self.displaced.pop(home).stranded).any():
+                self.unplaced[home] = self.unplaced.get(home, 0) + left
 
     def _involved(self, homes: list[int], targets: Mapping[int, Ints]) -> set[int]:
         hosts = (host for home in homes for host in (*targets[home].tolist(), *self.displaced[home].host.tolist()))

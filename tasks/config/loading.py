@@ -93,7 +93,7 @@ def _validate_size(text: str, name: str) -> None:
 def _problems(error: ValidationError, root: Any, name: str) -> list[str]:
     found: dict[tuple[str, ...], list[str]] = {}
     for problem in error.errors():
-        node, keys = root, []
+        node, keys = root, list[str]()
         for part in problem["loc"]:  # the rest of a location names the members of a union
             if child := _child(node, part):
                 node, keys = child, [*keys, str(part)]

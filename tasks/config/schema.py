@@ -246,7 +246,7 @@ class Config(Section):
         """A list of names is a mapping without options; a reconciler's method defaults to its name."""
         given = [given] if isinstance(given, str) else given
         if isinstance(given, list):
-            pairs = [pair for one in given for pair in (one.items() if isinstance(one, dict) else [(str(one), {})])]
+            pairs = [pair for one in given for pair in (one if isinstance(one, dict) else {str(one): None}).items()]
             if len(given := dict(pairs)) < len(pairs):
                 raise ValueError("a name is given twice")
         if not isinstance(given, dict):

@@ -14,7 +14,7 @@ from tasks.store.forecasts import Forecasts
 
 COLOURS = ["#1f5fa8", "#e08214", "#2e8b57", "#8e5ea2", "#8c564b", "#17a2b8"]
 GREY, RED = "#777777", "#c62828"
-STYLE = {
+STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "flowrec",
     "text.parse_math": False,

@@ -1,4 +1,4 @@
-"""Files in the store. Each appears whole or not at all, and `create` is the only step that needs no lock to agree on."""
+"""Files in the store. Each appears whole or not at all, and writers agree through `create`, with no lock."""
 
 import errno
 import hashlib

@@ -17,7 +17,7 @@ SMALL = {"max_steps": 10, "windows_batch_size": 16}
 
 def test_the_seven_models_train_through_the_flow(project):
     neural = {name: dict(SMALL) for name in ("DeepAR", "NBEATS", "LSTM", "DLinear")}
-    project.set(models={"Naive": {}, "AutoARIMA": {"nmodels": 3}, "SES": {}, **neural}, combinations=[])
+    project.set(models={"Naive": {}, "AutoARIMA": {}, "SES": {}, **neural}, combinations=[])
     project.set(reconcilers=["flowrec", "mint", "bu"], services={"workers": 2})
     project.write("tasks.py", "raise SystemExit('shadowed')")
     (project.folder / "flows").mkdir()

@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+# The folder of real data sets, for the benchmarks that need them; see docs/benchmarks.md.
+DATA ?=
+
+.PHONY: install demo test test-slow bench
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "FlowRec needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[neural,s3,dev]'
+	touch $@
+
+demo: $(READY)
+	$(BIN)/flowrec run configs/demo.yaml
+
+test: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/pytest -q -m slow
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks.solvers $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m benchmarks.updates
