@@ -1,4 +1,4 @@
-"""The paper's seven base models through `flowrec run`: on simulated histories, and with --data on the five hierarchies."""
+"""The paper's seven base models through `flowrec run`, on simulated histories and (with --data) five hierarchies."""
 
 from pathlib import Path
 from typing import Any

@@ -14,7 +14,7 @@ from tasks.run import Run
 from tasks.tracking.track import track
 
 
-@flow(name="flowrec-backfill", persist_result=False, log_prints=True)
+@flow(name="flowrec-backfill", persist_result=False)
 def backfill(config: str, start: str, end: str, every: int = 1) -> None:
     """Runs every `every`-th as-of from `start` to `end` on one cluster, each seeing only its own past."""
     with plain_errors():

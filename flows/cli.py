@@ -76,7 +76,8 @@ def main() -> NoReturn:
     logger.propagate = False
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):  # a background job inherits an ignored SIGINT
+        signal.signal(number, signal.default_int_handler)
     try:
         getattr(import_module("flows.commands"), name)(**options)
         sys.stdout.flush()

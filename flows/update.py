@@ -12,7 +12,7 @@ from tasks.store.files import Store
 from tasks.tracking.track import track
 
 
-@flow(name="flowrec-update", persist_result=False, log_prints=True)
+@flow(name="flowrec-update", persist_result=False)
 def update(config: str, events: str | None = None) -> None:
     """Applies a file of events, or else all in the inbox. If any is bad, it fails after publishing the others."""
     with plain_errors():

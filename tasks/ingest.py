@@ -52,8 +52,8 @@ class Inputs:
 
 def ingest(config: Config, as_of: str | None = None, start: str | None = None, every: int = 1) -> Inputs:
     """For one run as of a time (by default the history's last), or with `start` for a range of them."""
-    store, number = Store.of(config), None
-    while number is None:  # again, if another run has stored its history meanwhile
+    store = Store.of(config)
+    while True:  # again, if another run has stored its history meanwhile
         found = survey(config)
         if found.problems:
             raise InputError("\n".join(found.problems))
@@ -64,7 +64,8 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
         if warnings and config.stale.fail:
             raise InputError(f"{warnings[0]}, and `stale.fail` is set")
         store.claim()
-        number = write_history(store, history, found.snapshot, found.sources)
+        if (number := write_history(store, history, found.snapshot, found.sources)) is not None:
+            break
     calendar, work = history.calendar, f"work/{new_id()}"
     say(f"History: {calendar.text(history.first)} to {calendar.text(history.last)}; {found.changes}")
     for note in found.notes:

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import urllib.error
 import urllib.request
 
 import pandas as pd
@@ -25,8 +26,16 @@ RANGE = ("--start", "2024-02-05", "--end", "2024-02-09", "--every", "2")
 def prefect(stack, route, body):
     request = urllib.request.Request(f"{stack.services['prefect']}/{route}", json.dumps(body).encode())
     request.add_header("Content-Type", "application/json")
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as response:
-        return json.load(response)
+
+    def attempt():
+        try:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as response:
+                return response.read()
+        except urllib.error.HTTPError as error:
+            if error.code != 503:  # its database is busy
+                raise
+
+    return json.loads(until(attempt))
 
 
 def logged(project):
@@ -58,6 +67,7 @@ def test_a_store_on_s3_and_a_neural_model_on_the_gpu_worker(served, stack):
     records = [output.stdout, output.stderr, *map(str, logged(served)), str(prefect(stack, "logs/filter", {}))]
     records += [str(served.store.read(name)) for name in served.store.details("data", deep=True)]
     assert len(logged(served)) == 2 and "hunter2secret" not in "".join(records)
+    assert "Base forecasts: fitting" in str(prefect(stack, "logs/filter", {}))
 
 
 def test_with_no_gpu_worker_a_neural_model_trains_on_the_cpu(served, stack):
