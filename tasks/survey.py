@@ -17,7 +17,7 @@ from flowrec.network import Edge, path_id
 from flowrec.readers.events import Record
 from flowrec.readers.history import ID, ID_NAMES, Cells, open_history, overlay, read_cells, validate_span
 from flowrec.readers.structures import read_edges, read_matrix, read_paths
-from flowrec.readers.table import Table
+from flowrec.readers.table import Table, respelled
 from flowrec.structure import Structure
 from flowrec.updates.topology import place_id, places_on
 from tasks import baselines, models
@@ -175,6 +175,11 @@ def _read_history(found: Survey, stored: History | None) -> Calendar:
 
 def _known(found: Survey, table: Table, cells: Cells, stream: str) -> Cells:
     """The cells under their series' full ids. Those that the structure lacks are refused, or left out."""
+    column = table.find(*filter(None, [found.config.history.id]), *ID_NAMES)
+    known = found.structure if stream == "aggregates" else found.given
+    if known and column is None and (known.find(cells.keys[ID]) < 0).any():
+        spellings = [*known.ids, *(name.removeprefix("path:") for name in known.ids)]
+        cells = replace(cells, keys=cells.keys.assign(**{ID: respelled(table, cells.keys[ID].tolist(), spellings)}))
     if stream == "aggregates":
         structure = found.structure
         rows = structure.find(cells.keys[ID]) if structure else np.zeros(0, int)
@@ -192,7 +197,7 @@ def _known(found: Survey, table: Table, cells: Cells, stream: str) -> Cells:
                 if cause.endswith("?")
                 else "; add it, or set `history.unknown: ignore`"
             )
-            if (column := table.find(*filter(None, [found.config.history.id]), *ID_NAMES)) is None:
+            if column is None:
                 raise InputError(f"{table.name}, header: {cause}")
             codes, names = table.labels(column)
             table.refuse(np.isin(names, unknown)[codes], cause)

@@ -11,7 +11,7 @@ from flowrec.errors import InputError
 from flowrec.hierarchy import Hierarchy
 from flowrec.network import Edge, Network
 from flowrec.readers.numbers import read_numbers
-from flowrec.readers.table import Table, named_columns, read_table
+from flowrec.readers.table import Table, named_columns, read_table, respelled
 from flowrec.readers.text import ReadOptions
 
 
@@ -65,8 +65,9 @@ def read_matrix(path: Path, options: ReadOptions) -> tuple[Hierarchy, str]:
     for name, series in zip([] if level is None else table.texts(level), ids, strict=False):
         tags.setdefault(name, []).append(series)
     matrix = sparse.csr_matrix(np.nan_to_num(values).T)[order]
+    bottom = respelled(table, [table.header[k] for k in columns], ids)
     with _blaming(table, ids):
-        tree = Hierarchy.from_matrix(matrix, [ids[k] for k in order], tags, columns=[table.header[k] for k in columns])
+        tree = Hierarchy.from_matrix(matrix, [ids[k] for k in order], tags, columns=bottom)
     return tree, table.describe()
 
 

@@ -172,3 +172,17 @@ def named_columns(table: Table, besides: Sequence[int | None]) -> list[int]:
     if not names.is_unique:
         raise InputError(f"{table.name} has more than one column named {some(names[names.duplicated()])}")
     return columns
+
+
+def respelled(table: Table, header: Sequence[str], ids: Iterable[str]) -> list[str]:
+    """Ids from a header. One that is no id, but is exactly one id in another case, becomes that id."""
+    spellings: dict[str, set[str]] = {}
+    for name in ids:
+        spellings.setdefault(name.casefold(), set()).add(name)
+    options, taken = [spellings.get(name.casefold(), set()) for name in header], set(header)
+    found = [min(same) if len(same) == 1 and not same & taken else n for n, same in zip(header, options, strict=True)]
+    if len(set(found)) < len(found):
+        return list(header)
+    if changed := [name for name in found if name not in taken]:
+        table.note(f"the header has {some(changed, 3)} in another case")
+    return found

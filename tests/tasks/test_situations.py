@@ -129,3 +129,10 @@ def test_a_neural_model_is_tuned_within_its_budget_and_repeats_itself(tmp_path, 
     assert not one.run()["notes"] + other.run("2024-02-08")["notes"]
     assert [len(study.trials) for study in studies] == [2, 2]
     pd.testing.assert_frame_equal(one.export(), other.export(), check_exact=True)
+
+
+def test_ids_in_a_header_may_come_in_another_case(project):
+    project.write("matrix.csv", "ID,A,B\ntotal,1,1\na,1,0\nb,0,1\n")
+    project.write("wide.csv", "DS,A,B\n2024-02-09,1,2\n2024-02-10,1,2\n2024-02-11,3,4\n")
+    project.set(network={"matrix": "matrix.csv"}, history={"file": "wide.csv"}, models=["Naive"]).run()
+    assert project.first_step() == pytest.approx({"total": 7, "a": 3, "b": 4})
