@@ -6,6 +6,7 @@ from scipy import stats
 from flowrec.arrays import Floats
 
 LONE_MARGIN = 0.1  # with one window there is no spread to judge by, so a challenger must win by this share
+LEAST_MARGIN = 0.001  # a smaller win is no reason to switch, however steady
 
 
 def choose(scores: Floats, favourite: int, caution: float, overlap: float = 1.0) -> int:
@@ -26,5 +27,5 @@ def choose(scores: Floats, favourite: int, caution: float, overlap: float = 1.0)
         independent = 1 + (windows - 1) / overlap
         critical = stats.t.ppf(1 - 0.25 / np.sqrt(candidates - 1), windows - 1)
         doubt = critical * gains.std(axis=1, ddof=1) / np.sqrt(independent)
-    clear = gains.mean(axis=1) > caution * doubt + 1e-9 * scores[favourite].mean()
+    clear = gains.mean(axis=1) > caution * np.maximum(doubt, LEAST_MARGIN * scores[favourite].mean())
     return int(np.where(clear, scores.mean(axis=1), np.inf).argmin()) if clear.any() else favourite

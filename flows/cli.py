@@ -1,6 +1,7 @@
 """The command line: its arguments, and how errors become exit codes. Heavy imports wait until a command needs them."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -97,4 +98,6 @@ def main() -> NoReturn:
         )
         print("\n".join(f"error: {line}" for line in text.split("\n")), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # or the exit spends seconds collecting the libraries' modules
     sys.exit(0)

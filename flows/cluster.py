@@ -17,7 +17,7 @@ from prefect_dask import DaskTaskRunner
 from flowrec.errors import FlowRecError
 from flows.steps import as_task, parameters
 from tasks.config.schema import Config
-from tasks.progress import say
+from tasks.progress import counted, say
 from tasks.secrets import describe
 
 THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -51,6 +51,11 @@ class Cluster:
         self._stack.close()
 
     @property
+    def unstarted(self) -> bool:
+        """Whether using it would first start a local cluster."""
+        return self._runner is None and not self.services.dask
+
+    @property
     def runner(self) -> Any:
         if self._runner is None:
             logging.getLogger("distributed").setLevel(100)
@@ -65,7 +70,7 @@ class Cluster:
 
     def _start(self) -> str:
         count = self.size
-        say(f"Starting a local Dask cluster of {count} worker{'s' * (count > 1)}")
+        say(f"Starting a local Dask cluster of {counted(count, 'worker')}")
         settings = {"distributed.scheduler.worker-ttl": None, "distributed.worker.profile.enabled": False}
         self._stack.enter_context(dask.config.set(settings))
         with _environment(THREADS):

@@ -12,7 +12,7 @@ from tasks import forecast
 from tasks.evaluate import evaluate
 from tasks.forecast import Plan
 from tasks.ingest import Inputs
-from tasks.progress import say
+from tasks.progress import counted, say
 from tasks.publish import publish
 from tasks.reconcile import Pair, reconcile_cutoff
 from tasks.run import Run
@@ -67,11 +67,13 @@ def _reconcile(plan: Plan, cluster: Cluster) -> dict[Pair, str]:
     """Returns why pairs failed."""
     run, failed = plan.run, dict[Pair, str]()
     cutoffs = [run.cutoff, *run.windows]
-    counts = f"{len(plan.candidates)} models × {len(run.config.reconcilers)} reconcilers"
-    say(f"Reconciling {counts}, for the forecast and {len(run.windows)} backtest windows")
+    models, reconcilers = counted(len(plan.candidates), "model"), counted(len(run.config.reconcilers), "reconciler")
+    say(f"Reconciling {models} × {reconcilers}, for the forecast and {counted(len(run.windows), 'backtest window')}")
     calls = [
         Call(reconcile_cutoff, (plan, cutoff), f"reconcile {run.inputs.calendar.text(cutoff)}") for cutoff in cutoffs
     ]
+    if cluster.unstarted:  # nothing was trained, and workers take longer to start than this does
+        return {pair: why for cutoff in cutoffs for pair, why in step(reconcile_cutoff, plan, cutoff).items()}
     for _, result in cluster.run(calls):
         if isinstance(result, BaseException):
             raise result if isinstance(result, FlowRecError) else FlowRecError(str(result))

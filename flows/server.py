@@ -12,12 +12,26 @@ import threading
 from pathlib import Path
 
 
+def _create_tables(path: Path) -> None:
+    """As they are today. A database that is never upgraded can skip Prefect's ten seconds of migrations."""
+    import sqlalchemy
+    from prefect.server.database.orm_models import Base
+    from sqlalchemy.schema import CreateIndex, CreateTable
+
+    with sqlalchemy.create_engine(f"sqlite:///{path}", poolclass=sqlalchemy.NullPool).begin() as connection:
+        for table in Base.metadata.tables.values():
+            connection.execute(CreateTable(table))
+            for index in table.indexes:
+                if index.unique:  # the others only speed up searches
+                    connection.execute(CreateIndex(index))
+
+
 def main(descriptor: str, folder: str | None = None) -> None:
     home, listener = Path(folder or tempfile.mkdtemp(prefix="flowrec-")), socket.socket(fileno=int(descriptor))
     home.mkdir(parents=True, exist_ok=True)
 
     def end() -> None:
-        sys.stdin.buffer.read()
+        os.read(0, 1)
         if not folder:
             shutil.rmtree(home, ignore_errors=True)
         os._exit(0)
@@ -29,6 +43,8 @@ def main(descriptor: str, folder: str | None = None) -> None:
     os.environ["PREFECT_SERVER_UI_STATIC_DIRECTORY"] = str(home / "ui")
     if not folder:
         os.environ["PREFECT_API_BLOCKS_REGISTER_ON_START"] = "false"
+        os.environ["PREFECT_SERVER_DATABASE_MIGRATE_ON_START"] = "false"
+        _create_tables(home / "prefect.db")
 
     import uvicorn
     from prefect.server.api.server import create_app

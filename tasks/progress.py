@@ -16,6 +16,10 @@ def warn(text: str) -> None:
     LOGGER.warning("warning: %s", redact(text))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def stranded(amounts: Mapping[str, Iterable[float]], most: int = 10) -> None:
     totals = sorted(((float(sum(steps)), path) for path, steps in amounts.items()), key=lambda pair: -abs(pair[0]))
     lines = [f"  {path}  {total:,.6g}" for total, path in totals[:most]]
