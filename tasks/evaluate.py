@@ -74,7 +74,7 @@ def _eligible(config: Config, pairs: list[Pair], failures: list[str]) -> list[Pa
             warn(f"{name} is pinned but failed, so another is published")
         eligible = [pair for pair in eligible if pair[k] == name] or eligible
     # Without a backtest the first model is published, unless the models are the default set.
-    combine = config.backtest.windows or "models" not in config.model_fields_set
+    combine = config.backtest.windows or config.default_models
     return sorted(eligible, key=lambda pair: pair[0] in config.models) if combine else eligible
 
 

@@ -186,7 +186,8 @@ def review(plan: Plan, errors: dict[str, str]) -> Plan:
     """Drops the models that failed, and says where the others fell back. `errors` is by cache key."""
     failed = {name: errors[key] for name, (_, key) in plan.models.items() if key in errors}
     bases = {name: read_base(plan, name, plan.run.cutoff) for name in plan.models if name not in failed}
-    if not all(base.hopeless for base in bases.values()):
+    # A default model that the history is too short for is no failure of the user's.
+    if not plan.run.config.default_models and not all(base.hopeless for base in bases.values()):
         failed |= {n: f"it fitted no series: {min(b.fallbacks.values())}" for n, b in bases.items() if b.hopeless}
     failures = tuple(f"{name} failed: {reason}" for name, reason in failed.items())
     if len(failed) == len(plan.models):

@@ -16,7 +16,7 @@ from flowrec.losses import ensure_loss
 from flowrec.readers.history import Columns
 from flowrec.readers.table import clean_label
 from flowrec.readers.text import ReadOptions
-from tasks.config.defaults import MODELS, RECONCILERS
+from tasks.config import defaults
 
 
 def _label(value: Any) -> Any:
@@ -220,11 +220,11 @@ class Config(Section):
     timezone: Zone | None = None
     season: Annotated[Positive, Field(le=limits.PERIODS)] = 1
     horizon: Annotated[Positive, Field(le=limits.HORIZON)]
-    models: Annotated[dict[Label, dict[str, Any]], Field(min_length=1, validate_default=True)] = MODELS
+    models: Annotated[dict[Label, dict[str, Any]], Field(min_length=1)] = {}
     combinations: list[Literal["mean", "median"]] = ["mean"]
     reconcilers: Annotated[
         dict[Label, Annotated[Reconciler, BeforeValidator(_by_method)]], Field(min_length=1, validate_default=True)
-    ] = RECONCILERS  # type: ignore[assignment]
+    ] = defaults.RECONCILERS  # type: ignore[assignment]
     backtest: Backtest = Backtest()
     publish: Pin = Pin()
     selection: Selection = Selection()
@@ -268,6 +268,17 @@ class Config(Section):
     def _known_freq(cls, freq: str) -> str:
         Calendar(freq).labels([0])
         return freq
+
+    def model_post_init(self, _: Any) -> None:
+        """The default models depend on other keys."""
+        if self.default_models:
+            vars(self)["models"] = defaults.models(self.freq, self.season)
+            if "combinations" not in self.model_fields_set:
+                vars(self)["combinations"] = defaults.COMBINATIONS
+
+    @property
+    def default_models(self) -> bool:
+        return "models" not in self.model_fields_set
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:

@@ -136,3 +136,17 @@ def test_ids_in_a_header_may_come_in_another_case(project):
     project.write("wide.csv", "DS,A,B\n2024-02-09,1,2\n2024-02-10,1,2\n2024-02-11,3,4\n")
     project.set(network={"matrix": "matrix.csv"}, history={"file": "wide.csv"}, models=["Naive"]).run()
     assert project.first_step() == pytest.approx({"total": 7, "a": 3, "b": 4})
+
+
+@pytest.mark.parametrize(
+    ("freq", "season", "periods"), [("D", 7, 42), ("D", 1, 20), ("W", 52, 120), ("h", 24, 60), ("h", 24, 400)]
+)
+def test_the_default_set_suits_any_season_and_length(freq, season, periods, project):
+    cycle = np.random.default_rng(0).integers(10, 30, season if periods < 400 else 168)
+    times = pd.date_range("2023-01-01", periods=periods, freq=freq)
+    values = np.resize(cycle, periods + 3)
+    project.write("rows.csv", pd.DataFrame({"ds": times, "a": "x", "b": "z", "y": values[:-3]}).to_csv(index=False))
+    project.set(network={"columns": ["a", "b"]}, history={"file": "rows.csv"}, freq=freq, season=season)
+    manifest = project.set(models=None, reconcilers=None, combinations=None, backtest=None).run()
+    assert not manifest["failures"] and {"flowrec", "mint", "bu"} < set(manifest["config"]["reconcilers"])
+    assert project.export().query("level == 'path'").forecast.tolist() == pytest.approx(values[-3:], abs=0.1)
