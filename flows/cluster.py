@@ -2,11 +2,13 @@
 
 import logging
 import os
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -73,7 +75,7 @@ class Cluster:
         say(f"Starting a local Dask cluster of {counted(count, 'worker')}")
         settings = {"distributed.scheduler.worker-ttl": None, "distributed.worker.profile.enabled": False}
         self._stack.enter_context(dask.config.set(settings))
-        with _environment(THREADS):
+        with _environment(THREADS), _deaf_to_ctrl_c():
             local = distributed.LocalCluster(
                 n_workers=count,
                 threads_per_worker=1,
@@ -150,6 +152,17 @@ def _outcome(future: Any) -> Any:
         return FlowRecError("it killed every worker that tried it, perhaps for lack of memory")
     except Exception as error:
         raise ClusterError(f"the Dask cluster failed: {describe(error)}") from None
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes started inside never see Ctrl-C; this one does, and stops them in order."""
+    resource_tracker.ensure_running()  # starting it would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

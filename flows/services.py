@@ -62,11 +62,10 @@ def prefect(config: Config, training: bool = False, lasting: bool = False) -> It
                 log.seek(0)
                 last = log.read().decode(errors="replace").strip().rpartition("\n")[2]
                 raise FlowRecError(f"the local Prefect server did not start: {last}")
-            yield
-            _drain()
-        except Exception:
-            _drain()
-            raise
+            try:
+                yield
+            finally:
+                _drain()
         finally:
             with suppress(subprocess.TimeoutExpired):
                 server.communicate(timeout=20)
