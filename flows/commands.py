@@ -26,10 +26,10 @@ def init(folder: str) -> None:
     print(f"Wrote the example to {target}. Next: flowrec run {target / 'flowrec.yaml'}")
 
 
-def check(config: str) -> None:
+def check(config: str, cron: bool = True) -> None:
     from tasks.check import check
 
-    lines, problems = check(load_config(config))
+    lines, problems = check(load_config(config), cron)
     print("\n".join(lines))
     if problems:
         raise InputError("\n".join(problems))
@@ -69,7 +69,7 @@ def update(config: str, events: str | None) -> None:
 
 def serve(config: str) -> None:
     settings, path = load_config(config), Path(config).absolute()
-    check(config)
+    check(config, cron=False)
     with services.prefect(settings, lasting=True):
         from flows.schedules import serve
 

@@ -9,7 +9,7 @@ from tasks.store.files import Store
 from tasks.survey import survey
 
 
-def check(config: Config) -> tuple[list[str], list[str]]:
+def check(config: Config, cron: bool = True) -> tuple[list[str], list[str]]:
     found = survey(config)
     lines = [*found.notes, *([str(found.structure)] if found.structure else [])]
     if (history := found.history) and found.structure:
@@ -26,11 +26,13 @@ def check(config: Config) -> tuple[list[str], list[str]]:
     lines.append(f"Reconcilers: {', '.join(config.reconcilers)}")
     with found.noting():
         lines.append(f"Store: {Store.of(config)}")
-        _validate_cron(config.schedule.cron)
+        if cron:
+            validate_cron(config.schedule.cron)
     return lines, found.problems
 
 
-def _validate_cron(cron: str) -> None:
+def validate_cron(cron: str) -> None:
+    """This imports Prefect, which then keeps the settings that it finds."""
     from prefect.schedules import Cron
 
     try:

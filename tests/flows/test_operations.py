@@ -14,7 +14,7 @@ import pytest
 from mlflow import MlflowClient
 
 from tasks.store.versions import all_versions, ledger
-from tests.processes import alive, descendants, flowrec, start, stop, until
+from tests.processes import alive, answers, descendants, flowrec, free_port, start, stop, until
 from tests.projects import LAST, Project, close, history, override
 
 pytestmark = pytest.mark.slow
@@ -23,8 +23,8 @@ DLINEAR = {"DLinear": {"max_steps": 5, "windows_batch_size": 16}}
 RANGE = ("--start", "2024-02-05", "--end", "2024-02-09", "--every", "2")
 
 
-def prefect(stack, route, body):
-    request = urllib.request.Request(f"{stack.services['prefect']}/{route}", json.dumps(body).encode())
+def prefect(api, route, body):
+    request = urllib.request.Request(f"{api}/{route}", json.dumps(body).encode())
     request.add_header("Content-Type", "application/json")
 
     def attempt():
@@ -64,10 +64,15 @@ def test_a_store_on_s3_and_a_neural_model_on_the_gpu_worker(served, stack):
         not served.store.create("versions/00000001.json", b"taken")
         and "2 versions are kept" in flowrec("prune", served.path).stdout
     )
-    records = [output.stdout, output.stderr, *map(str, logged(served)), str(prefect(stack, "logs/filter", {}))]
+    records = [
+        output.stdout,
+        output.stderr,
+        *map(str, logged(served)),
+        str(prefect(stack.services["prefect"], "logs/filter", {})),
+    ]
     records += [str(served.store.read(name)) for name in served.store.details("data", deep=True)]
     assert len(logged(served)) == 2 and "hunter2secret" not in "".join(records)
-    assert "Base forecasts: fitting" in str(prefect(stack, "logs/filter", {}))
+    assert "Base forecasts: fitting" in str(prefect(stack.services["prefect"], "logs/filter", {}))
 
 
 def test_with_no_gpu_worker_a_neural_model_trains_on_the_cpu(served, stack):
@@ -140,11 +145,11 @@ def test_schedules_fire_and_publish(served, stack):
         until(lambda: all_versions(served.store), 400)
         served.deliver(close("A", "B"))
         until(lambda: ledger(all_versions(served.store)), 400)
-        deployments = prefect(stack, "deployments/filter", {})
+        deployments = prefect(stack.services["prefect"], "deployments/filter", {})
         (backfill,) = (one for one in deployments if not one["schedules"])
         assert len(deployments) == 3 and "Asia/Tokyo" in str(deployments)
         prefect(
-            stack,
+            stack.services["prefect"],
             f"deployments/{backfill['id']}/create_flow_run",
             {"parameters": {"start": "2024-02-01", "end": "2024-02-01"}},
         )
@@ -154,6 +159,16 @@ def test_schedules_fire_and_publish(served, stack):
         os.killpg(serving.pid, signal.SIGINT)
         serving.wait(120)
         until(lambda: not any(map(alive, family)), 60)
+    finally:
+        stop(serving)
+
+
+def test_serve_uses_its_own_server_when_none_is_named(project):
+    port, log = free_port(), project.folder / "log"
+    serving = start("flowrec", "serve", project.set(schedule={"port": port}).path, log=log)
+    try:
+        until(lambda: "Serving" in log.read_text() and answers(f"http://127.0.0.1:{port}/"))
+        until(lambda: len(prefect(f"http://127.0.0.1:{port}/api", "deployments/filter", {})) == 3, 60)
     finally:
         stop(serving)
 
