@@ -1,10 +1,12 @@
-"""Joint samples of future errors from past residuals, and the scale that makes their intervals cover."""
+"""Joint samples of future errors from past residuals, and the calibration that makes their intervals cover."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Mask
+from flowrec.structure import Structure
 
 FEWEST_BLOCKS = 12  # fewer blocks that start at the right point of the season, and any start will do
 CALIBRATED = (0.8, 0.95)
@@ -29,25 +31,63 @@ def draw(residuals: Floats, horizon: int, season: int, count: int, seed: int) ->
     return recent[:, (starts + np.arange(horizon)[:, None]) % width] * np.resize([1.0, -1.0], count)
 
 
-def needed_scales(draws: Floats, errors: Floats) -> Floats:
-    """Level × series × step: how much each interval must stretch to reach its error. NaN if it has no width."""
+@dataclass(frozen=True)
+class Calibration:
+    scale: Floats  # for each step
+    floor: float = 0.0  # the size of the noise that each bottom series gets besides
+
+    def apply(self, draws: Floats, structure: Structure, seed: int) -> Floats:
+        """Series that have never erred get no noise, and draws that repeat get the same."""
+        bottom = draws[structure.n_aggregates :]
+        distinct, which = np.unique(draws.sum(axis=(0, 1)), return_inverse=True)
+        noise = np.random.default_rng([seed, 1]).laplace(0, self.floor, (*bottom.shape[:2], len(distinct)))
+        noise[_negligible(np.abs(bottom).max(axis=(1, 2)))] = 0
+        summed = structure.aggregate(noise.reshape(len(noise), -1)).reshape(*draws.shape[:2], -1)
+        return draws * self.scale[:, None] + summed[..., which]
+
+
+def half_widths(draws: Floats) -> Floats:
+    """Level × series × step, for the levels that are calibrated."""
     widths = np.quantile(draws, [(1 + level) / 2 for level in CALIBRATED], axis=-1)
-    flat = widths <= 1e-9 * np.abs(draws).max(initial=0)
-    return np.abs(errors) / np.where(flat, np.nan, widths)
+    return np.where(_negligible(widths), 0.0, widths)
 
 
-def calibrate(needed: Sequence[Floats], horizon: int) -> Floats:
-    """A scale for each step, a · stepᵇ, with which the intervals would have covered in these windows as stated."""
-    ratios = np.concatenate(needed, axis=1) if needed else np.zeros((len(CALIBRATED), 0, horizon))
+def calibrate(windows: Sequence[tuple[Floats, Floats]], horizon: int) -> Calibration:
+    """With which the intervals would have covered as stated, given each window's half widths and errors.
+
+    The scale is a · stepᵇ. A series that is nearly dormant needs a huge one when it wakes, which must not widen all
+    the others. So an interval narrower than the mean counts that much less, and the floor covers what is then missed.
+    """
+    if not windows:
+        return Calibration(np.ones(horizon))
+    errors = np.abs(np.concatenate([errors for _, errors in windows]))
+    known = ~np.isnan(errors)
+    widths = np.concatenate([widths for widths, _ in windows], axis=1) * known
+    if not widths[0].any():
+        return Calibration(np.ones(horizon))
+    ratios = errors / np.where(widths > 0, widths, np.inf)
+    votes = np.array([np.minimum(one, one[one > 0].mean()) for one in widths])
+
     steps = np.arange(1.0, horizon + 1)
-    typical = np.array([_quantile(ratios[0, :, step], CALIBRATED[0]) for step in range(horizon)])
-    known = typical > 0
-    growth = np.polyfit(np.log(steps[known]), np.log(typical[known]), 1)[0] if known.sum() > 1 else 0.0
+    typical = np.array([_quantile(ratios[0, :, k], votes[0, :, k], CALIBRATED[0]) for k in range(horizon)])
+    usable = typical > 0
+    growth = np.polyfit(np.log(steps[usable]), np.log(typical[usable]), 1)[0] if usable.sum() > 1 else 0.0
     shape = steps ** np.clip(growth, 0, 1)
-    sizes = np.array([_quantile(ratio / shape, level) for ratio, level in zip(ratios, CALIBRATED, strict=True)])
-    return shape * (np.exp(np.log(sizes[sizes > 0]).mean()) if (sizes > 0).any() else 1.0)
+    sizes = np.array(list(map(_quantile, ratios / shape, votes, CALIBRATED)))
+    scale = shape * (np.exp(np.log(sizes[sizes > 0]).mean()) if (sizes > 0).any() else 1.0)
+
+    missed = np.sqrt(np.maximum(errors**2 - (widths * scale) ** 2, 0))[:, known & widths.any(axis=(0, 2))[:, None]]
+    # A share of the Laplace distribution lies within −ln(1 − share) of zero.
+    floors = [np.quantile(one, level) / -np.log1p(-level) for one, level in zip(missed, CALIBRATED, strict=True)]
+    return Calibration(scale, float(np.mean(floors)))
 
 
-def _quantile(values: Floats, level: float) -> float:
-    values = values[~np.isnan(values)]
-    return float(np.quantile(values, level)) if len(values) else np.nan
+def _negligible(sizes: Floats) -> Mask:
+    return sizes <= 1e-9 * sizes.max(initial=0)
+
+
+def _quantile(values: Floats, weights: Floats, level: float) -> float:
+    counted = weights > 0
+    if not counted.any():
+        return np.nan
+    return float(np.quantile(values[counted], level, weights=weights[counted], method="inverted_cdf"))

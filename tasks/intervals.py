@@ -23,19 +23,19 @@ def names(level: float) -> tuple[str, str]:
     return f"lo-{level:g}", f"hi-{level:g}"
 
 
-def calibration(plan: Plan, pair: Pair) -> tuple[Floats, dict[str, float]]:
-    """The errors' scale by step from all windows; and coverage and CRPS in the last, scaled by those before it."""
-    run, needed, scores = plan.run, {}, {}
+def calibration(plan: Plan, pair: Pair) -> tuple[sampling.Calibration, dict[str, float]]:
+    """The calibration from all windows; and coverage and CRPS in the last, calibrated on those before it."""
+    run, seen, scores = plan.run, {}, {}
     for cutoff in run.windows:
         stage = read_stage(run, cutoff)
         base, point = read_base(plan, pair[0], cutoff), read_outcome(plan, stage, pair).values
-        needed[cutoff] = sampling.needed_scales(_draw(stage, base), stage.actual - point)
+        seen[cutoff] = sampling.half_widths(_draw(stage, base)), stage.actual - point
     if run.windows:
-        earlier = [one for other, one in needed.items() if other + run.config.horizon <= cutoff]
+        earlier = [one for other, one in seen.items() if other + run.config.horizon <= cutoff]
         routing = replay(stage, pair[1], base, point, []).live._routing
         paths = samples(stage, base, routing, sampling.calibrate(earlier, run.config.horizon))
         scores = _scores(stage, paths, point)
-    return sampling.calibrate(list(needed.values()), run.config.horizon), scores
+    return sampling.calibrate(list(seen.values()), run.config.horizon), scores
 
 
 def _draw(stage: Stage, base: Base) -> Floats:
@@ -43,11 +43,12 @@ def _draw(stage: Stage, base: Base) -> Floats:
     return sampling.draw(base.residuals, config.horizon, config.season, config.samples, config.seed)
 
 
-def samples(stage: Stage, base: Base, routing: Routing, scale: Floats) -> Floats:
+def samples(stage: Stage, base: Base, routing: Routing, calibrated: sampling.Calibration) -> Floats:
     """Slot × step × sample: the routing's values plus errors, each projected with ℓ2 and variance weights."""
     sheet = routing.sheet
     added = ((0, sheet.size - len(base.values)), (0, 0), (0, 0))
-    errors = routing.carry(np.pad(_draw(stage, base) * scale[:, None], added))
+    drawn = calibrated.apply(_draw(stage, base), stage.structure, stage.run.config.seed)
+    errors = routing.carry(np.pad(drawn, added))
     paths = np.zeros_like(errors)
     for structure, slots, steps in open_networks(routing):
         variance = errors[slots].var(axis=(1, 2))

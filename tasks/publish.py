@@ -9,6 +9,7 @@ import numpy as np
 from flowrec.arrays import Floats
 from flowrec.errors import some
 from flowrec.readers.events import Record
+from flowrec.sampling import Calibration
 from flowrec.updates.live import LiveForecast
 from tasks import intervals
 from tasks.changes import Followed, follow, replay
@@ -30,14 +31,14 @@ def publish(plan: Plan, evaluation: Evaluation) -> Version:
     """If an update lands meanwhile, the version is written again with its events."""
     run, store = plan.run, plan.run.store
     stage = read_stage(run, run.cutoff)
-    scaling = intervals.calibration(plan, evaluation.chosen) if run.config.levels else (np.zeros(0), {})
+    calibrated, scores = intervals.calibration(plan, evaluation.chosen) if run.config.levels else (None, {})
     while True:
         versions, name = all_versions(store), new_id()
         events = run.sees(ledger(versions))
         draft = Version(name, run.kind, run.cutoff, run.as_of, name, plan.fingerprint, bool(evaluation.failures))
         try:
-            record = _write_forecasts(plan, stage, evaluation, draft, events, scaling[0])
-            record |= {"interval_scores": scaling[1], "live": score_earlier(stage, versions)}
+            record = _write_forecasts(plan, stage, evaluation, draft, events, calibrated)
+            record |= {"interval_scores": scores, "live": score_earlier(stage, versions)}
             store.write_json(draft.file("manifest.json"), _manifest(plan, stage, evaluation) | record)
         except Exception:
             store.discard(draft.file(""))
@@ -50,7 +51,12 @@ def publish(plan: Plan, evaluation: Evaluation) -> Version:
 
 
 def _write_forecasts(
-    plan: Plan, stage: Stage, evaluation: Evaluation, draft: Version, events: list[Record], scale: Floats
+    plan: Plan,
+    stage: Stage,
+    evaluation: Evaluation,
+    draft: Version,
+    events: list[Record],
+    calibrated: Calibration | None,
 ) -> dict[str, Any]:
     run, (model, name) = plan.run, evaluation.chosen
     base, outcome = read_base(plan, model, run.cutoff), read_outcome(plan, stage, evaluation.chosen)
@@ -62,8 +68,8 @@ def _write_forecasts(
         write_forecasts(run.store, draft.file(file), forecasts)
 
     tables = {"forecast": live.values, "base": live.base}
-    if run.config.levels:
-        paths = intervals.samples(stage, base, live._routing, scale)[live._view()[1]]
+    if calibrated:
+        paths = intervals.samples(stage, base, live._routing, calibrated)[live._view()[1]]
         tables |= intervals.quantiles(paths, live.values, run.config.levels)
     write("forecast.parquet", tables)
     every = {}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from flowrec import metrics, sampling
+from flowrec import Hierarchy, metrics, sampling
 from flowrec.selection import choose
 
 
@@ -43,5 +43,17 @@ def test_draws_keep_the_correlation_between_series_and_the_season():
 def test_calibration_finds_how_errors_grow():
     rng, truth = np.random.default_rng(0), 2 * np.sqrt(np.arange(1, 7))
     draws = sampling.draw(rng.normal(size=(500, 60)), 6, 1, 100, seed=1)
-    needed = sampling.needed_scales(draws, rng.normal(size=(500, 6)) * truth)
-    np.testing.assert_allclose(sampling.calibrate([needed], 6), truth, rtol=0.12)
+    window = sampling.half_widths(draws), rng.normal(size=(500, 6)) * truth
+    np.testing.assert_allclose(sampling.calibrate([window], 6).scale, truth, rtol=0.12)
+
+
+def test_dormant_series_that_wake_widen_their_own_intervals_and_not_the_others():
+    rng, sizes = np.random.default_rng(0), np.repeat([10, 1e-4, 0], [300, 300, 1])[:, None]
+    tree = Hierarchy.from_matrix(np.vstack([np.ones(601), np.eye(601)]), [f"s{k}" for k in range(602)])
+    draws = sampling.draw(tree.aggregate(rng.normal(size=(601, 60)) * sizes), 4, 1, 100, seed=1)
+    errors = tree.aggregate(rng.normal(size=(601, 4)) * np.where(sizes == 1e-4, 0.5, sizes))
+    calibrated = sampling.calibrate([(sampling.half_widths(draws), errors)], 4)
+    high = np.quantile(calibrated.apply(draws, tree, seed=1), 0.9, axis=-1)
+    assert high[1:301].mean() == pytest.approx(10 * stats.norm.ppf(0.9), rel=0.1)
+    assert metrics.coverage(-high[301:601], high[301:601], errors[301:601]) > 0.7
+    assert not high[601].any()
