@@ -33,7 +33,7 @@ def calibration(plan: Plan, pair: Pair) -> tuple[sampling.Calibration, dict[str,
     if run.windows:
         earlier = [one for other, one in seen.items() if other + run.config.horizon <= cutoff]
         routing = replay(stage, pair[1], base, point, []).live._routing
-        paths = samples(stage, base, routing, sampling.calibrate(earlier, run.config.horizon))
+        paths = samples(stage, pair[1], base, routing, sampling.calibrate(earlier, run.config.horizon))
         scores = _scores(stage, paths, point)
     return sampling.calibrate(list(seen.values()), run.config.horizon), scores
 
@@ -43,13 +43,15 @@ def _draw(stage: Stage, base: Base) -> Floats:
     return sampling.draw(base.residuals, config.horizon, config.season, config.samples, config.seed)
 
 
-def samples(stage: Stage, base: Base, routing: Routing, calibrated: sampling.Calibration) -> Floats:
+def samples(stage: Stage, name: str, base: Base, routing: Routing, calibrated: sampling.Calibration) -> Floats:
     """Slot × step × sample: the routing's values plus errors, each projected with ℓ2 and variance weights."""
     sheet = routing.sheet
     added = ((0, sheet.size - len(base.values)), (0, 0), (0, 0))
     drawn = calibrated.apply(_draw(stage, base), stage.structure, stage.run.config.seed)
     errors = routing.carry(np.pad(drawn, added))
     paths = np.zeros_like(errors)
+    # A baseline states no bounds, yet flows that were never negative should not get negative intervals.
+    floored = stage.nonnegative and name not in stage.run.config.ours
     for structure, slots, steps in open_networks(routing):
         variance = errors[slots].var(axis=(1, 2))
         usual = np.median(variance[variance > 0]) if variance.any() else 1.0
@@ -59,6 +61,7 @@ def samples(stage: Stage, base: Base, routing: Routing, calibrated: sampling.Cal
             low, high = (
                 np.where(fixed, sheet.base[slots, step, None], b[slots, step, None]) for b in (sheet.lower, sheet.upper)
             )
+            low = np.maximum(low, np.minimum(point, 0)) if floored else low
             # Residuals repeat where the history is short, and then so do samples.
             distinct, which = np.unique(errors[slots, step], axis=1, return_inverse=True)
             solution = engine.solve(point + distinct, low, high)

@@ -69,7 +69,7 @@ def _write_forecasts(
 
     tables = {"forecast": live.values, "base": live.base}
     if calibrated:
-        paths = intervals.samples(stage, base, live._routing, calibrated)[live._view()[1]]
+        paths = intervals.samples(stage, name, base, live._routing, calibrated)[live._view()[1]]
         tables |= intervals.quantiles(paths, live.values, run.config.levels)
     write("forecast.parquet", tables)
     every = {}
@@ -94,12 +94,14 @@ def _write_forecasts(
 
     if followed.applied:
         say(f"Applied {len(followed.applied):,} earlier events: {some(followed.applied)}")
-    for note in followed.notes:
+    warnings = [] if name in run.config.ours else _beyond_bounds(state, name, updater)
+    for note in (*followed.notes, *warnings):
         warn(note)
     stranded(live.stranded)
     return {
         "events": followed.applied,
         "notes": [*plan.notes, *followed.notes],
+        "warnings": [*run.inputs.warnings, *warnings],
         "stranded": live.stranded,
         "updates": {"reconciler": updater if updater in run.config.ours else None, "loss": loss},
         "structure": str(live.structure),
@@ -119,6 +121,15 @@ def _under(stage: Stage, name: str, base: Base, values: Floats, events: list[Rec
     return live
 
 
+def _beyond_bounds(state: LiveForecast, baseline: str, updater: str) -> list[str]:
+    sheet, slots = state._routing.sheet, state._view()[1]
+    values, slack = state.values, 1e-9 * np.abs(state.values).max()
+    broken = ((values < sheet.lower[slots] - slack) | (values > sheet.upper[slots] + slack)) & ~sheet.shut[slots]
+    ids = [state.structure.ids[row] for row in np.flatnonzero(broken.any(axis=1))]
+    remedy = f"to hold them, set `publish: {{reconciler: {updater}}}`"
+    return [f"{baseline} is published, and breaks the bounds of {updater} for {some(ids)}; {remedy}"] if ids else []
+
+
 def _manifest(plan: Plan, stage: Stage, evaluation: Evaluation) -> dict[str, Any]:
     run, inputs = plan.run, plan.run.inputs
     return {
@@ -136,6 +147,5 @@ def _manifest(plan: Plan, stage: Stage, evaluation: Evaluation) -> dict[str, Any
         "held_out": evaluation.held_out,
         "fitted": sum(job.count for job in plan.jobs),
         "failures": evaluation.failures,
-        "warnings": inputs.warnings,
         "intervals": "fresh" if run.config.levels else None,
     }

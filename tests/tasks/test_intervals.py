@@ -4,7 +4,7 @@ import pytest
 
 from flowrec import random_history, random_network
 from tasks import intervals
-from tests.projects import Project, close
+from tests.projects import DAYS, Project, close, history
 
 
 def test_every_sample_is_coherent_and_within_bounds(project, monkeypatch):
@@ -45,3 +45,11 @@ def test_an_update_carries_intervals_along_and_marks_them_stale(project):
     assert (np.diff(after.loc[["path:round", "path:A>C>D"], ["lo-80", "forecast", "hi-80"]]) > 0).all()
     project.update(close("A", "B", "restore", type="restore_edge"))
     pd.testing.assert_frame_equal(project.export(), before)
+
+
+def test_a_published_baseline_gets_no_negative_intervals_and_is_reported_if_it_breaks_bounds(project):
+    project.write("history.csv", history().assign(lone=np.random.default_rng(0).poisson(0.5, len(DAYS))))
+    project.set(reconcilers={"flowrec": {"lower": 0}, "bu": {}}, publish={"reconciler": "bu"}, levels=[95])
+    assert project.run()["warnings"] == [] and project.export()["lo-95"].min() == 0
+    (warning,) = project.set(reconcilers={"flowrec": {"upper": {"edge:C->D": 5}}, "bu": {}}).run()["warnings"]
+    assert "bu is published, and breaks the bounds of flowrec for 'edge:C->D';" in warning
