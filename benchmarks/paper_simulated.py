@@ -4,6 +4,7 @@ import os
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ import pandas as pd
 from hierarchicalforecast.methods import BottomUpSparse, MinTrace, MinTraceSparse
 
 from benchmarks.datasets import PAPER_MLFLOW, RESULTS
-from benchmarks.harness import heading, machine, options, row, timed
+from benchmarks.harness import heading, machine, options, row
 from benchmarks.solvers import afresh
 from flowrec import Network, random_history, random_network, reconcile
 from flowrec.arrays import Floats
 from tasks.measure import measure
 
-MAX_PATHS, HORIZON, NOISE = 500, 12, 10.0
+MAX_PATHS, HORIZON, NOISE = 500, 4, 10.0
 LEVELS = ("node", "edge", "path")
 METHODS: dict[str, Callable[[Network, Floats], Floats]] = {
     "FlowRec ℓ2": lambda net, base: reconcile(net, base, lower=0).values,
@@ -48,12 +49,13 @@ def trial(seed: int) -> list[dict[str, Any]]:
 
     rows = [{"method": "Base", **shape, **errors(base)}]
     for name, method in METHODS.items():
-        seconds, values = timed(method, lambda: (*afresh(net), base), budget=0.05)
-        peak = measure(lambda method=method: method(*afresh(net), base))[1].peak_mb
-        tracemalloc.start()
-        method(*afresh(net), base)
-        costs = {"ms": 1000 * seconds, "peak_mb": peak, "tracemalloc_mb": tracemalloc.get_traced_memory()[1] / 2**20}
+        measured, traced = (partial(method, *afresh(net), base) for _ in range(2))
+        values, cost = measure(measured)
+        tracemalloc.start()  # it slows the call, so it gets one of its own
+        traced()
+        most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
+        costs = {"ms": 1000 * cost.seconds, "peak_mb": cost.peak_mb, "tracemalloc_mb": most / 2**20}
         rows.append({"method": name, **shape, **errors(values), **costs})
     return rows
 
