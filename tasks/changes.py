@@ -88,7 +88,7 @@ def replay(stage: Stage, name: str, base: Base, values: Floats, events: list[Rec
 
 
 def _add_edge(stage: Stage, routing: Routing, event: AddEdge, record: Record) -> None:
-    """Each new path keeps its share of the event's forecast until it has history of its own."""
+    """Each new path has its share of the event's forecast, then its mean so far, and after a season its own model."""
     structure, horizon, forecast = stage.structure, routing.sheet.horizon, np.atleast_1d(event.forecast)
     forecast = forecast[np.minimum(np.arange(horizon) + stage.cutoff - record["cutoff"], len(forecast) - 1)]
     rows = {}
@@ -101,17 +101,37 @@ def _add_edge(stage: Stage, routing: Routing, event: AddEdge, record: Record) ->
         routing.apply(replace(event, forecast=forecast.tolist()))
         return
     steps, edge = np.arange(horizon) >= event.start, (event.source, event.target)
+    sheet, waiting = routing.sheet, []
     for name, row in rows.items():
         if row < 0:
-            row = routing.create(name.removeprefix("path:"), tuple(event.paths[name]))
-            routing.sheet.shut[row] = ~steps
-        elif not stage.silent[row]:
-            continue
-        share = forecast * steps / len(rows)
-        routing.shift(routing.topology.rows(row), share, share)
+            waiting.append(routing.create(name.removeprefix("path:"), tuple(event.paths[name])))
+            sheet.shut[waiting[-1]] = ~steps
+        elif not len(seen := _since_opening(stage, row, record)):
+            waiting.append(row)
+        elif len(seen) < stage.run.config.season:
+            _follow_paths(routing, row, float(seen.mean()))
     routing.topology.add_edge(edge, event.cost)
     if event.capacity is not None and (slot := routing.topology.slot(edge_id(edge))) is not None:
-        routing.sheet.upper[slot, steps] = event.capacity
+        sheet.upper[slot, steps] = event.capacity
+    if waiting:
+        shares = np.tile(forecast * steps / len(rows), (len(waiting), 1))
+        routing.place(waiting, shares, shares)
+
+
+def _since_opening(stage: Stage, row: int, record: Record) -> Floats:
+    age = stage.cutoff - max(record.get("effective", -np.inf), record["cutoff"] + 1) + 1
+    if age <= 0 or stage.silent[row]:
+        return np.zeros(0)
+    values = stage.history[row, -age:]
+    return values[~np.isnan(values) & ~stage.filled[row, -age:]]
+
+
+def _follow_paths(routing: Routing, path: int, level: float) -> None:
+    """The models of this path's nodes and edges have learnt an unknown part of its flow, so sums replace them."""
+    sheet, rows = routing.sheet, routing.topology.rows(path)
+    routing.shift(rows, level - sheet.base[path], level - sheet.values[path])
+    for slot in rows[1:]:
+        sheet.base[slot] = sheet.base[routing.topology.users(slot)].sum(axis=0)
 
 
 def _routing(stage: Stage, name: str, base: Base, values: Floats) -> tuple[Routing, Objective]:

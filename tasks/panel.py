@@ -23,7 +23,7 @@ class Panel:
     cutoff: int
     values: Floats  # series × period, ending at the cutoff; NaN before a series starts, and gaps filled
     filled: Mask  # the values that stand in for missing ones
-    silent: Mask  # bottom series that the history never mentions
+    silent: Mask  # bottom series for which the history has no value
     notes: list[str]
 
     def actuals(self, ids: Sequence[str], after: int, steps: int) -> Floats:
@@ -76,15 +76,21 @@ def build_panel(config: Config, given: Structure | None, history: History, cutof
         place = where[part.series[kept]], part.period[kept] - history.first
         values[place], present[place] = part.value[kept], True
 
-    filled = np.zeros_like(present)
+    told = present if config.history.empty == "zero" else ~np.isnan(values)
+    filled, silent = np.zeros_like(present), ~told.any(axis=1) & (np.arange(len(structure)) >= m)
     filled[m:], notes = _settle(config, structure.ids[m:], values[m:], present[m:])
     started = abs(structure.A) @ (~np.isnan(values[m:])).astype(np.float32) > 0
     sums, own = structure.A @ np.nan_to_num(values[m:]), ~np.isnan(values[:m])
     if own.any():
-        notes.append(_disagreement(structure, values[:m], sums, own))
+        gap = np.where(own, np.abs(values[:m] - sums), 0)
+        gap[gap <= 1e-9 * np.abs(sums)] = 0
+        notes.append(_disagreement(structure, gap, own))
+        for row in np.flatnonzero(gap.any(axis=1)):
+            filled[row] = _bridge(config, values[row])
+        if filled[:m].any():
+            notes.append(f"{filled[:m].sum():,} missing values of those are filled for fitting, and not scored")
     started = np.maximum.accumulate(started | own, axis=1)
-    values[:m] = np.where(own, values[:m], np.where(started, sums, np.nan))
-    silent = ~present.any(axis=1) & (np.arange(len(structure)) >= m)
+    values[:m] = np.where(own | filled[:m], values[:m], np.where(started, sums, np.nan))
     return Panel(structure, cutoff, values, filled, silent, notes)
 
 
@@ -105,11 +111,10 @@ def _settle(config: Config, ids: list[str], values: Floats, present: Mask) -> tu
         values[silent] = 0
         notes.append(f"{silent.sum():,} series have no history and count as zero: {some(np.array(ids)[silent], 3)}")
     started = np.maximum.accumulate(~np.isnan(values), axis=1)
-    gaps, patience = started & np.isnan(values), rules.ended_after or max(2 * config.season, 7)
-    ended = 0
+    gaps, ended = started & np.isnan(values), 0
     for row in np.flatnonzero(gaps.any(axis=1)):
         known = np.flatnonzero(~np.isnan(values[row]))
-        if values.shape[1] - 1 - known[-1] >= patience:
+        if values.shape[1] - 1 - known[-1] >= _patience(config):
             values[row, known[-1] + 1 :], ended = 0, ended + 1
         _fill(values[row], known, config.season)
     if late := int((~started[:, 0]).sum()):
@@ -121,6 +126,20 @@ def _settle(config: Config, ids: list[str], values: Floats, present: Mask) -> tu
     return gaps, notes
 
 
+def _patience(config: Config) -> int:
+    return config.history.ended_after or max(2 * config.season, 7)
+
+
+def _bridge(config: Config, measured: Floats) -> Mask:
+    """Fills the gaps of an aggregate that its parts cannot stand in for, unless it is no longer measured."""
+    missing = np.isnan(measured)
+    known = np.flatnonzero(~missing)
+    _fill(
+        measured[: known[-1] + 1] if missing[known[-1] :].sum() >= _patience(config) else measured, known, config.season
+    )
+    return missing & ~np.isnan(measured)
+
+
 def _fill(series: Floats, known: Ints, season: int) -> None:
     """From the season before where there is one, and otherwise on a line between the neighbours."""
     gaps = known[0] + np.flatnonzero(np.isnan(series[known[0] :]))
@@ -130,9 +149,7 @@ def _fill(series: Floats, known: Ints, season: int) -> None:
         series[gap] = series[gap - season]
 
 
-def _disagreement(structure: Structure, measured: Floats, sums: Floats, own: Mask) -> str:
-    gap = np.where(own, np.abs(measured - sums), 0)
-    gap[gap <= 1e-9 * np.abs(sums)] = 0
+def _disagreement(structure: Structure, gap: Floats, own: Mask) -> str:
     text = f"{own.any(axis=1).sum():,} aggregates have history of their own"
     if not gap.any():
         return f"{text}, which agrees with the sums of their parts"

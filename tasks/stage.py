@@ -19,7 +19,7 @@ class Stage:
     structure: Structure
     history: Floats  # the last periods, gaps filled
     filled: Mask
-    silent: Mask  # bottom series that the history never mentions
+    silent: Mask  # bottom series for which the history has no value
     scale: Floats  # MASE's unit
     actual: Floats  # what followed, as far as the run may see it
     nonnegative: bool

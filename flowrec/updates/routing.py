@@ -147,20 +147,25 @@ class Routing:
         assert own is not None
         if event.capacity is not None:
             sheet.put("upper", own, np.where(steps, event.capacity, sheet.upper[own]))
-        rows, share = [topology.rows(path) for path in paths], ~sheet.shut[paths] & steps
+        share = ~sheet.shut[paths] & steps
         share = share / np.maximum(share.sum(axis=0), 1)
         before = np.where(np.isnan(sheet.base[own]), sheet.values[own], sheet.base[own])
-        wanted = share * (forecast - sheet.values[own])
-        flows = spread(sheet, rows, wanted)
-        for path, on, base, flow in zip(paths, rows, share * (forecast - before), flows, strict=True):
-            self.shift(on, base, flow)
-            self.unplaced.pop(path, None)
+        self.place(paths, share * (forecast - before), share * (forecast - sheet.values[own]))
+        self._reroute([home for home, demand in self.displaced.items() if (demand.host == NOWHERE).any()], steps)
+
+    def place(self, paths: list[int], bases: Floats, wanted: Floats) -> None:
+        """Adds to these paths' base forecasts and flows (path × step), and strands what finds no room."""
+        rows = [self.topology.rows(path) for path in paths]
+        flows = spread(self.sheet, rows, wanted)
         # Where some paths are full others take more, so only the edge's shortfall is stranded.
         short = np.maximum(wanted - flows, 0)
         missing = np.maximum((wanted - flows).sum(axis=0), 0)
-        short *= np.where(missing > 1e-12 * np.abs(forecast), missing, 0) / np.maximum(short.sum(axis=0), 1e-300)
+        short *= np.where(missing > 1e-12 * np.abs(wanted).sum(axis=0), missing, 0)
+        short /= np.maximum(np.maximum(wanted - flows, 0).sum(axis=0), 1e-300)
+        for path, on, base, flow in zip(paths, rows, bases - short, flows, strict=True):
+            self.shift(on, base, flow)
+            self.unplaced.pop(path, None)
         self.unplaced |= {path: amount for path, amount in zip(paths, short, strict=True) if amount.any()}
-        self._reroute([home for home, demand in self.displaced.items() if (demand.host == NOWHERE).any()], steps)
 
     def _validate(self, event: AddEdge, edge: Edge, steps: Mask) -> tuple[dict[str, Route], Floats]:
         routes = {str(name).removeprefix(path_id("")): tuple(map(str, nodes)) for name, nodes in event.paths.items()}
@@ -274,10 +279,11 @@ class Routing:
             guests[host] = guests[host] - where
             last = (guests[host] == 0) & (host in self.detours)
             spare = np.maximum(flow - sheet.lower[path], 0)
-            base, flow = np.where(last, base, demand.base), np.where(last, flow, np.minimum(demand.placed, spare))
+            base = np.where(last, base, demand.base - demand.stranded)
+            flow = np.where(last, flow, np.minimum(demand.placed, spare))
         self.displaced[home] = replace(
             demand,
-            base=np.where(where, base, demand.base),
+            base=np.where(where, base + demand.stranded, demand.base),
             placed=demand.placed * ~where,
             stranded=demand.stranded + flow * where,
         )
@@ -288,7 +294,8 @@ class Routing:
         if rows is not None:
             room = np.maximum((sheet.upper[rows] - sheet.values[rows]).min(axis=0), 0)
             flow = np.where(demand.stranded <= room * (1 + 1e-12), demand.stranded, room) * where
-            self.shift(rows, demand.base * where, flow)
+            # What stays stranded is left out of the base forecasts, or a solve would give it to other paths.
+            self.shift(rows, (demand.base - demand.stranded + flow) * where, flow)
         if host == HOME:
             sheet.put("shut", home, sheet.shut[home] & ~where)
         placed = demand.placed + flow * (host != HOME)

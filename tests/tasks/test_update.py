@@ -12,7 +12,7 @@ from tasks.export import find_version
 from tasks.publish import publish
 from tasks.store.forecasts import read_state
 from tasks.store.versions import all_versions, ledger
-from tests.projects import DAYS, LAST, close, flat, override
+from tests.projects import DAYS, LAST, NEXT, Project, close, flat, override
 
 NEW = {
     "id": "new",
@@ -159,3 +159,30 @@ def test_an_update_needs_a_forecast_and_keeps_its_events_until_there_is_one(stea
         steady.update(NEW)
     steady.run()
     assert steady.update().version.number == 2
+
+
+@pytest.mark.parametrize("event", [close("A", "B"), NEW | {"capacity": 10}])
+def test_stranded_flow_does_not_come_back_on_other_paths(event, steady):
+    steady.set(reconcilers={"flowrec": {"lower": 0, "upper": {"edge:A->C": 8}}}).run()
+    steady.update(event)
+    local, stranded = steady.first_step(), steady.manifest["stranded"]
+    assert steady.run()["stranded"] == stranded != {} and steady.first_step() == local
+    steady.update(close("C", "D", "other"), close("C", "D", "back", type="restore_edge", mode="exact"))
+    assert steady.first_step()["path:side"] == 3
+
+
+@pytest.mark.parametrize(("cells", "expected"), [([None, None], 15), ([None, 28], 28), ([20, 28], 24)])
+def test_a_young_path_is_forecast_by_its_mean_and_takes_nothing_from_its_neighbours(cells, expected, steady):
+    steady.run()
+    steady.update(NEW)
+    steady.write("history.csv", later(2).assign(p9=cells)).run()
+    assert steady.first_step().items() >= {"path:p9": expected, "path:p8": 15, "path:lone": 7}.items()
+
+
+def test_a_young_path_in_transactions_is_not_taken_for_zero(tmp_path):
+    rows = pd.DataFrame({"ds": DAYS, "from": "F", "to": "E", "y": 5})
+    project = Project(tmp_path, rows, network={"columns": ["from", "to"]})
+    project.run()
+    project.update(NEW | {"paths": {"p8": ["F", "G"]}})
+    project.write("history.csv", f"ds,from,to,y\n{NEXT},F,E,5\n{NEXT},F,G,28\n").run()
+    assert project.first_step().items() >= {"edge:F->G": 28, "node:F": 33}.items()
