@@ -19,6 +19,8 @@ def _guard(text: object) -> object:
 def write_frame(frame: pd.DataFrame, path: Path | None) -> None:
     """To standard output without a path. A file appears whole or not at all."""
     parquet = path is not None and path.suffix.lower() in (".parquet", ".pq")
+    if path is not None and path.suffix.lower() in (".xlsx", ".xls", ".json"):
+        raise InputError(f"cannot write {path}: FlowRec writes CSV or Parquet, so end the name in .csv or .parquet")
     if not parquet:
         frame = frame.rename(columns=_guard)
         for name in frame.select_dtypes(["object", "category"]):

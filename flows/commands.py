@@ -7,7 +7,7 @@ from flowrec.errors import FlowRecError, InputError, some
 from flowrec.writing import write_frame
 from flows import services, terminal
 from tasks.config.loading import load_config
-from tasks.progress import say
+from tasks.progress import counted, say
 from tasks.store.files import Store
 from tasks.tracking.connection import how_to_open
 
@@ -103,8 +103,8 @@ def prune(config: str, keep: int | None, dry_run: bool) -> None:
     from tasks.prune import prune
 
     done = prune(load_config(config), keep, dry_run)
-    amount = f"{done.versions:,} versions, {done.files:,} files, {done.megabytes:,.1f} MB"
-    print(f"{'Would remove' if dry_run else 'Removed'} {amount}; {done.kept:,} versions are kept.")
+    amount = f"{counted(done.versions, 'version')}, {counted(done.files, 'file')}, {done.megabytes:,.1f} MB"
+    print(f"{'Would remove' if dry_run else 'Removed'} {amount}; {counted(done.kept, 'version')} kept.")
 
 
 def reconcile(

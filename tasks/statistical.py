@@ -14,6 +14,7 @@ from tasks.secrets import describe
 
 LIBRARIES = ("statsforecast",)
 RESIDUALS = 512  # the most that are kept for each series
+SHORT = 7  # values; on fewer, or less than a season, models fail with errors that do not say so
 WILD = 1e3  # a forecast this many times the largest value so far is a failed fit
 
 
@@ -77,4 +78,5 @@ def fall_back(model: Spec, y: Floats, reason: str) -> Fit:
     """The seasonal naive forecast, or the naive one for less than a season."""
     lag = model.season if len(y) >= model.season else 1
     name = "SeasonalNaive" if lag > 1 else "Naive"
+    reason = "it is too short for the model" if len(y) < max(model.season, SHORT) else reason
     return Fit(np.resize(y[-lag:], model.horizon), (y[lag:] - y[:-lag])[-RESIDUALS:], f"{name} ({reason[:120]})")

@@ -62,7 +62,7 @@ def test_a_store_on_s3_and_a_neural_model_on_the_gpu_worker(served, stack):
     assert served.first_step()["edge:A->B"] == 0 and not served.store.list("inbox")
     assert (
         not served.store.create("versions/00000001.json", b"taken")
-        and "2 versions are kept" in flowrec("prune", served.path).stdout
+        and "2 versions kept" in flowrec("prune", served.path).stdout
     )
     records = [
         output.stdout,
