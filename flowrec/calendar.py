@@ -94,14 +94,17 @@ class Calendar:
     def seconds(self, periods: Any) -> Ints:
         """The time by which each period is labelled."""
         end = self._rule[3]
-        units = (np.asarray(periods, dtype=np.int64) + end) * self.step + self.start
+        return self.begins(np.asarray(periods, dtype=np.int64) + end) - end * DAY
+
+    def begins(self, periods: Ints) -> Ints:
+        units = periods * self.step + self.start
         if self.unit in ("step", "second"):
             return units
         if self.unit == "weekday":
             days = np.busday_offset(np.datetime64("1970-01-01"), units)
         else:
             days = units.astype("datetime64[M]" if self.unit == "month" else "datetime64[D]")
-        return (days.astype("datetime64[D]").astype(np.int64) - end) * DAY
+        return days.astype("datetime64[D]").astype(np.int64) * DAY
 
     def labels(self, periods: Any) -> pd.Index:
         if self.unit == "step":

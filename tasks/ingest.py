@@ -69,7 +69,7 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
     calendar, work = history.calendar, f"work/{new_id()}"
     say(f"History: {calendar.text(history.first)} to {calendar.text(history.last)}; {found.changes}")
     for note in found.notes:
-        if "ignored" in note or "replace" in note:
+        if any(word in note for word in ("ignored", "replace", "left out")):
             say(f"  {note}")
     for text in warnings:
         warn(text)

@@ -62,7 +62,7 @@ def prune(config: Config, keep: int | None = None, dry_run: bool = False) -> Pru
 
 def _kept(store: Store, versions: list[Version], keep: int) -> list[Version]:
     whole = [version for version in versions if version.kept(store)]
-    cutoffs = sorted({version.cutoff for version in whole})[-keep:]
+    cutoffs = sorted({version.cutoff for version in whole if version.withdrawn_to is None})[-keep:]
     unlogged = {name.removeprefix("outbox/") for name in store.list("outbox")}
     kept = [one for one in whole if one.id in unlogged or (one.cutoff in cutoffs and one == current(whole, one.cutoff))]
     origins = {version.origin for version in kept}

@@ -1,6 +1,7 @@
 """Writes a run's version, with the network changes that it sees, and commits it."""
 
 import time
+from dataclasses import replace
 from importlib.metadata import version as installed
 from typing import Any
 
@@ -19,10 +20,12 @@ from tasks.forecast import Base, Plan, read_base
 from tasks.hindsight import score_earlier
 from tasks.progress import say, stranded, warn
 from tasks.reconcile import read_outcome
+from tasks.run import Run
 from tasks.secrets import redact_record
 from tasks.stage import Stage, read_stage
 from tasks.store.forecasts import Forecasts, write_forecasts, write_state
-from tasks.store.versions import Version, all_versions, commit, ledger, new_id
+from tasks.store.history import latest_snapshot, read_history
+from tasks.store.versions import Version, all_versions, commit, current, ledger, new_id, withdrawing
 
 LIBRARIES = ("flowrec", "statsforecast", "hierarchicalforecast")
 
@@ -34,8 +37,10 @@ def publish(plan: Plan, evaluation: Evaluation) -> Version:
     calibrated, scores = intervals.calibration(plan, evaluation.chosen) if run.config.levels else (None, {})
     while True:
         versions, name = all_versions(store), new_id()
-        events = run.sees(ledger(versions))
+        end = _cut_back_to(run, versions)
+        events = run.sees(ledger(withdrawing(versions, end)))
         draft = Version(name, run.kind, run.cutoff, run.as_of, name, plan.fingerprint, bool(evaluation.failures))
+        draft = replace(draft, history_end=end)
         try:
             record = _write_forecasts(plan, stage, evaluation, draft, events, calibrated)
             record |= {"interval_scores": scores, "live": score_earlier(stage, versions)}
@@ -43,11 +48,19 @@ def publish(plan: Plan, evaluation: Evaluation) -> Version:
         except Exception:
             store.discard(draft.file(""))
             raise
-        while run.sees(ledger(versions)) == events:
+        while run.sees(ledger(withdrawing(versions, end))) == events:
             if published := commit(store, draft, versions):
                 return published
             versions = all_versions(store)
         store.discard(draft.file(""))
+
+
+def _cut_back_to(run: Run, versions: list[Version]) -> int | None:
+    """The history's end, if a forecast stands for a later time that `history.replace` has since withdrawn."""
+    if not (standing := current(versions)) or standing.cutoff <= run.cutoff:
+        return None
+    last = read_history(run.store, latest_snapshot(run.store)).last
+    return last if last < standing.cutoff else None
 
 
 def _write_forecasts(

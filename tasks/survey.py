@@ -16,6 +16,7 @@ from flowrec.errors import InputError, nearest, some
 from flowrec.network import Edge, path_id
 from flowrec.readers.events import Record
 from flowrec.readers.history import ID, ID_NAMES, Cells, open_history, overlay, read_cells, validate_span
+from flowrec.readers.rolling import roll_up
 from flowrec.readers.structures import read_edges, read_matrix, read_paths
 from flowrec.readers.table import Table, respelled
 from flowrec.structure import Structure
@@ -142,7 +143,7 @@ def natural(name: str) -> list[int | str]:
 def _read_history(found: Survey, stored: History | None) -> Calendar:
     config, before = found.config, len(found.problems)
     calendar = stored.calendar if stored else Calendar(config.freq, config.timezone)
-    streams = dict(stored.streams) if stored else {}
+    streams = dict(stored.streams) if stored and not config.history.replace else {}
     for stream, pattern in (("rows", config.history.file), ("aggregates", config.history.aggregates)):
         columns = config.columns if stream == "rows" else replace(config.columns, keys=(), time=None, value=None)
         layers = []
@@ -161,10 +162,21 @@ def _read_history(found: Survey, stored: History | None) -> Calendar:
         with found.noting():
             cells, overruled = overlay(layers)
             found.notes += [f"{pattern}: later files replace {overruled:,} values of earlier ones"] * bool(overruled)
-            old = streams.get(stream)
-            streams[stream], changed = overlay([old, cells] if old else [cells])
+            if columns.roll_up:
+                cells, notes = roll_up(cells, calendar, str(pattern))
+                found.notes += notes
+            old = stored and stored.streams.get(stream)
+            both, changed = overlay([old, cells] if old else [cells])
+            streams[stream] = cells if config.history.replace else both
             if stream == "rows":
-                found.changes = f"{len(streams[stream]) - len(old or ()):,} new values, {changed:,} corrected"
+                found.changes = f"{len(both) - len(old or ()):,} new values, {changed:,} corrected"
+                if config.history.replace:
+                    found.changes += f", {len(both) - len(cells):,} withdrawn"
+                elif both.period[-1] > cells.period[-1]:
+                    found.notes.append(
+                        f"the files end before the stored history does, at {calendar.text(both.period[-1])}; "
+                        "if that time was a mistake, set `history.replace`"
+                    )
                 validate_span(streams[stream], calendar, config.history.max_gap, str(pattern))
                 if found.given or config.network.keys:
                     found.structure = structure_at(config, found.given, streams[stream], found.events)[0]

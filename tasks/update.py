@@ -65,6 +65,7 @@ def _attempt(store: Store, config: Config, deliveries: list[Delivery]) -> Outcom
         return outcome
     keys = [delivery.key for delivery in deliveries if delivery.key]
     draft = replace(parent, id=new_id(), kind="update", parent=parent.number, events=batch.events, deliveries=keys)
+    draft = replace(draft, history_end=None)
     try:
         _write(store, draft, parent, start, batch)
     except Exception:

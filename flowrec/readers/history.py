@@ -87,6 +87,19 @@ def overlay(layers: Sequence[Cells]) -> tuple[Cells, int]:
     return Cells(keys, series[order[last]], period[order[last]], value[last]), changed
 
 
+def summed(cells: Cells) -> Cells:
+    """In order, from cells that may repeat a series and period."""
+    order, first = _arrange(cells.series, cells.period, len(cells.keys))
+    return Cells(cells.keys, cells.series[order[first]], cells.period[order[first]], _sums(cells.value[order], first))
+
+
+def _sums(value: Floats, first: np.ndarray) -> Floats:
+    # In order of size, so that the order of the rows cannot change a sum's last digit.
+    value, starts = value[np.lexsort((value, first.cumsum()))], np.flatnonzero(first)
+    known = np.logical_or.reduceat(~np.isnan(value), starts)
+    return np.where(known, np.add.reduceat(np.nan_to_num(value), starts), np.nan)
+
+
 def _arrange(series: Ints, period: Ints, count: int) -> tuple[Ints, np.ndarray]:
     """The stable order by period and series, and whether each cell in it is the first of its pair."""
     place = (period - period.min()) * count + series
@@ -186,22 +199,16 @@ def _wide(table: Table, columns: Columns, calendar: Calendar, ids: int | None) -
 
 
 def _unique(
-    table: Table, keys: pd.DataFrame, series: Ints, period: Ints, value: Floats, calendar: Calendar, summed: bool
+    table: Table, keys: pd.DataFrame, series: Ints, period: Ints, value: Floats, calendar: Calendar, add: bool
 ) -> Cells:
     order, first = _arrange(series, period, len(keys))
     series, period, value = series[order], period[order], value[order]
     table.note(f"{len(keys):,} series")
     if first.all():
         return Cells(keys, series, period, value)
-    if summed:
+    if add:
         table.note(f"{(~first).sum():,} repeated rows summed")
-        # In order of size, so that the order of the rows cannot change a sum's last digit.
-        value = value[np.lexsort((value, first.cumsum()))]
-        starts = np.flatnonzero(first)
-        known = np.logical_or.reduceat(~np.isnan(value), starts)
-        return Cells(
-            keys, series[first], period[first], np.where(known, np.add.reduceat(np.nan_to_num(value), starts), np.nan)
-        )
+        return Cells(keys, series[first], period[first], _sums(value, first))
     for k in np.flatnonzero(~first[1:] & ~_same(value[1:], value[:-1]))[:1]:
         name, earlier = some(keys.iloc[series[k]]), table.rows[order[k] % len(table)]
         hint = (
@@ -215,16 +222,21 @@ def _unique(
 
 def validate_span(cells: Cells, calendar: Calendar, max_gap: int | None, name: str) -> None:
     """Refuses history whose times are sparser than `freq`, or so far apart that one must be mistyped."""
-    periods = cells.period[np.concatenate([[True], cells.period[1:] != cells.period[:-1]])]
+    starts = np.flatnonzero(np.concatenate([[True], cells.period[1:] != cells.period[:-1]]))
+    periods, counts = cells.period[starts], np.diff(starts, append=len(cells))
     gaps = np.diff(periods) - 1
     if len(gaps) > 1 and gaps.min() > 0:
         apart = f"no two times are less than {gaps.min() + 1} periods apart"
         raise InputError(f"{name} contradicts `freq: {calendar.freq}`: {apart}; set `freq` to the data's own")
-    if len(gaps) and gaps.max() > (max(60, len(periods)) if max_gap is None else max_gap):
-        before, after = (calendar.text(periods[gaps.argmax() + k]) for k in (0, 1))
+    suspect = gaps > (max(60, len(periods)) if max_gap is None else max_gap)
+    if max_gap is None and len(gaps) >= 10:
+        # A few stray rows after an unusual gap would become the time that every forecast starts from.
+        suspect[-1] |= gaps[-1] > max(1, 3 * gaps[:-1].max()) and 2 * counts[-1] < np.median(counts)
+    for gap in np.flatnonzero(suspect)[:1]:
+        before, after = (calendar.text(periods[gap + k]) for k in (0, 1))
         raise InputError(
-            f"{name} has nothing for the {gaps.max():,} periods between {before} and {after}; "
-            "mend the date if it is mistyped, or raise `history.max_gap`"
+            f"{name} has nothing for the {gaps[gap]:,} periods between {before} and {after}; "
+            "mend the date if it is mistyped, or allow the gap with `history.max_gap`"
         )
     span = int(periods[-1] - periods[0] + 1)
     limits.require_within(span, limits.PERIODS, f"periods in {name}")

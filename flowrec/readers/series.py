@@ -19,6 +19,7 @@ from flowrec.readers.times import STEP, to_periods
 from flowrec.structure import Structure
 
 LABEL_COLUMNS = ("level", "model", "reconciler")  # what `export` writes beside the numbers
+REMARKS = ("level", "note", "notes", "comment", "comments", "remark", "remarks")
 
 
 def _rows(table: Table, column: int, structure: Structure) -> Ints:
@@ -82,8 +83,11 @@ def read_bounds(path: Path, calendar: Calendar, options: ReadOptions) -> tuple[p
     if not given:
         table.require("upper")
     for k in named_columns(table, [ids, time, *given.values()]):
-        if hint := nearest(table.header[k], set(sides) - set(given)):
-            raise InputError(f"{table.name} has a column {table.header[k]!r}{hint}")
+        if table.header[k].lower() not in REMARKS:  # it may be a bound or a time under another name
+            hint = nearest(table.header[k], set(sides) - set(given))
+            known = "; its columns are unique_id, lower, upper, ds and note"
+            raise InputError(f"{table.name} has a column {table.header[k]!r}{hint or known}")
+    table.note(f"{' and '.join(given)} bounds, {'for all times' if time is None else f'by {table.header[time]!r}'}")
     frame = pd.DataFrame({ID: table.texts(ids), "period": np.nan, "lower": np.nan, "upper": np.nan})
     frame[list(given)] = read_numbers(table, list(given.values()), infinite=True).T
     if (crossed := ((frame.lower > frame.upper) | (frame.lower == np.inf) | (frame.upper == -np.inf)).to_numpy()).any():

@@ -64,7 +64,10 @@ def _seconds(stamps: Stamps, calendar: Calendar) -> tuple[Ints, Ints]:
 def to_periods(
     texts: Sequence[str], calendar: Calendar, options: ReadOptions, roll_up: bool = False
 ) -> tuple[Ints, Ints, Calendar, Stamps]:
-    """Each text's period, its other period if a clock shows it twice, and the calendar with its phase set."""
+    """Each text's period, its other period if a clock shows it twice, and the calendar with its phase set.
+
+    With `roll_up` the periods stay in the calendar's seconds, until all files are laid over each other.
+    """
     stamps = _stamps(texts, calendar, options)
     if calendar.unit == "second" and calendar.phase is None and not np.isnan(stamps.offset).any():
         calendar = replace(calendar, timezone=calendar.timezone or "UTC")
@@ -73,18 +76,20 @@ def to_periods(
     if calendar.unit == "second" and (roll_up or (stamps.wall % 60 == 59).all()):
         calendar = calendar.anchored(units - stamps.wall % calendar.step)  # periods start on the full hour
     calendar = calendar.anchored(units)
+    if roll_up:
+        return seconds, again, calendar, stamps
     periods, within = np.divmod(units - calendar.start, calendar.step)
-    if not roll_up:
-        contradiction = f"contradicts `freq: {calendar.freq}`"
-        distinct = np.unique(seconds, return_index=True)[1]
-        for k in np.flatnonzero(np.diff(periods[distinct]) == 0)[:1]:
-            cause = f"{contradiction}: {texts[distinct[k]]!r} is in the same period; to sum them set `history.roll_up`"
-            raise BadTime(int(distinct[k + 1]), cause)
-        astray = (within != 0) & ((within != calendar.step - 1) | (calendar.floating and calendar.unit != "second"))
-        if calendar.unit == "weekday":
-            astray = ~np.is_busday((seconds // DAY).astype("datetime64[D]"))
-        for position in np.flatnonzero(astray)[:1]:
-            raise BadTime(int(position), f"{contradiction}: it is neither the start nor the end of a period")
+    contradiction = f"contradicts `freq: {calendar.freq}`"
+    distinct = np.unique(seconds, return_index=True)[1]
+    for k in np.flatnonzero(np.diff(periods[distinct]) == 0)[:1]:
+        cause = f"{contradiction}: {texts[distinct[k]]!r} is in the same period; to sum them set `history.roll_up`"
+        raise BadTime(int(distinct[k + 1]), cause)
+    astray = (within != 0) & ((within != calendar.step - 1) | (calendar.floating and calendar.unit != "second"))
+    if calendar.unit == "weekday":
+        astray = ~np.is_busday((seconds // DAY).astype("datetime64[D]"))
+    for position in np.flatnonzero(astray)[:1]:
+        hint = "; a `freq` such as `QS-FEB` or `YS-JUL` names the first month" * (calendar.unit == "month")
+        raise BadTime(int(position), f"{contradiction}: it is neither the start nor the end of a period{hint}")
     return periods, calendar.periods(again), calendar, stamps
 
 
@@ -106,7 +111,8 @@ def read_periods(
         later = twice[pairs.cumcount().to_numpy() == 1]
         periods[later] = second[codes[later]]
     order = f" ({stamps.order})" if stamps.order else ""
-    table.note(f"times {calendar.text(periods.min())} to {calendar.text(periods.max())}{order}")
+    span = np.array([periods.min(), periods.max()])
+    table.note(f"times {' to '.join(map(calendar.text, calendar.periods(span) if roll_up else span))}{order}")
     return periods, calendar
 
 

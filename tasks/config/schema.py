@@ -92,6 +92,7 @@ class HistorySection(Section):
     ended_after: Positive | None = None
     unknown: Literal["error", "ignore"] = "error"
     roll_up: bool = False
+    replace: bool = False
     max_gap: Positive | None = None
 
 

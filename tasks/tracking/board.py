@@ -23,7 +23,8 @@ class Board:
 
 def read_board(config: Config) -> Board:
     """Of several runs with one as-of, the last counts."""
-    last = {version.cutoff: version.id for version in all_versions(Store.of(config)) if version.kind != "update"}
+    versions = all_versions(Store.of(config))
+    last = {one.cutoff: one.id for one in versions if one.kind != "update" and one.withdrawn_to is None}
     order = {name: cutoff for cutoff, name in last.items()}
     pairs, nights = [], []
     for run in sorted(_runs(config), key=lambda run: order.get(run.data.tags.get("version_id"), 0)):
