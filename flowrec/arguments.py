@@ -1,5 +1,6 @@
 """Checks the arguments of `reconcile` and turns them into arrays in the structure's order."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ from flowrec.solvers.conic import form_of
 from flowrec.structure import Structure
 
 SOLVERS = ("auto", "projection", "flow")
+
+ISO = re.compile(r"\d{4}-\d\d")
 
 
 def names(structure: Structure, where: Mask) -> str:
@@ -73,6 +76,8 @@ def ensure_bound(structure: Structure, value: Any, default: float, horizon: int,
             f"or one for each series and each of the {horizon} horizons"
         )
     bound = np.full((len(structure), 1), bound) if bound.ndim == 0 else bound.reshape(len(structure), -1)
+    if bound.shape[1] > 1 and times is not None and any(isinstance(t, str) and not ISO.match(t) for t in times):
+        raise InputError(f"{what} is given by step, but `ds` is text whose order is unclear; convert it to times")
     if (wrong := np.isnan(bound) | (bound == -default)).any():
         raise InputError(f"{what} is NaN or {-default} for {names(structure, wrong)}; use {default} for no bound")
     return bound

@@ -49,7 +49,10 @@ class Layout:
 
     @cached_property
     def models(self) -> list[str]:
-        """The columns of numbers. Interval columns (`AutoETS-lo-80`) do not add up, so they are none."""
+        """The columns of numbers. Interval columns (`AutoETS-lo-80`) do not add up, so they are none.
+
+        Beside others, `y` holds the actuals, as in Nixtla's frames.
+        """
         columns = [name for name in self.frame if name not in KEYS and not INTERVAL.search(str(name))]
         numeric = [name for name in columns if self.frame[name].dtype.kind in "fiu"]
         for name in set(columns) - set(numeric):
@@ -57,7 +60,7 @@ class Layout:
                 raise InputError(f"column {name!r} of {self.what} holds numbers as text; convert it")
         if not numeric:
             raise InputError(f"{self.what} has no column of numbers")
-        return numeric
+        return [name for name in numeric if name not in ("y", "cutoff", "index")] or numeric
 
     def array(self, column: str) -> Floats:
         """Series × time, with NaN where the frame has no value."""

@@ -1,5 +1,7 @@
 """FlowRec as a reconciler for hierarchicalforecast's `HierarchicalReconciliation`."""
 
+import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,22 +15,36 @@ from flowrec.solvers.problem import Status
 from flowrec.weights import FROM_RESIDUALS
 
 
-class FlowRec(HReconciler):
-    """Takes the options of `reconcile`; arrays follow the rows of `S_df`. `result` keeps the last solve.
+def _label(option: Any) -> Any:
+    """For the column's name: a digest of an array or mapping, so that two reconcilers never share a column."""
+    if not (isinstance(option, Mapping) or np.ndim(option)):
+        return option
+    items = option.items() if isinstance(option, Mapping) else enumerate(np.asarray(option))
+    return f"{zlib.crc32(repr([(key, np.asarray(value).tolist()) for key, value in items]).encode()):08x}"
 
+
+class FlowRec(HReconciler):
+    """Takes the options of `reconcile`; `result` keeps the last solve.
+
+    A reconciler is not told the ids, so arrays follow the rows of `S_df`. To give options by id, pass its ids as `ids`.
     The output column is `<model>/FlowRec`, followed by the options given.
     """
 
     is_sparse_method = True
 
-    def __init__(self, loss: Any = "l2", weights: Any = None, *, nonnegative: bool = False, **options: Any) -> None:
+    def __init__(
+        self, loss: Any = "l2", weights: Any = None, *, nonnegative: bool = False, ids: Any = None, **options: Any
+    ) -> None:
+        self.ids = None if ids is None else [str(name) for name in ids]
         self.options = {"loss": loss, "weights": weights, **options}
         if nonnegative:
+            if isinstance(options.get("lower"), Mapping):
+                raise InputError("give `lower` by id or `nonnegative`, not both")
             self.options["lower"] = np.maximum(options.get("lower", 0.0), 0.0)
         self.insample = isinstance(weights, str) and weights in FROM_RESIDUALS
         self.result: Result | None = None
         shown = {"loss": None if loss == "l2" else loss, "weights": weights, "nonnegative": nonnegative, **options}
-        self._init_params = {key: "given" if np.ndim(v) else v for key, v in shown.items() if v is not None}
+        self._init_params = {key: _label(v) for key, v in shown.items() if v is not None}
 
     def fit(self, S: Any, y_hat: Floats, y_insample: Any = None, y_hat_insample: Any = None, **_: Any) -> "FlowRec":
         if self.insample and (y_insample is None or y_hat_insample is None):
@@ -42,7 +58,9 @@ class FlowRec(HReconciler):
             raise InputError("FlowRec gives point forecasts here; `flowrec run` with `levels` gives intervals")
         if not self.fitted:
             raise InputError("call `fit` before `predict`")
-        rows = [f"row {row}" for row in range(S.shape[0])]
+        rows = self.ids or [f"row {row}" for row in range(S.shape[0])]
+        if len(rows) != S.shape[0]:
+            raise InputError(f"`ids` names {len(rows):,} series, but `S_df` has {S.shape[0]:,} rows")
         tree = Hierarchy.from_matrix(S, rows, columns=rows[S.shape[0] - S.shape[1] :])
         self.result = reconcile(tree, y_hat, residuals=self._residuals, **self.options)
         if self.result.status is Status.NOT_CONVERGED:

@@ -76,10 +76,17 @@ def calibrate(windows: Sequence[tuple[Floats, Floats]], horizon: int) -> Calibra
     sizes = np.array(list(map(_quantile, ratios / shape, votes, CALIBRATED)))
     scale = shape * (np.exp(np.log(sizes[sizes > 0]).mean()) if (sizes > 0).any() else 1.0)
 
-    missed = np.sqrt(np.maximum(errors**2 - (widths * scale) ** 2, 0))[:, known & widths.any(axis=(0, 2))[:, None]]
-    # A share of the Laplace distribution lies within −ln(1 − share) of zero.
-    floors = [np.quantile(one, level) / -np.log1p(-level) for one, level in zip(missed, CALIBRATED, strict=True)]
+    cells = known & widths.any(axis=(0, 2))[:, None]
+    floors = [_floor((one * scale)[cells], errors[cells], level) for one, level in zip(widths, CALIBRATED, strict=True)]
     return Calibration(scale, float(np.mean(floors)))
+
+
+def _floor(widths: Floats, errors: Floats, level: float) -> float:
+    """The Laplace noise that lifts coverage to this level; but no more than the intervals that it swamps call for."""
+    missed, reach = np.sqrt(np.maximum(errors**2 - widths**2, 0)), np.inf
+    while (swamped := widths < reach).any() and (needed := np.quantile(missed[swamped], level)) < 0.99 * reach:
+        reach = needed
+    return float(reach / -np.log1p(-level))
 
 
 def _negligible(sizes: Floats) -> Mask:

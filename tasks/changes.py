@@ -11,7 +11,6 @@ from flowrec import arguments
 from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError
 from flowrec.losses import ensure_loss
-from flowrec.network import edge_id, path_id, route_name
 from flowrec.readers.events import Record, to_event
 from flowrec.structure import Structure
 from flowrec.updates.events import AddEdge, SetForecast, Structural
@@ -21,6 +20,7 @@ from flowrec.updates.state import resume
 from tasks import baselines
 from tasks.config.schema import FlowRecOptions
 from tasks.forecast import Base
+from tasks.openings import clear_young, reopen
 from tasks.reconcile import BASE, flowrec_arguments
 from tasks.stage import Stage
 
@@ -68,6 +68,7 @@ def replay(stage: Stage, name: str, base: Base, values: Floats, events: list[Rec
     """Moves base forecasts and flows by the local rules, under this reconciler's bounds and weights."""
     routing, objective = _routing(stage, name, base, values)
     applied, notes = [], []
+    clear_young(stage, routing, events)
     for record in events:
         if record["type"] == "forecast" and not 0 < record["ds"] - stage.cutoff <= routing.sheet.horizon:
             continue
@@ -76,7 +77,7 @@ def replay(stage: Stage, name: str, base: Base, values: Floats, events: list[Rec
             if isinstance(event, SetForecast):
                 routing.sheet.put("base", routing.locate(event), event.value, event.step)
             elif isinstance(event, AddEdge):
-                _add_edge(stage, routing, event, record)
+                reopen(stage, routing, event, record)
             else:
                 assert isinstance(event, Structural)
                 routing.apply(event)
@@ -85,53 +86,6 @@ def replay(stage: Stage, name: str, base: Base, values: Floats, events: list[Rec
             notes.append(f"event {record['id']!r} does not apply to this run: {error}")
         routing.sheet.begin()
     return Followed(resume(routing, objective, [None] * routing.sheet.horizon), applied, notes)
-
-
-def _add_edge(stage: Stage, routing: Routing, event: AddEdge, record: Record) -> None:
-    """Each new path has its share of the event's forecast, then its mean so far, and after a season its own model."""
-    structure, horizon, forecast = stage.structure, routing.sheet.horizon, np.atleast_1d(event.forecast)
-    forecast = forecast[np.minimum(np.arange(horizon) + stage.cutoff - record["cutoff"], len(forecast) - 1)]
-    rows = {}
-    for name, route in event.paths.items():
-        # With `columns`, history names a path by its nodes.
-        renamed = stage.run.config.network.columns and name not in record.get("twins", ())
-        labels = [path_id(name.removeprefix("path:")), *([path_id(route_name(route))] if renamed else [])]
-        rows[name] = int(structure.find(labels).max())
-    if max(rows.values()) < 0:
-        routing.apply(replace(event, forecast=forecast.tolist()))
-        return
-    steps, edge = np.arange(horizon) >= event.start, (event.source, event.target)
-    sheet, waiting = routing.sheet, []
-    for name, row in rows.items():
-        if row < 0:
-            waiting.append(routing.create(name.removeprefix("path:"), tuple(event.paths[name])))
-            sheet.shut[waiting[-1]] = ~steps
-        elif not len(seen := _since_opening(stage, row, record)):
-            waiting.append(row)
-        elif len(seen) < stage.run.config.season:
-            _follow_paths(routing, row, float(seen.mean()))
-    routing.topology.add_edge(edge, event.cost)
-    if event.capacity is not None and (slot := routing.topology.slot(edge_id(edge))) is not None:
-        sheet.upper[slot, steps] = event.capacity
-    if waiting:
-        shares = np.tile(forecast * steps / len(rows), (len(waiting), 1))
-        routing.place(waiting, shares, shares)
-
-
-def _since_opening(stage: Stage, row: int, record: Record) -> Floats:
-    age = stage.cutoff - max(record.get("effective", -np.inf), record["cutoff"] + 1) + 1
-    if age <= 0 or stage.silent[row]:
-        return np.zeros(0)
-    values = stage.history[row, -age:]
-    return values[~np.isnan(values) & ~stage.filled[row, -age:]]
-
-
-def _follow_paths(routing: Routing, path: int, level: float) -> None:
-    """The models of this path's nodes and edges have learnt an unknown part of its flow, so sums replace them."""
-    sheet, rows = routing.sheet, routing.topology.rows(path)
-    routing.shift(rows, level - sheet.base[path], level - sheet.values[path])
-    for slot in rows[1:]:
-        sheet.base[slot] = sheet.base[routing.topology.users(slot)].sum(axis=0)
 
 
 def _routing(stage: Stage, name: str, base: Base, values: Floats) -> tuple[Routing, Objective]:

@@ -138,7 +138,9 @@ def _measured(stage: Stage, name: str, base: Base) -> tuple[dict[str, Floats], d
         if (kind := stage.run.inputs.reconcilers[name]) not in _warm and cost.seconds < WARM_UP:
             (values, status), cost = measure(_call(stage, name, base))
     _warm.add(kind)
-    if status is Status.NOT_CONVERGED or not np.isfinite(values).all():
-        raise SolverError("it did not converge to a finite answer")
+    if status is Status.NOT_CONVERGED:
+        raise SolverError("it did not converge")
+    if not np.isfinite(values).all():
+        raise SolverError("its answer is not finite, as happens to proportions where a total is zero")
     record = {"incoherence": stage.structure.incoherence(values), "status": str(status), **vars(cost)}
     return {"values": np.ascontiguousarray(values, dtype=float)}, record

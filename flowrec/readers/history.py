@@ -231,7 +231,10 @@ def validate_span(cells: Cells, calendar: Calendar, max_gap: int | None, name: s
     suspect = gaps > (max(60, len(periods)) if max_gap is None else max_gap)
     if max_gap is None and len(gaps) >= 10:
         # A few stray rows after an unusual gap would become the time that every forecast starts from.
-        suspect[-1] |= gaps[-1] > max(1, 3 * gaps[:-1].max()) and 2 * counts[-1] < np.median(counts)
+        longest = int(gaps.argmax())
+        later, usual = counts[longest + 1 :], np.quantile(gaps, 0.9)
+        stray = len(later) < gaps[longest] / 2 and later.mean() < 0.75 * np.median(counts)
+        suspect[longest] |= stray and gaps[longest] > max(6, 3 * usual)
     for gap in np.flatnonzero(suspect)[:1]:
         before, after = (calendar.text(periods[gap + k]) for k in (0, 1))
         raise InputError(

@@ -9,8 +9,6 @@ from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError
 from flowrec.readers.history import Cells, summed
 
-SLACK = 1.5  # times the longest stretch without a row that the data otherwise shows
-
 
 def roll_up(cells: Cells, calendar: Calendar, name: str) -> tuple[Cells, list[str]]:
     """From cells whose `period` is still the calendar's seconds. Also says which periods were left out as partial."""
@@ -27,9 +25,16 @@ def _partial(times: Ints, calendar: Calendar) -> Ints:
     periods, firsts = np.unique(own := calendar.periods(times), return_index=True)
     leads = times[firsts] - calendar.begins(periods)
     rests = calendar.begins(periods + 1) - times[np.append(firsts[1:], len(times)) - 1]
-    pause = np.diff(times)[np.diff(own) == 0].max(initial=0)
+    pause = np.median(np.maximum.reduceat(np.append(np.diff(times) * (np.diff(own) == 0), 0), firsts))
     # With no other period to go by: opening hours are unknown, and a lone date may be the period's label.
     if len(periods) == 1 and ((times % DAY).any() or (len(times) == 1 and (leads[0] == 0 or rests[0] == DAY))):
         return periods[:0]
-    unusual = [blanks[0] > SLACK * blanks[1:].max(initial=pause) for blanks in (leads, rests[::-1])]
-    return np.unique(periods[[0, -1]][unusual])
+    return np.unique(periods[[0, -1]][[_unusual(leads, pause), _unusual(rests[::-1], pause)]])
+
+
+def _unusual(blanks: Ints, pause: float) -> bool:
+    """Whether the first stretch without a row outlasts the others, by more than they vary or rows usually pause."""
+    if len(blanks) == 1:
+        return bool(blanks[0] > 1.5 * pause)
+    usual, long = np.quantile(blanks[1:], [0.5, 0.9], method="lower")
+    return bool(blanks[0] - usual > max(3 * (long - usual), 0.75 * pause))

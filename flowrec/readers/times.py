@@ -17,6 +17,7 @@ from flowrec.readers.text import ReadOptions
 
 # pandas counts nanoseconds in 64 bits; this leaves room for a horizon.
 EARLIEST, LATEST = (int((datetime(year, 1, 1) - datetime(1970, 1, 1)).total_seconds()) for year in (1700, 2200))
+MONDAY = 4  # days since 1970
 STEP = re.compile(r"[+-]?\d{1,15}(\.0*)?")
 
 
@@ -75,6 +76,8 @@ def to_periods(
     units = calendar.units(seconds)
     if calendar.unit == "second" and (roll_up or (stamps.wall % 60 == 59).all()):
         calendar = calendar.anchored(units - stamps.wall % calendar.step)  # periods start on the full hour
+    if roll_up and calendar.unit == "day" and calendar.step % 7 == 0 and np.ptp(units % 7):
+        calendar = calendar.anchored(units - (units - MONDAY) % 7)
     calendar = calendar.anchored(units)
     if roll_up:
         return seconds, again, calendar, stamps

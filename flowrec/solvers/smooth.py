@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from flowrec.arrays import Floats
+from flowrec.errors import InputError
 from flowrec.solvers.certificate import certify
 from flowrec.solvers.newton import ascend
 from flowrec.solvers.problem import Answer, Problem, Status
@@ -46,7 +47,10 @@ def solve(problem: Problem, start: Floats) -> Answer:
 def _curvature(problem: Problem, x: Floats) -> float:
     """The loss's slope per unit of adjustment, at the size of the adjustments so far."""
     size = float(np.sqrt(np.mean(x**2))) or problem.scale
-    slope = np.abs(problem.loss.slope(np.array([-size, size]))).max()
+    with np.errstate(over="ignore"):
+        slope = np.abs(problem.loss.slope(np.array([-size, size]))).max()
+    if not np.isfinite(slope):
+        raise InputError(f"the loss overflows at adjustments of {size:.3g}; use larger units, or a milder loss")
     return float(slope / size) or 1 / problem.scale
 
 

@@ -152,6 +152,21 @@ def test_it_drops_into_hierarchicalforecast():
     assert plain.min() < 0 <= bounded.min()
 
 
+def test_options_by_id_inside_hierarchicalforecast_get_a_column_each():
+    S = pd.DataFrame(TREE.S.toarray(), pd.Index(TREE.ids, name="unique_id"), TREE.ids[1:]).reset_index()
+    methods = [FlowRec(ids=TREE.ids, upper={TREE.ids[0]: most}) for most in (8, 9)]
+    base = pd.DataFrame({"unique_id": TREE.ids, "ds": 1, "model": [13.0, 4, 6]})
+    found = HierarchicalReconciliation(methods).reconcile(base, {"top": TREE.ids[:1], "rest": TREE.ids[1:]}, S)
+    assert found.set_index("unique_id").loc[TREE.ids[0]].iloc[-2:].tolist() == pytest.approx([8, 9])
+
+
+def test_actuals_beside_a_model_are_left_alone_and_text_times_have_no_order():
+    base = pd.DataFrame({"unique_id": TREE.ids * 2, "ds": np.repeat(["9", "10"], 3), "y": 1.0, "model": 2.0})
+    assert (reconcile(TREE, base).values.y == 1).all()
+    with pytest.raises(InputError, match="`ds` is text"):
+        reconcile(TREE, base, upper=np.ones((3, 2)))
+
+
 def test_the_library_loads_none_of_the_pipeline():
     code = "import sys; from flowrec import reconcile, LiveForecast, Network; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()

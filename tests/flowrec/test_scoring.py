@@ -57,3 +57,11 @@ def test_dormant_series_that_wake_widen_their_own_intervals_and_not_the_others()
     assert high[1:301].mean() == pytest.approx(10 * stats.norm.ppf(0.9), rel=0.1)
     assert metrics.coverage(-high[301:601], high[301:601], errors[301:601]) > 0.7
     assert not high[601].any()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_misses_of_large_series_do_not_widen_a_small_one(seed):
+    rng, sizes = np.random.default_rng(seed), np.array([[1e4], [5e3], [2e3], [1e3], [1]])
+    draws = [sampling.draw(rng.normal(size=(5, 140)) * sizes, 7, 7, 100, seed=1) for _ in range(5)]
+    windows = [(sampling.half_widths(one), rng.normal(size=(5, 7)) * sizes) for one in draws]
+    assert sampling.calibrate(windows, 7).floor < 1

@@ -78,3 +78,27 @@ def test_roll_up_knows_opening_hours_from_a_day_that_is_not_over(end, first, pro
     project.write("drop.csv", pd.DataFrame({"lone": 1}, pd.Index(times, name="ds")).between_time("09:00", "17:00"))
     project.set(**MONTHLY | {"freq": "D"}).run()
     assert project.export().ds.min() == pd.Timestamp(first) and project.first_step()["path:lone"] == 25
+
+
+def test_an_old_outage_does_not_hide_a_partial_period(project):
+    days = daily("2023-01-01", "2024-03-15").drop(pd.date_range("2023-08-18", "2023-08-31"))
+    project.write("drop.csv", days).set(**MONTHLY).run()
+    assert project.first_step()["path:lone"] == 29
+
+
+def test_days_roll_up_into_weeks_from_monday(project):
+    project.write("drop.csv", daily("2024-01-01", "2024-03-10")).set(**MONTHLY | {"freq": "W"}).run()
+    assert project.export().ds.min() == pd.Timestamp("2024-03-11") and project.first_step()["path:lone"] == 7
+
+
+def test_a_quiet_day_after_a_holiday_is_no_stray_date(project):
+    project.write("history.csv", long(flat().drop(DAYS[-3:-1]))[:-3]).run()
+    assert project.first_step()["path:direct"] == 10
+
+
+def test_a_month_is_no_time_for_a_daily_bound(project):
+    project.write("caps.csv", "unique_id,ds,upper\nlone,2024-02,6\n").set(
+        reconcilers={"flowrec": {"bounds": "caps.csv"}}
+    )
+    with pytest.raises(InputError, match="row 2: '2024-02' spans several periods"):
+        project.run()

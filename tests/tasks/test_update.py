@@ -186,3 +186,14 @@ def test_a_young_path_in_transactions_is_not_taken_for_zero(tmp_path):
     project.update(NEW | {"paths": {"p8": ["F", "G"]}})
     project.write("history.csv", f"ds,from,to,y\n{NEXT},F,E,5\n{NEXT},F,G,28\n").run()
     assert project.first_step().items() >= {"edge:F->G": 28, "node:F": 33}.items()
+
+
+def test_a_young_path_keeps_overrides_measured_aggregates_and_its_capacity(steady):
+    measured = {"node:E": 20}
+    steady.write("history.csv", flat(**measured)).run()
+    steady.update(override("node:F", 100, ds="2024-02-14"), NEW | {"capacity": 20})
+    steady.write("history.csv", later(p8=15, p9=15, **measured | {"node:E": 35})).run()
+    base = steady.forecast(pair=("SeasonalNaive", "base"))
+    assert base.loc["node:F"].tolist() == [27, 120, 27]
+    assert sum(steady.manifest["stranded"].values(), []) == pytest.approx([10] * 3)
+    assert (base.loc["node:E"] - base.loc["edge:E->F"]).tolist() == pytest.approx([13] * 3)
