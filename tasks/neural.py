@@ -63,10 +63,12 @@ def _settings(model: Spec, count: int, gpu: bool) -> dict[str, Any]:
         if str(given[key]) not in options:
             raise InputError(f"unknown {key} {given[key]!r}{nearest(given[key], options)}")
         given[key] = options[given[key]]()
-    ours = {"n_series": count, "random_seed": model.seed, "start_padding_enabled": True}
+    ours: dict[str, Any] = {"n_series": count, "random_seed": model.seed, "start_padding_enabled": True}
     if not _tuned(model):
         # Nodes and paths differ in size by orders of magnitude, so each window is scaled.
-        ours |= {"input_size": 2 * max(model.season, model.horizon), "scaler_type": "standard"}  # type: ignore[dict-item]
+        ours |= {"input_size": 2 * max(model.season, model.horizon), "scaler_type": "standard"}
+    if model.horizon == 1 and model.kind.removeprefix("Auto") in ("NBEATS", "NBEATSx"):
+        ours["stack_types"] = ["identity"] * 3  # their trend and seasonality stacks need several steps
     trainer = {"accelerator": "gpu" if gpu else "cpu", "devices": 1, "logger": False, "deterministic": "warn"}
     trainer |= dict.fromkeys(("enable_progress_bar", "enable_model_summary", "enable_checkpointing"), False)
     return {key: value for key, value in ours.items() if key in known} | given | trainer

@@ -131,6 +131,11 @@ def test_a_neural_model_is_tuned_within_its_budget_and_repeats_itself(tmp_path, 
     pd.testing.assert_frame_equal(one.export(), other.export(), check_exact=True)
 
 
+def test_nbeats_trains_for_a_single_step(project):
+    manifest = project.set(models={"NBEATS": {"mlp_units": [[8, 8]] * 3, **SMALL}}, horizon=1).run()
+    assert manifest["model"] == "NBEATS" and not manifest["notes"] + manifest["failures"]
+
+
 def test_ids_in_a_header_may_come_in_another_case(project):
     project.write("matrix.csv", "ID,A,B\ntotal,1,1\na,1,0\nb,0,1\n")
     project.write("wide.csv", "DS,A,B\n2024-02-09,1,2\n2024-02-10,1,2\n2024-02-11,3,4\n")
