@@ -34,7 +34,9 @@ def classes() -> dict[str, type]:
     with _quiet():
         from neuralforecast import auto, models
 
-    found = {name: getattr(module, name) for module in (models, auto) for name in module.__all__}
+    found = {
+        name: getattr(module, name) for module in (models, auto) for name in module.__all__ if "Options" not in name
+    }
     return {name: kind for name, kind in found.items() if name not in EXCLUDED and name.removeprefix("Auto") in found}
 
 
@@ -69,6 +71,8 @@ def _settings(model: Spec, count: int, gpu: bool) -> dict[str, Any]:
         ours |= {"input_size": 2 * max(model.season, model.horizon), "scaler_type": "standard"}
     if model.horizon == 1 and model.kind.removeprefix("Auto") in ("NBEATS", "NBEATSx"):
         ours["stack_types"] = ["identity"] * 3  # their trend and seasonality stacks need several steps
+    if model.kind == "TimeXer":  # it alone does not cut its patch to the input
+        ours["patch_len"] = min(16, given.get("input_size", ours["input_size"]))
     trainer = {"accelerator": "gpu" if gpu else "cpu", "devices": 1, "logger": False, "deterministic": "warn"}
     trainer |= dict.fromkeys(("enable_progress_bar", "enable_model_summary", "enable_checkpointing"), False)
     return {key: value for key, value in ours.items() if key in known} | given | trainer

@@ -131,9 +131,10 @@ def test_a_neural_model_is_tuned_within_its_budget_and_repeats_itself(tmp_path, 
     pd.testing.assert_frame_equal(one.export(), other.export(), check_exact=True)
 
 
-def test_nbeats_trains_for_a_single_step(project):
-    manifest = project.set(models={"NBEATS": {"mlp_units": [[8, 8]] * 3, **SMALL}}, horizon=1).run()
-    assert manifest["model"] == "NBEATS" and not manifest["notes"] + manifest["failures"]
+@pytest.mark.parametrize("model", ["NBEATS", "TimeXer"])
+def test_a_neural_models_defaults_suit_a_single_step(model, project):
+    manifest = project.set(models={model: {"max_steps": 1, "windows_batch_size": 4}}, horizon=1).run()
+    assert manifest["model"] == model and not manifest["notes"] + manifest["failures"]
 
 
 def test_ids_in_a_header_may_come_in_another_case(project):
