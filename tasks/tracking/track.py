@@ -93,7 +93,8 @@ class Log:
         chosen = (model, name) == (manifest["model"], manifest["reconciler"])
         params = {"model": model, "reconciler": name, "as_of": version.as_of, "horizon": config["horizon"]}
         params |= {f"model/{key}": value for key, value in config["models"].get(model, {}).items()}
-        params |= {f"reconciler/{key}": value for key, value in config["reconcilers"].get(name, {}).items()}
+        options = config["reconcilers"].get(name, {})
+        params |= {f"reconciler/{key}": value for key, value in options.items() if value not in (None, [])}
         own = {"published": str(chosen).lower(), "status": score["status"] or None}
         run = self.start(f"{model} × {name}", tags | own, params, manifest["created"])
         single = {
@@ -101,8 +102,7 @@ class Log:
             "runtime_seconds": score["seconds"],
             "peak_memory_mb": score["peak_mb"],
         }
-        single |= score["metrics"] | (manifest["interval_scores"] if chosen else {})
-        points: list[Point] = [(key, value, 0) for key, value in single.items()]
+        points: list[Point] = [(key, value, 0) for key, value in (single | score["metrics"]).items()]
         for metric in METRICS:
             points += [(f"{metric}_by_horizon", value, step) for step, value in enumerate(score["steps"][metric], 1)]
         points += [("rmse_by_window", window["rmse"], step) for step, window in enumerate(score["windows"], 1)]

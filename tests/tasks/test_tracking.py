@@ -45,9 +45,9 @@ def test_a_parent_run_and_a_child_for_each_pair(tracked):
     parent, child = named["nightly 2024-02-08"], named["SeasonalNaive × flowrec"]
     assert len(named) == 5 and child.data.tags["mlflow.parentRunId"] == parent.info.run_id
     assert child.data.metrics["rmse/edge"] == manifest["scores"][1]["metrics"]["rmse/edge"]
-    assert {"runtime_seconds", "peak_memory_mb", "incoherence", "coverage_80/path", "scaled_crps"} < set(
-        child.data.metrics
-    )
+    assert {"runtime_seconds", "peak_memory_mb", "incoherence"} < set(child.data.metrics)
+    assert {"coverage_80/path", "scaled_crps"} < set(parent.data.metrics)
+    assert child.data.params["reconciler/loss"] == "l2" and "reconciler/bounds" not in child.data.params
     assert len(client.get_metric_history(child.info.run_id, "rmse_by_horizon")) == 3
     assert parent.data.metrics["live_steps"] == 3 and named["update 2024-02-08"].data.tags["parent_version"] == "1"
     assert "report.html" in [file.path for file in client.list_artifacts(parent.info.run_id)]
