@@ -41,7 +41,7 @@ def test_the_seven_models_train_through_the_flow(project):
     assert not pd.read_parquet(project.folder / "out.parquet").query("unique_id == 'edge:A->B'").forecast.any()
     assert "nothing was published" in flowrec("update", project.path).stdout
     assert "DeepAR" in flowrec("compare", project.path).stdout and (project.folder / "report.html").exists()
-    assert "2 versions are kept" in flowrec("prune", project.path).stdout
+    assert "2 versions kept" in flowrec("prune", project.path).stdout
 
 
 def test_init_and_check(tmp_path):
