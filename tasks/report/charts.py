@@ -101,6 +101,8 @@ def costs(manifest: dict[str, Any]) -> str:
 
 
 def forecasts(now: Forecasts, recent: Forecasts, rows: Sequence[int]) -> str:
+    from matplotlib.colors import to_rgb
+
     history, horizon, svg = recent.tables["history"], now.tables["forecast"].shape[1], list[str]()
     past, future = np.arange(1 - history.shape[1], 1), np.arange(1, horizon + 1)
     lines, earlier = -(-len(rows) // 3), recent.rows([now.ids[row] for row in rows])
@@ -125,9 +127,11 @@ def forecasts(now: Forecasts, recent: Forecasts, rows: Sequence[int]) -> str:
             axes.plot(
                 future, now.tables["forecast"][row], f"{mark}-", color=COLOURS[0], markersize=3, label="published"
             )
-            for name in (name for name in now.tables if name.startswith("lo-")):
+            lows = sorted((name for name in now.tables if name.startswith("lo-")), key=lambda name: -float(name[3:]))
+            for depth, name in enumerate(lows, 1):
                 ends = [np.resize(now.tables[end][row], max(horizon, 2)) for end in (name, f"hi-{name[3:]}")]
-                band = {"color": COLOURS[0], "alpha": 0.15, "linewidth": 0, "label": f"{name[3:]}% interval"}
+                tint = 1 - (1 - np.array(to_rgb(COLOURS[0]))) * (1 - 0.85**depth)  # opaque, to match the legend
+                band = {"color": tuple(tint), "linewidth": 0, "label": f"{name[3:]}% interval"}
                 axes.fill_between(future if horizon > 1 else [0.6, 1.4], *ends, **band)
             axes.set_xticks(
                 ticks := [past[0], (past[0] + horizon) // 2, horizon],
