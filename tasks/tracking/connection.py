@@ -25,7 +25,6 @@ SETTINGS = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
 SQLITE = "sqlite:///"
-OPENS_ON_RUNS = {"mlflow.experimentKind": "custom_model_development"}  # and not on MLflow's pages for language models
 
 
 def home(config: Config) -> Path:
@@ -78,8 +77,7 @@ def experiment(client: Any, config: Config) -> str:
     found = client.get_experiment_by_name(config.name)
     if found is None:
         served = address(config).startswith(("http", "databricks"))
-        artifacts = None if served else (home(config) / "mlartifacts").as_uri()
-        return str(client.create_experiment(config.name, artifacts, OPENS_ON_RUNS))
+        return str(client.create_experiment(config.name, None if served else (home(config) / "mlartifacts").as_uri()))
     if found.lifecycle_stage != "active":
         client.restore_experiment(found.experiment_id)
     return str(found.experiment_id)
