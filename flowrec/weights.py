@@ -7,6 +7,7 @@ from scipy import sparse
 
 from flowrec.arrays import Floats
 from flowrec.errors import InputError
+from flowrec.solvers.threads import serial_blas, small
 
 NAMED = ("structural", "variance", "shrink")
 FROM_RESIDUALS = ("variance", "shrink")
@@ -47,7 +48,8 @@ def named(name: str, A: sparse.csr_matrix, residuals: Floats | None) -> Weightin
     centred *= np.where(varies, 1 / np.sqrt(np.maximum(sample * (count - 1) / np.maximum(count, 1), 1e-300)), 0)[
         :, None
     ]
-    intensity = shrinkage(centred)
+    with serial_blas(small(centred)):
+        intensity = shrinkage(centred)
     centred *= np.sqrt((1 - intensity) * sample / np.maximum(count, 1))[:, None]
     return Weighting(1 / (variance - (1 - intensity) * sample * varies), centred)
 

@@ -13,7 +13,7 @@ from flowrec.solvers.gram import conjugate_gradients
 from flowrec.solvers.kernels import largest
 from flowrec.solvers.problem import COHERENT, Answer, Problem, Status
 from flowrec.solvers.projection import Projector
-from flowrec.solvers.threads import each, serial_blas
+from flowrec.solvers.threads import each, serial_blas, small
 
 
 class Unsolvable(Exception):
@@ -51,7 +51,7 @@ class Solver:
 
     def solve(self, base: Floats, lower: Floats, upper: Floats) -> Solution:
         """`base` has NaN for a missing forecast. A bound has one column, or as many as `base`."""
-        with serial_blas(self.factors is None and self.constraints.dense_order < 2_500):
+        with serial_blas((self.factors is None or small(self.factors)) and self.constraints.dense_order < 2_500):
             return self._by_pattern(base, lower, upper)
 
     def _by_pattern(self, base: Floats, lower: Floats, upper: Floats) -> Solution:

@@ -10,6 +10,8 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from flowrec.arrays import Floats
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -33,6 +35,11 @@ def _libraries() -> ThreadpoolController:
 def serial_blas(wanted: bool = True) -> AbstractContextManager[object]:
     """Holds BLAS to one thread: after a small call its idle threads spin, and slow whatever follows."""
     return _libraries().limit(limits=1, user_api="blas") if wanted else nullcontext()
+
+
+def small(matrix: Floats) -> bool:
+    """Whether its product with itself is too little work to repay waking BLAS's threads."""
+    return matrix.size * min(matrix.shape) < 1e9
 
 
 def each(work: Callable[[Item], Outcome], items: Sequence[Item], threaded: bool = True) -> list[Outcome]:
