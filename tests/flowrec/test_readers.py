@@ -158,7 +158,8 @@ def test_the_two_odd_days_of_daylight_saving(day, hours, file):
         ("ds,a\n2013-01-01 00:00,1\n2013-01-01 01:00,1\n", "row 3: .*contradicts `freq: D`"),
         ("ds,a\n2013-01-01,1\n2013-01-02,1\n2103-01-03,1\n", "mistyped.*history.max_gap"),
         ("ds,a\n2013-01-01,1\n9013-01-02,1\n", "row 3: .*mistyped"),
-        (gzip.compress(b"ds,a\n2013-01-01,1\n")[:-6], "incomplete gzip"),
+        # Each pytest worker must collect the same ids, and gzip would put the time in this one.
+        pytest.param(gzip.compress(b"ds,a\n2013-01-01,1\n", mtime=0)[:-6], "incomplete gzip", id="cut-gzip"),
         ("", "is empty"),
     ],
 )
