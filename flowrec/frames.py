@@ -13,6 +13,7 @@ from flowrec.errors import InputError
 from flowrec.structure import Structure
 
 KEYS = ["unique_id", "ds"]
+BOOKKEEPING = ("cutoff", "index")  # columns that Nixtla and pandas leave beside the models
 INTERVAL = re.compile(r"(^|-)(lo|hi)-\d")
 
 
@@ -60,7 +61,7 @@ class Layout:
                 raise InputError(f"column {name!r} of {self.what} holds numbers as text; convert it")
         if not numeric:
             raise InputError(f"{self.what} has no column of numbers")
-        return [name for name in numeric if name not in ("y", "cutoff", "index")] or numeric
+        return [name for name in numeric if name not in ("y", *BOOKKEEPING)] or numeric
 
     def array(self, column: str) -> Floats:
         """Series × time, with NaN where the frame has no value."""

@@ -21,8 +21,8 @@ from tasks.models import Spec, parameters, require_known
 from tasks.statistical import Fit, fall_back, implausible
 
 LIBRARIES = ("neuralforecast", "torch")
-# HINT wraps another model, and TimeLLM downloads and runs a model that its arguments name.
-EXCLUDED = ("HINT", "TimeLLM", "AutoHINT")
+# HINT wraps another model, TimeLLM downloads and runs a model that its arguments name, and options are no models.
+EXCLUDED = ("HINT", "AutoHINT", "TimeLLM", "RayOptions", "OptunaOptions")
 RESERVED = {"h", "n_series", "alias", "optimizer", "lr_scheduler", "dataloader_kwargs"}
 RESERVED |= {f"{kind}_exog_list" for kind in ("futr", "hist", "stat")}
 TUNING = {"trials", "num_samples", "search"}
@@ -34,9 +34,7 @@ def classes() -> dict[str, type]:
     with _quiet():
         from neuralforecast import auto, models
 
-    found = {
-        name: getattr(module, name) for module in (models, auto) for name in module.__all__ if "Options" not in name
-    }
+    found = {name: getattr(module, name) for module in (models, auto) for name in module.__all__}
     return {name: kind for name, kind in found.items() if name not in EXCLUDED and name.removeprefix("Auto") in found}
 
 

@@ -28,6 +28,8 @@ def clear_young(stage: Stage, routing: Routing, events: list[Record]) -> None:
             if row >= 0 and 0 < len(_since_opening(stage, row, record)) < _grown(stage):
                 routing.shift(topology.rows(row), -sheet.base[row], -sheet.values[row])
                 touched.update(topology.rows(row)[1:].tolist())
+    if not touched:
+        return
     recent = np.nan_to_num(stage.history[:, -stage.run.config.season :]).mean(axis=1)
     for slot in touched:
         paths = topology.users(slot)
@@ -68,7 +70,7 @@ def _rows(stage: Stage, record: Record) -> dict[str, int]:
 
 def _grown(stage: Stage) -> int:
     """The values that a path needs before models are trusted with it."""
-    return min(max(2 * stage.run.config.season, 7), stage.history.shape[1])
+    return min(stage.run.config.enough_periods, stage.history.shape[1])
 
 
 def _since_opening(stage: Stage, row: int, record: Record) -> Floats:

@@ -127,7 +127,7 @@ def _settle(config: Config, ids: list[str], values: Floats, present: Mask) -> tu
 
 
 def _patience(config: Config) -> int:
-    return config.history.ended_after or max(2 * config.season, 7)
+    return config.history.ended_after or config.enough_periods
 
 
 def _bridge(config: Config, measured: Floats) -> Mask:

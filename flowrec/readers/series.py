@@ -9,7 +9,7 @@ import pandas as pd
 from flowrec.arrays import Ints
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest
-from flowrec.frames import INTERVAL
+from flowrec.frames import BOOKKEEPING, INTERVAL
 from flowrec.readers.dates import BadTime, months_spanned, parse_stamps
 from flowrec.readers.history import ID, ID_NAMES, TIME_NAMES
 from flowrec.readers.numbers import read_numbers
@@ -43,7 +43,7 @@ def read_base(path: Path, structure: Structure, options: ReadOptions) -> pd.Data
     table = read_table(path, options, [ID, "ds"])
     ids, time = table.require(*ID_NAMES), table.require(*TIME_NAMES)
     labels = [k for k in map(table.find, LABEL_COLUMNS) if k is not None and not _numeric(table, k)]
-    others = named_columns(table, [ids, time, *labels, table.find("cutoff"), table.find("index")])
+    others = named_columns(table, [ids, time, *labels, *map(table.find, BOOKKEEPING)])
     models = [k for k in others if not INTERVAL.search(table.header[k])]
     if not models:
         raise InputError(f"{table.name} has no column of forecasts beside the ids and times")
@@ -95,16 +95,17 @@ def read_bounds(path: Path, calendar: Calendar, options: ReadOptions) -> tuple[p
     if time is not None:
         codes, texts = table.labels(time, required=False)
         dated, periods = np.flatnonzero([text != "" for text in texts]), np.full(len(texts), np.nan)
+        stated = [texts[k] for k in dated]
         try:
-            for position, text in enumerate(texts[j] for j in dated):
+            for position, text in enumerate(stated):
                 if calendar.unit != "step" and months_spanned(text) > calendar.step * (calendar.unit == "month"):
                     raise BadTime(position, f"spans several periods of `freq: {calendar.freq}`; give a row for each")
-            if len(dated):
-                periods[dated], again, _, _ = to_periods([texts[k] for k in dated], calendar, options)
+            if stated:
+                periods[dated], again, _, _ = to_periods(stated, calendar, options)
                 for position in np.flatnonzero(again != periods[dated])[:1]:
                     raise BadTime(int(position), f"happens twice in {calendar.timezone}; add its UTC offset")
         except BadTime as error:
-            table.refuse(codes == dated[error.position], f"{texts[dated[error.position]][:60]!r} {error}")
+            table.refuse(codes == dated[error.position], f"{stated[error.position][:60]!r} {error}")
         frame["period"] = periods[codes]
     _distinct(table, frame, [ID, "period"])
     return frame.assign(row=table.rows), table.describe()

@@ -278,6 +278,11 @@ class Config(Section):
                 vars(self)["combinations"] = defaults.COMBINATIONS
 
     @property
+    def enough_periods(self) -> int:
+        """How long a series must keep up a behaviour before it is believed."""
+        return max(2 * self.season, 7)
+
+    @property
     def default_models(self) -> bool:
         return "models" not in self.model_fields_set
 
