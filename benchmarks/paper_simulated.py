@@ -48,6 +48,8 @@ def trial(seed: int) -> list[dict[str, Any]]:
         return found | {f"mae/{level}": np.abs(part).mean() for level, part in parts.items()}
 
     rows = [{"method": "Base", **shape, **errors(base)}]
+    # Non-negative MinT raises negative base forecasts to zero first; this row shows what that alone gains.
+    rows.append({"method": "FlowRec ℓ2, clipped", **shape, **errors(reconcile(net, base.clip(0), lower=0).values)})
     for name, method in METHODS.items():
         measured, traced = (partial(method, *afresh(net), base) for _ in range(2))
         values, cost = measure(measured)
