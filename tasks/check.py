@@ -1,12 +1,16 @@
 """What `flowrec check` reports: how each file was understood, and every problem."""
 
+import numpy as np
+
+import flowrec
 from flowrec.errors import InputError
 from tasks.config.schema import Config
 from tasks.ingest import staleness
 from tasks.panel import build_panel
 from tasks.run import backtest_cutoffs
 from tasks.store.files import Store
-from tasks.survey import survey
+from tasks.store.history import History
+from tasks.survey import Survey, survey
 
 
 def check(config: Config, cron: bool = True) -> tuple[list[str], list[str]]:
@@ -15,11 +19,12 @@ def check(config: Config, cron: bool = True) -> tuple[list[str], list[str]]:
     if (history := found.history) and found.structure:
         span = f"{history.calendar.text(history.first)} to {history.calendar.text(history.last)}"
         lines.append(f"History: {history.last - history.first + 1:,} periods, {span}; {found.changes}")
+        windows = backtest_cutoffs(config, history.first, history.last)
         with found.noting():
-            lines += [
-                f"  {note}" for note in build_panel(config, found.given, history, history.last, found.events).notes
-            ]
-        lines.append(f"Backtest windows: {len(backtest_cutoffs(config, history.first, history.last))}")
+            panel = build_panel(config, found.given, history, history.last, found.events)
+            lines += [f"  {note}" for note in panel.notes]
+            found.problems += _conflicts(found, history, [history.last, *reversed(windows)])
+        lines.append(f"Backtest windows: {len(windows)}")
         for text in staleness(config, history):
             (found.problems if config.stale.fail else lines).append(text if config.stale.fail else f"Warning: {text}")
     lines.append(f"Models: {', '.join([*config.models, *config.combined])}")
@@ -29,6 +34,27 @@ def check(config: Config, cron: bool = True) -> tuple[list[str], list[str]]:
         if cron:
             validate_cron(config.schedule.cron)
     return lines, found.problems
+
+
+def _conflicts(found: Survey, history: History, cutoffs: list[int]) -> list[str]:
+    """Bounds that no coherent forecast can meet. Fixed series wait for a run, which has their values."""
+    config, problems = found.config, []
+    faulty = {name for name in found.rules if any(f"`reconcilers.{name}`" in text for text in found.problems)}
+    suspects = {name: rules for name, rules in found.rules.items() if name not in faulty and not rules.allow_zero}
+    for cutoff in cutoffs:
+        if not suspects:
+            break
+        panel = build_panel(config, found.given, history, cutoff, found.events)
+        for name, rules in list(suspects.items()):
+            given = rules.arguments(panel.structure, cutoff, config.horizon, panel.nonnegative)
+            lower, upper = given["lower"], given["upper"]
+            zeros = np.zeros(np.broadcast_shapes(lower.shape, upper.shape))
+            try:
+                flowrec.reconcile(panel.structure, zeros, lower=lower, upper=upper)
+            except InputError as error:
+                problems.append(f"`reconcilers.{name}`, as of {history.calendar.text(cutoff)}: {error}")
+                del suspects[name]
+    return problems
 
 
 def validate_cron(cron: str) -> None:

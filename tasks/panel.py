@@ -26,6 +26,10 @@ class Panel:
     silent: Mask  # bottom series for which the history has no value
     notes: list[str]
 
+    @property
+    def nonnegative(self) -> bool:
+        return not (self.values < 0).any()
+
     def actuals(self, ids: Sequence[str], after: int, steps: int) -> Floats:
         """What these series did in the periods after one; NaN where that is not known."""
         rows, start = self.structure._index.get_indexer(ids), self.values.shape[1] - (self.cutoff - after)

@@ -31,6 +31,12 @@ class Rules:
         lower = 0.0 if lower == "auto" and nonnegative else lower
         return lower if isinstance(lower, float) else -np.inf, upper if isinstance(upper, float) else np.inf
 
+    @property
+    def allow_zero(self) -> bool:
+        """Whether a forecast of all zeros meets the bounds, in which case they cannot conflict."""
+        lower, upper = self.defaults(nonnegative=True)
+        return lower <= 0 <= upper and not ((self.entries["lower"] > 0) | (self.entries["upper"] < 0)).any()
+
     def bounds(self, rows: np.ndarray, count: int, cutoff: int, horizon: int, nonnegative: bool) -> list[Floats]:
         """Lower and upper, for `count` series. `rows` says which of them each entry is about, or -1."""
         step = self.entries["period"].to_numpy() - cutoff - 1

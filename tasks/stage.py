@@ -37,7 +37,7 @@ def write_stage(run: Run, panel: Panel, final: Panel, digests: list[str]) -> Non
         "actual": final.actuals(panel.structure.ids, panel.cutoff, run.config.horizon),
     }
     key = digest(structure_digest(panel.structure), "".join(digests))
-    record = {"nonnegative": not (panel.values < 0).any(), "key": key}
+    record = {"nonnegative": panel.nonnegative, "key": key}
     write_arrays(run.store, run.staged(panel.cutoff, "series"), arrays, record)
 
 

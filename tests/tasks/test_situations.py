@@ -113,6 +113,17 @@ def test_check_lists_every_problem_and_bad_input_leaves_the_store_alone(steady):
     assert steady.files() == before
 
 
+@pytest.mark.parametrize(("day", "as_of"), [("", "2024-02-11"), ("2024-02-10", "2024-02-08")])
+def test_check_finds_bounds_that_conflict_across_series_as_a_run_would(day, as_of, steady):
+    bounds = "unique_id,ds,lower,upper\nedge:A->B,{0},,20\ndirect,{0},12,\non,{0},{1},\n"
+    steady.set(reconcilers={"flowrec": {"bounds": "caps.csv"}}, backtest={"windows": 1})
+    assert not check(steady.write("caps.csv", bounds.format(day, 8)).config)[1]
+    (problem,) = check(steady.write("caps.csv", bounds.format(day, 9)).config)[1]
+    assert all(part in problem for part in (f"as of {as_of}", "edge:A->B", "path:direct", "path:on"))
+    with pytest.raises(InputError, match=f"as of {as_of}"):
+        steady.run()
+
+
 def test_stale_history_is_reported_and_can_fail_the_run(project):
     assert "stale" in project.set(stale={"after": 2}).run()["warnings"][0]
     with pytest.raises(InputError, match="stale.fail"):
