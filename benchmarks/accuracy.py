@@ -14,9 +14,9 @@ from benchmarks import datasets
 from benchmarks.harness import flowrec, heading, options, row
 from flowrec.metrics import coverage
 from tasks.config.loading import load_config
-from tasks.export import export
-from tasks.panel import build_panel
-from tasks.survey import survey
+from tasks.history.panel import build_panel
+from tasks.inputs.sources import read_inputs
+from tasks.release.export import export
 
 LEVELS = [80, 95]
 REFERENCE = {
@@ -31,7 +31,7 @@ BESIDE = [("AutoETS", "mint"), ("AutoETS", "shrink"), ("SeasonalNaive", "base")]
 def forecasts(path: Path, everything: bool) -> pd.DataFrame:
     """What each origin published, with the actuals beside it."""
     config = load_config(path)
-    found = survey(config)
+    found = read_inputs(config)
     history, frames = found.history, []
     truth = build_panel(config, found.given, history, history.last, [])
     origins = datasets.origins(config.name, history.last, config.horizon)

@@ -12,8 +12,8 @@ from pyarrow import csv
 
 from benchmarks.harness import duration, heading, machine, options, row
 from tasks.config.loading import load_config
-from tasks.ingest import ingest
-from tasks.measure import Cost, measure
+from tasks.inputs.ingest import ingest
+from tasks.reconcile.measure import Cost, measure
 
 DAYS = 1_000
 CONFIG = """

@@ -16,7 +16,7 @@ from benchmarks.harness import heading, machine, options, row
 from benchmarks.solvers import afresh
 from flowrec import Network, random_history, random_network, reconcile
 from flowrec.arrays import Floats
-from tasks.measure import measure
+from tasks.reconcile.measure import measure
 
 MAX_PATHS, HORIZON, NOISE = 500, 4, 10.0
 LEVELS = ("node", "edge", "path")

@@ -1,6 +1,5 @@
 """FlowRec's solvers beside hierarchicalforecast and cvxpy. Prints Markdown tables."""
 
-import copy
 import warnings
 from functools import cache, partial
 from pathlib import Path
@@ -19,9 +18,9 @@ from benchmarks.harness import duration, heading, machine, options, row, timed
 from flowrec import Huber, Network, reconcile
 from flowrec.arrays import Floats
 from flowrec.solvers.threads import cores
-from flowrec.structure import Structure
+from flowrec.structure import Structure, unfactored
 from flowrec.weights import named
-from tasks.measure import measure
+from tasks.reconcile.measure import measure
 
 HORIZONS = {"metro": 12, "44k": 12, "m5": 28, "1m": 12}
 
@@ -34,9 +33,7 @@ def case(name: str, data: Path) -> tuple[Structure, Floats]:
 
 def afresh(net: Structure) -> tuple[Structure]:
     """A copy that has kept no ordering or factor, so that each timing includes them."""
-    fresh = copy.copy(net)
-    fresh._constraints = copy.copy(net._constraints)
-    return (fresh,)
+    return (unfactored(net),)
 
 
 def ours(net: Structure, base: Any, **settings: Any) -> tuple[float, Any, str]:

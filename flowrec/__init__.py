@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from flowrec.reconciliation import Result, reconcile
     from flowrec.simulation import random_history, random_network
     from flowrec.solvers.problem import Status
+    from flowrec.updates.engine import Update
     from flowrec.updates.events import AddEdge, RemoveEdge, RemoveNode, RestoreEdge, RestoreNode, SetForecast
-    from flowrec.updates.live import LiveForecast, Update
+    from flowrec.updates.live import LiveForecast
 
 # Loaded on first use, so that the command line answers at once.
 _HOMES = {
@@ -26,7 +27,8 @@ _HOMES = {
     "simulation": ["random_history", "random_network"],
     "solvers.problem": ["Status"],
     "updates.events": ["AddEdge", "RemoveEdge", "RemoveNode", "RestoreEdge", "RestoreNode", "SetForecast"],
-    "updates.live": ["LiveForecast", "Update"],
+    "updates.engine": ["Update"],
+    "updates.live": ["LiveForecast"],
 }
 
 __all__ = [

@@ -72,6 +72,10 @@ class Calendar:
     def floating(self) -> bool:
         return self._rule[2] is None
 
+    def counts_like(self, other: "Calendar") -> bool:
+        """Whether both mean the same frequency, however it is spelt."""
+        return self._rule == other._rule
+
     def anchored(self, units: Ints) -> "Calendar":
         """With the phase that most of these units have, unless it has one."""
         if self.phase is not None or not self.floating:

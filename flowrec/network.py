@@ -143,6 +143,15 @@ class Network(Structure):
         return {name: tuple(visits[starts[j] : starts[j + 1]]) for j, name in enumerate(self._names)}
 
 
+def with_paths(network: Network, added: Mapping[str, Route]) -> Network:
+    return network._changed(np.ones(network.n_bottom, dtype=bool), added) if added else network
+
+
+def path_arrays(network: Network) -> tuple[list[str], Ints, Ints]:
+    """The `names`, `stops` and `starts` that the network was made from."""
+    return network._names, network._stops, network._starts
+
+
 def route_name(route: Iterable[object]) -> str:
     return ">".join(map(str, route))
 

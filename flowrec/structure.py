@@ -1,5 +1,6 @@
 """What networks and hierarchies share: labelled series, and which add up to which."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -97,3 +98,20 @@ class Structure:
     def incoherence(self, values: Floats) -> float:
         """The largest difference between an aggregate and the sum of its parts."""
         return float(np.abs(self._constraints.residual(np.asarray(values, dtype=float))).max(initial=0.0))
+
+
+def id_index(structure: Structure) -> pd.Index:
+    """The ids, for looking many up at once."""
+    return structure._index
+
+
+def equations(structure: Structure) -> Constraints:
+    """What a solver needs of the structure."""
+    return structure._constraints
+
+
+def unfactored(structure: Structure) -> Structure:
+    """A copy that has kept no ordering or factor from earlier solves."""
+    fresh = copy.copy(structure)
+    fresh._constraints = copy.copy(structure._constraints)
+    return fresh

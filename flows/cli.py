@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from flowrec.errors import FlowRecError, InputError
+from tasks.execution import Unforeseen
 from tasks.secrets import describe, redact
 
 
@@ -91,11 +92,7 @@ def main() -> NoReturn:
     except Exception as error:
         if os.environ.get("FLOWREC_DEBUG"):
             raise
-        text = (
-            redact(str(error))
-            if isinstance(error, FlowRecError)
-            else f"{describe(error)} (FLOWREC_DEBUG=1 shows where)"
-        )
+        text = redact(str(error)) if isinstance(error, FlowRecError) else str(Unforeseen(describe(error)))
         print("\n".join(f"error: {line}" for line in text.split("\n")), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:

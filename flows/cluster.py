@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -17,8 +16,10 @@ from dask.system import CPU_COUNT
 from prefect_dask import DaskTaskRunner
 
 from flowrec.errors import FlowRecError
+from flows import steps
 from flows.steps import as_task, parameters
 from tasks.config.schema import Config
+from tasks.execution import Call, ClusterError, Executor
 from tasks.progress import counted, say
 from tasks.secrets import describe
 
@@ -30,15 +31,7 @@ warnings.simplefilter("ignore")
 """
 
 
-@dataclass(frozen=True)
-class Call:
-    work: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    label: str
-    gpu: bool = False  # it goes to a worker that declares one, if there is any
-
-
-class Cluster:
+class Cluster(Executor):
     """Starts or connects on first use, so that bad input and finished backfills cost no cluster."""
 
     def __init__(self, config: Config) -> None:
@@ -52,10 +45,12 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    @property
-    def unstarted(self) -> bool:
-        """Whether using it would first start a local cluster."""
-        return self._runner is None and not self.services.dask
+    def step(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        return steps.step(work, *arguments)
+
+    def spread(self, calls: Sequence[Call], quick: bool = False) -> Iterator[tuple[int, Any]]:
+        unstarted = self._runner is None and not self.services.dask
+        return super().spread(calls) if quick and unstarted else self._run(calls)
 
     @property
     def runner(self) -> Any:
@@ -71,7 +66,7 @@ class Cluster:
         return self._runner
 
     def _start(self) -> str:
-        count = self.size
+        count = self.workers
         say(f"Starting a local Dask cluster of {counted(count, 'worker')}")
         settings = {"distributed.scheduler.worker-ttl": None, "distributed.worker.profile.enabled": False}
         self._stack.enter_context(dask.config.set(settings))
@@ -91,7 +86,7 @@ class Cluster:
         return str(self._stack.enter_context(local).scheduler_address)
 
     @property
-    def size(self) -> int:
+    def workers(self) -> int:
         if self.services.dask:
             return max(len(self._workers()), 1)
         return self.services.workers or min(CPU_COUNT, 8)
@@ -102,8 +97,8 @@ class Cluster:
             raise ClusterError("the connection to the Dask scheduler was lost")
         return list(client.scheduler_info(n_workers=-1)["workers"].values())
 
-    def run(self, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
-        """Each call's number and its result or exception, as they finish. Dask repeats those whose worker dies."""
+    def _run(self, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
+        """Dask repeats those whose worker dies."""
         pending: dict[int, tuple[Any, bool]] = {}
         waiting, alone_since = list(range(len(calls))), time.monotonic()
         try:
@@ -139,10 +134,6 @@ class Cluster:
             future = self.runner.submit(as_task(call.work, call.label), parameters(call.work, call.arguments))
         future.wrapped_future.add_done_callback(lambda _: self._finished.set())
         return future
-
-
-class ClusterError(FlowRecError):
-    """No work can be done, whatever the date."""
 
 
 def _outcome(future: Any) -> Any:

@@ -6,6 +6,7 @@ from pathlib import Path
 from flowrec.errors import FlowRecError, InputError, some
 from flowrec.writing import write_frame
 from flows import services, terminal
+from flows.cron import validate_cron
 from tasks.config.loading import load_config
 from tasks.progress import counted, say
 from tasks.store.files import Store
@@ -27,9 +28,14 @@ def init(folder: str) -> None:
 
 
 def check(config: str, cron: bool = True) -> None:
-    from tasks.check import check
+    from tasks.inputs.check import check
 
-    lines, problems = check(load_config(config), cron)
+    lines, problems = check(settings := load_config(config))
+    try:
+        if cron:
+            validate_cron(settings.schedule.cron)
+    except InputError as error:
+        problems.append(str(error))
     print("\n".join(lines))
     if problems:
         raise InputError("\n".join(problems))
@@ -77,13 +83,13 @@ def serve(config: str) -> None:
 
 
 def export(config: str, as_of: str | None, all: bool, output: str | None) -> None:
-    from tasks.export import export
+    from tasks.release.export import export
 
     write_frame(export(load_config(config), as_of, all), Path(output) if output else None)
 
 
 def compare(config: str, output: str | None) -> None:
-    from tasks.export import find_version
+    from tasks.release.export import find_version
     from tasks.report.page import render
     from tasks.tracking.board import read_board
     from tasks.tracking.track import track
@@ -100,7 +106,7 @@ def compare(config: str, output: str | None) -> None:
 
 
 def prune(config: str, keep: int | None, dry_run: bool) -> None:
-    from tasks.prune import prune
+    from tasks.release.prune import prune
 
     done = prune(load_config(config), keep, dry_run)
     amount = f"{counted(done.versions, 'version')}, {counted(done.files, 'file')}, {done.megabytes:,.1f} MB"

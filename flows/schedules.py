@@ -12,9 +12,9 @@ from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
 from flows.backfill import backfill
+from flows.cron import validate_cron
 from flows.nightly import nightly
 from flows.update import update
-from tasks.check import validate_cron
 from tasks.config.schema import Config
 from tasks.progress import say
 

@@ -11,6 +11,7 @@ from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
 from flowrec.errors import FlowRecError
+from tasks.execution import Unforeseen
 from tasks.secrets import describe
 
 DELAYS = [2.0, 10.0, 30.0]  # seconds before each new try
@@ -24,7 +25,7 @@ def plain_errors() -> Iterator[None]:
     except Exception as error:
         if isinstance(error, FlowRecError) or os.environ.get("FLOWREC_DEBUG"):
             raise
-        plain = FlowRecError(f"{describe(error)} (FLOWREC_DEBUG=1 shows where)")
+        plain = Unforeseen(describe(error))
         plain.passing = isinstance(error, ConnectionError | TimeoutError)
         raise plain from None
 

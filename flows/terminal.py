@@ -8,8 +8,8 @@ from tasks.store.files import Store
 from tasks.store.versions import Version, all_versions, current
 
 if TYPE_CHECKING:
+    from tasks.events.applying import Receipt
     from tasks.tracking.board import Board
-    from tasks.update import Outcome
 
 ROWS = 12
 
@@ -64,9 +64,9 @@ def board(found: "Board") -> str:
     return f"{table(header, rows, 2)}\n\n{nights}\n"
 
 
-def update(store: Store, outcome: "Outcome") -> str:
-    lines = [f"Already applied, and skipped: {', '.join(outcome.repeats[:20])}"] if outcome.repeats else []
-    if not (version := outcome.version):
+def update(store: Store, receipt: "Receipt") -> str:
+    lines = [f"Already applied, and skipped: {', '.join(receipt.repeats[:20])}"] if receipt.repeats else []
+    if not (version := receipt.version):
         return "\n".join([*lines, "No events to apply; nothing was published."])
     manifest = version.manifest(store)
     for action in manifest["actions"]:

@@ -3,10 +3,43 @@
 import time
 from dataclasses import dataclass, field
 
+from flowrec.calendar import Calendar
+from flowrec.network import Edge
 from flowrec.readers.events import Record
-from tasks.config.schema import Config
-from tasks.ingest import Inputs
-from tasks.store.files import Store
+from flowrec.structure import Structure
+from tasks.config.rules import Rules
+from tasks.config.schema import Config, FlowRecOptions
+from tasks.store.arrays import read_structure
+from tasks.store.files import Store, digest
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What was read, as it lies in the store. Workers need no file of the user's."""
+
+    config: Config
+    store: Store
+    work: str  # a folder that lasts as long as the command
+    snapshot: int
+    calendar: Calendar
+    first: int
+    cutoffs: tuple[int, ...]
+    sources: dict[str, str]
+    settings: str  # a digest of all that shapes a forecast, besides history and events
+    reconcilers: dict[str, str]  # a digest of each one's options and rules
+    warnings: list[str]
+
+    def given(self) -> Structure | None:
+        return None if self.config.network.keys else read_structure(self.store, f"{self.work}/given.parquet")
+
+    def costs(self) -> dict[Edge, float]:
+        return {(source, target): cost for source, target, cost in self.store.read_json(f"{self.work}/edges.json")}
+
+    def rules(self, reconciler: str) -> Rules:
+        options = self.config.reconcilers[reconciler]
+        assert isinstance(options, FlowRecOptions)
+        name = f"{self.work}/rules-{digest(reconciler)}.parquet"
+        return Rules(options, self.store.read_table(name).to_pandas())
 
 
 @dataclass(frozen=True)

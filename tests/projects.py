@@ -1,4 +1,4 @@
-"""A small project on disk, and the pipeline's steps run on it in one process."""
+"""A small project on disk, and the pipeline run on it in one process."""
 
 import json
 from pathlib import Path
@@ -7,16 +7,12 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from tasks import forecast
+from tasks import pipeline
 from tasks.config.loading import load_config
-from tasks.evaluate import evaluate
-from tasks.export import export, find_version
-from tasks.ingest import ingest
-from tasks.publish import publish
-from tasks.reconcile import reconcile_cutoff
-from tasks.run import Run
+from tasks.execution import Executor
+from tasks.release.export import export, find_version
+from tasks.release.update import update
 from tasks.store.files import Store
-from tasks.update import update
 
 PATHS = {"direct": "A>B", "round": "A>C>B", "on": "A>B>D", "side": "C>D", "lone": "E>F"}
 DAYS = pd.date_range("2024-01-01", periods=42)
@@ -48,6 +44,15 @@ def close(source, target, id="close", **more):
 
 def override(series, value, id="override", ds=NEXT, **more):
     return {"id": id, "type": "forecast", "series": series, "ds": ds, "value": value, **more}
+
+
+class Interrupted(Executor):
+    def __init__(self, before):
+        self.before = before
+
+    def step(self, work, *arguments):
+        self.before.pop(work.__name__, lambda: None)()
+        return work(*arguments)
 
 
 class Project:
@@ -85,23 +90,12 @@ class Project:
     def store(self):
         return Store.of(self.config)
 
-    def prepare(self, as_of=None):
-        """All of a run but publishing."""
-        inputs = ingest(self.config, as_of)
-        run = Run(inputs, inputs.cutoffs[0])
-        plan = forecast.plan(run, 2)
-        for job in plan.jobs:
-            forecast.fit(run.store, job)
-        plan = forecast.review(plan, {})
-        failed = {pair: why for c in (run.cutoff, *run.windows) for pair, why in reconcile_cutoff(plan, c).items()}
-        return plan, evaluate(plan, failed)
+    def run(self, as_of=None, **before):
+        """Returns the version's manifest. `before` names steps, and what happens just before each first runs."""
+        return pipeline.nightly(self.config, Interrupted(before), as_of, tracking=False).manifest(self.store)
 
-    def run(self, as_of=None):
-        """Returns the version's manifest."""
-        plan, evaluation = self.prepare(as_of)
-        version = publish(plan, evaluation)
-        plan.run.store.remove(plan.run.inputs.work)
-        return version.manifest(plan.run.store)
+    def backfill(self, start, end=None):
+        return dict(pipeline.backfill(self.config, Executor(), start, end or start, tracking=False))
 
     def deliver(self, *events, name="events.jsonl"):
         lines = (event if isinstance(event, str) else json.dumps(event) for event in events)

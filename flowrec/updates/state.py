@@ -1,4 +1,4 @@
-"""A `LiveForecast` as plain arrays and values, so that another process can go on from it."""
+"""A `LiveState` as plain arrays and values, so that another process can go on from it."""
 
 from dataclasses import asdict
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from flowrec.structure import Structure
-from flowrec.updates.live import LiveForecast, Objective
+from flowrec.updates.engine import LiveState, Objective
 from flowrec.updates.routing import Displaced, Newcomers, Routing
 
 
-def dump(live: LiveForecast) -> tuple[dict[str, Any], dict[str, Any]]:
+def dump(live: LiveState) -> tuple[dict[str, Any], dict[str, Any]]:
     """Arrays with a row for each slot, and the rest. The first structure and the objective are the caller's to keep."""
-    routing, topology = live._routing, live._routing.topology
+    routing, topology = live.routing, live.routing.topology
     record = {
         "paths": {topology.id(slot).removeprefix("path:"): route for slot, route in topology.routes.items()},
         "costs": [[*edge, cost] for edge, cost in topology.all_costs().items()],
@@ -21,12 +21,12 @@ def dump(live: LiveForecast) -> tuple[dict[str, Any], dict[str, Any]]:
         "displaced": [[slot, asdict(demand)] for slot, demand in routing.displaced.items()],
         "unplaced": list(routing.unplaced.items()),
         "detours": sorted(routing.detours),
-        "drift": [None if drift is None else list(drift.items()) for drift in live._drift],
+        "drift": [None if drift is None else list(drift.items()) for drift in live.drift],
     }
     return routing.sheet.take(slice(routing.sheet.size)), record
 
 
-def load(origin: Structure, objective: Objective, arrays: dict[str, Any], record: dict[str, Any]) -> LiveForecast:
+def load(origin: Structure, objective: Objective, arrays: dict[str, Any], record: dict[str, Any]) -> LiveState:
     usual = {key: float(value) for key, value in record["newcomers"].items() if key != "named"}
     named = {
         series: (np.array(lower, float), np.array(upper, float), weight)
@@ -41,11 +41,4 @@ def load(origin: Structure, objective: Objective, arrays: dict[str, Any], record
         routing.displaced[slot] = Displaced(**{key: np.array(part) for key, part in demand.items()})
     routing.unplaced = {slot: np.array(amount) for slot, amount in record["unplaced"]}
     routing.detours = frozenset(record["detours"])
-    return resume(routing, objective, [None if drift is None else dict(drift) for drift in record["drift"]])
-
-
-def resume(routing: Routing, objective: Objective, drift: list[dict[int, float] | None]) -> LiveForecast:
-    """Takes the routing's values as they are, without a solve."""
-    live = LiveForecast.__new__(LiveForecast)
-    live._resume(routing, objective, drift)
-    return live
+    return LiveState(routing, objective, [None if drift is None else dict(drift) for drift in record["drift"]])

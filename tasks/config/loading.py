@@ -64,8 +64,7 @@ def load_config(path: str | Path) -> Config:
         config = Config.model_validate(given)
     except ValidationError as error:
         raise InputError(secrets.redact("\n".join(_problems(error, root, path.name)))) from None
-    config._folder = path.parent
-    return config
+    return config.located(path.parent)
 
 
 def _validate_size(text: str, name: str) -> None:

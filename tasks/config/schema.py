@@ -311,6 +311,11 @@ class Config(Section):
         """The reconcilers whose method is FlowRec."""
         return [name for name, options in self.reconcilers.items() if isinstance(options, FlowRecOptions)]
 
+    def located(self, folder: Path) -> Self:
+        """Its file names are then relative to this folder."""
+        self._folder = folder
+        return self
+
     def file(self, name: str) -> Path:
         return self._folder / Path(name).expanduser()
 

@@ -22,7 +22,7 @@ ROWS, PANELS = 12, 9
 def render(store: Store, version: Version, board: "Board | None" = None) -> str:
     run, own, live = version.run_manifest(store), version.manifest(store), read_state(store, version)
     now = read_forecasts(store, version.file("forecast.parquet"))
-    values, upper = now.tables["forecast"], live._routing.sheet.upper[live._view()[1]]
+    values, upper = now.tables["forecast"], live.routing.sheet.upper[live.view()[1]]
     binding = np.isclose(values, upper, rtol=1e-7, atol=0)
     full = sorted(np.flatnonzero(binding.any(axis=1)), key=lambda row: -binding[row].sum())
     page: dict[str, Any] = {
@@ -37,7 +37,7 @@ def render(store: Store, version: Version, board: "Board | None" = None) -> str:
         "drift": charts.drift(board.nights) if board and len(board.nights) > 1 else None,
     }
     if isinstance(structure := live.structure, Network):
-        page["network"], page["drawn"] = network.draw(structure, values, binding.sum(axis=1) > 0, live._routing.closed)
+        page["network"], page["drawn"] = network.draw(structure, values, binding.sum(axis=1) > 0, live.routing.closed)
         page["edges"] = len(structure.edges)
     templates = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     templates.filters["figure"] = figure

@@ -9,7 +9,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from flowrec.hierarchy import Hierarchy
-from flowrec.network import Network
+from flowrec.network import Network, path_arrays
 from flowrec.structure import Structure
 from tasks.store.files import Store, digest, to_json
 
@@ -37,8 +37,9 @@ def read_arrays(store: Store, name: str, columns: Sequence[str] | None = None) -
 
 def write_structure(store: Store, name: str, structure: Structure) -> None:
     if isinstance(structure, Network):
-        nodes = pa.LargeListArray.from_arrays(structure._starts, pa.array(structure.nodes).take(structure._stops))
-        table = pa.table({"path_id": structure._names, "nodes": nodes})
+        names, stops, starts = path_arrays(structure)
+        nodes = pa.LargeListArray.from_arrays(starts, pa.array(structure.nodes).take(stops))
+        table = pa.table({"path_id": names, "nodes": nodes})
     else:
         S = structure.S
         lists = {"bottom": S.indices, "factor": S.data}

@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -238,3 +239,8 @@ def _put_local(path: Path, content: bytes | memoryview, exclusive: bool, durable
         finally:
             os.close(folder)
     return True
+
+
+def natural(name: str) -> list[int | str]:
+    """A sort key that compares numbers as numbers."""
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]

@@ -10,7 +10,7 @@ from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from flowrec.losses import ensure_loss
 from flowrec.updates import state
-from flowrec.updates.live import LiveForecast, Objective
+from flowrec.updates.engine import LiveState, Objective
 from tasks.store.arrays import read_arrays, read_structure, write_arrays, write_structure
 from tasks.store.files import Store
 from tasks.store.versions import Version
@@ -47,11 +47,11 @@ def read_forecasts(store: Store, name: str) -> Forecasts:
     return Forecasts(ids, levels, Calendar(**record["calendar"]), record["cutoff"], tables)
 
 
-def write_state(store: Store, version: Version, live: LiveForecast, loss: Any) -> None:
+def write_state(store: Store, version: Version, live: LiveState, loss: Any) -> None:
     """`loss` is as the config spells it. What no event changes is written by the run alone."""
-    objective, (arrays, record) = live._objective, state.dump(live)
+    objective, (arrays, record) = live.objective, state.dump(live)
     if version.id == version.origin:
-        write_structure(store, version.file("structure.parquet"), live._routing.topology.origin)
+        write_structure(store, version.file("structure.parquet"), live.routing.topology.origin)
         if objective.factors is not None:
             write_arrays(store, version.file("factors.parquet"), {"factors": objective.factors})
     aim = {"structural": objective.structural, "time_limit": objective.time_limit}
@@ -63,7 +63,7 @@ def write_state(store: Store, version: Version, live: LiveForecast, loss: Any) -
     )
 
 
-def read_state(store: Store, version: Version, tolerance: float = 0.0) -> LiveForecast:
+def read_state(store: Store, version: Version, tolerance: float = 0.0) -> LiveState:
     arrays, record = read_arrays(store, version.file("state.parquet"))
     factors = read_arrays(store, version.run_file("factors.parquet"))[0]["factors"] if record["factors"] else None
     aim = record["objective"]

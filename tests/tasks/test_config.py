@@ -3,10 +3,11 @@ from pathlib import Path
 import pytest
 
 from flowrec import InputError
-from tasks import models, secrets
-from tasks.check import check
+from tasks import secrets
 from tasks.config.loading import load_config
 from tasks.config.schema import METHODS, Config, Section
+from tasks.inputs.check import check
+from tasks.models import neural
 
 ROOT = Path(__file__).parents[2]
 
@@ -43,7 +44,7 @@ def test_a_model_is_never_an_import_path(project):
 
 
 def test_a_missing_extra_says_what_to_install(project, monkeypatch):
-    monkeypatch.setattr(models, "find_spec", lambda _: None)
+    monkeypatch.setattr(neural, "find_spec", lambda _: None)
     with pytest.raises(InputError, match=r"pip install 'flowrec\[neural\]'"):
         project.set(models=["DLinear"]).run()
 

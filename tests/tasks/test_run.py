@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError, Network
-from tasks import baselines
+from tasks.reconcile import baselines
 from tasks.store.history import latest_snapshot
 from tests.projects import DAYS, LAST, PATHS, Project, flat, history, long
 

@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
-from tasks.prune import prune
-from tasks.publish import publish
+from tasks.release.prune import prune
 from tasks.store.files import Store, StoreError
 from tasks.store.versions import all_versions, ledger
 from tests.projects import LAST, Project, close, history, override
@@ -107,12 +106,13 @@ def test_prune_keeps_what_kept_versions_need(project):
 
 
 def test_prune_spares_a_run_in_progress(project):
-    project.write("history.csv", history()[:-1])
-    halfway = project.prepare()
-    project.write("history.csv", history()).run()
-    project.store.remove("outbox")
-    prune(project.config, 1)
-    assert publish(*halfway).as_of == "2024-02-10" and project.export().ds.min() > pd.Timestamp(LAST)
+    def overtake():
+        project.write("history.csv", history()).run()
+        project.store.remove("outbox")
+        prune(project.config, 1)
+
+    project.write("history.csv", history()[:-1]).run(publish=overtake)
+    assert all_versions(project.store)[-1].as_of == "2024-02-10" and project.export().ds.min() > pd.Timestamp(LAST)
 
 
 def test_the_store_holds_parquet_and_json_under_a_format_version(project):

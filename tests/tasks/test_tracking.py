@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from mlflow import MlflowClient
 
-from tasks.export import find_version
-from tasks.measure import measure
+from tasks.reconcile.measure import measure
+from tasks.release.export import find_version
 from tasks.report.page import render
 from tasks.tracking.board import read_board
 from tasks.tracking.connection import safe_key

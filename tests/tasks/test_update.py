@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError, reconcile
-from tasks import inbox, update
-from tasks.export import find_version
-from tasks.publish import publish
+from tasks.events import inbox
+from tasks.release import update
+from tasks.release.export import find_version
 from tasks.store.forecasts import read_state
 from tasks.store.versions import all_versions, ledger
 from tests.projects import DAYS, LAST, NEXT, Project, close, flat, override
@@ -138,12 +138,13 @@ def test_a_crash_before_the_inbox_is_cleared_gives_bad_events_no_second_chance(s
 
 
 def test_an_update_that_lands_while_a_run_commits_is_in_that_run(steady, monkeypatch):
-    from tasks import publish as publishing
+    from tasks.release import publish as publishing
 
     steady.run("2024-02-10")
     commit = publishing.commit
     monkeypatch.setattr(publishing, "commit", lambda *given: steady.update(close("A", "B")) and commit(*given))
-    assert publish(*steady.prepare(LAST)).number == 3 and steady.first_step()["edge:A->B"] == 0
+    steady.run(LAST)
+    assert find_version(steady.config).number == 3 and steady.first_step()["edge:A->B"] == 0
 
 
 def test_a_run_that_lands_while_an_update_commits_gets_that_update(steady, monkeypatch):

@@ -1,0 +1,251 @@
+"""Keeps a routed forecast reconciled: decides for each event whether to keep, move or solve."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowrec import arguments
+from flowrec import weights as weighting
+from flowrec.arrays import Floats, Ints
+from flowrec.errors import InputError, SolverError
+from flowrec.losses import L2, Loss, Lp
+from flowrec.reconciliation import solve
+from flowrec.solvers.dispatch import Solver
+from flowrec.solvers.problem import Status
+from flowrec.structure import Structure
+from flowrec.updates.events import Event, SetForecast, Structural
+from flowrec.updates.routing import Routing
+
+MOST_MOVED = 5
+
+
+@dataclass(frozen=True)
+class Update:
+    """What one call of `apply` did. Sizes are Euclidean, over all series and steps."""
+
+    action: str  # "kept", "local" or "solved"
+    moved: dict[str, float]  # the series that moved most, and the largest move of each
+    change: float
+    bound: float  # `change` provably cannot exceed this; if kept, nor can the distance to the optimum
+    stranded: dict[str, Floats]  # all flow that now has no route or no room, by path and step
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Objective:
+    loss: Loss = L2
+    structural: bool = False  # the weights follow the structure as it changes
+    factors: Floats | None = None  # MinT-shrink's, for the first slots
+    tolerance: float = 0.0
+    time_limit: float = 60.0
+
+
+class LiveState:
+    """The routing, the objective that it is solved for, and how far it is from the optimum."""
+
+    def __init__(self, routing: Routing, objective: Objective, drift: list[dict[int, float] | None]) -> None:
+        """`drift` has, for each step, how each base forecast has changed since the optimum; None if there was none."""
+        self.routing, self.objective, self.drift = routing, objective, drift
+        self._solvers: dict[bytes, tuple[Structure, Ints, Solver] | None] = {}
+        self._whole: tuple[Structure, Ints] | None = None
+        weight = routing.sheet.weight
+        self._squares = [sum(weight[slot] * net**2 for slot, net in (one or {}).items()) for one in drift]
+        self._least = min(weight[: routing.sheet.size].min(), routing.newcomers.path_weight)
+        self._spread = 0.0 if objective.factors is None else float(np.vdot(objective.factors, objective.factors))
+
+    @property
+    def structure(self) -> Structure:
+        return self.view()[0]
+
+    @property
+    def values(self) -> Floats:
+        return self.routing.sheet.values[self.view()[1]]
+
+    @property
+    def base(self) -> Floats:
+        return self.routing.sheet.base[self.view()[1]]
+
+    @property
+    def stranded(self) -> dict[str, Floats]:
+        return self.routing.stranded()
+
+    def __getitem__(self, series: str) -> Floats:
+        topology = self.routing.topology
+        for name in (series, topology.origin._bottom_prefix + series):
+            if (slot := topology.slot(name)) is not None:
+                return self.routing.sheet.values[slot].copy()
+        raise KeyError(series)
+
+    def view(self) -> tuple[Structure, Ints]:
+        """The structure, and the slot of each of its rows."""
+        self._whole = self._whole or self.routing.topology.without(self.routing.idle())
+        assert self._whole
+        return self._whole
+
+    def apply(self, *events: Event) -> Update:
+        started, sheet = time.perf_counter(), self.routing.sheet
+        structural = any(isinstance(event, Structural) for event in events)
+        before = self.routing.copy() if structural else self.routing, list(self.drift), list(self._squares)
+        noted: list[tuple[dict[int, float], int, float]] = []
+        sheet.begin()
+        try:
+            action, bound = self._apply(events, noted)
+        except BaseException:
+            sheet.undo()
+            for drift, slot, net in reversed(noted):
+                drift[slot] = net
+            self.routing, self.drift, self._squares = before
+            if structural:
+                self._solvers, self._whole = {}, None
+            raise
+        moved, change = {}, 0.0
+        if action != "kept":
+            slots, moves = sheet.moves()
+            size = np.abs(moves).max(axis=1)
+            top = np.argpartition(-size, MOST_MOVED)[:MOST_MOVED] if len(size) > MOST_MOVED else range(len(size))
+            for row in sorted((row for row in top if size[row] > 1e-12 * size.max()), key=lambda row: -size[row]):
+                moved[self.routing.topology.id(slots[row])] = float(moves[row, np.abs(moves[row]).argmax()])
+            change = float(np.linalg.norm(moves))
+        sheet.begin()
+        return Update(action, moved, change, bound, self.stranded, time.perf_counter() - started)
+
+    def _apply(self, events: tuple[Event, ...], noted: list[tuple[dict[int, float], int, float]]) -> tuple[str, float]:
+        routing, due = self.routing, set[int]()
+        actions, bound = {"kept"}, 0.0
+        for event in events:
+            if isinstance(event, SetForecast):
+                if not self._keeps(event, noted):
+                    due.add(event.step)
+            elif isinstance(event, Structural):
+                if due and event.mode == "local":  # the rule moves the flows that the earlier events lead to
+                    bound, due = bound + self._settle(due), set()
+                    actions.add("solved")
+                routing.reach = np.zeros(routing.sheet.horizon)
+                routing.apply(event)
+                self._solvers, self._whole = {}, None
+                self.drift[event.start :] = [None] * len(self.drift[event.start :])
+                bound += float(np.linalg.norm(routing.reach))
+                actions.add("local")
+                if not self._within_bounds():
+                    due.update(range(event.start, len(self.drift)))
+            else:
+                raise InputError(f"{event!r} is not an event")
+            if event.mode == "exact":
+                due.update(step for step, drift in enumerate(self.drift) if drift != {})
+        if due:
+            return "solved", bound + self._settle(due)
+        if actions == {"kept"}:
+            return "kept", self._distance(sum(self._squares))
+        return max(actions), bound
+
+    def _keeps(self, event: SetForecast, noted: list[tuple[dict[int, float], int, float]]) -> bool:
+        """Changes the base forecast, and says whether the solution provably may stay. O(1)."""
+        sheet, step, loss = self.routing.sheet, event.step, self.objective.loss
+        slot = self.routing.locate(event)
+        old, value, drift = sheet.base[slot, step], sheet.values[slot, step], self.drift[step]
+        sheet.put("base", slot, event.value, step)
+        if old == event.value:
+            return True
+        if drift is not None and not sheet.fixed[slot] and not math.isnan(old):
+            if loss == L2:
+                earlier = drift.get(slot, 0.0)
+                noted.append((drift, slot, earlier))
+                drift[slot] = earlier + event.value - old
+                self._squares[step] += sheet.weight[slot] * (drift[slot] ** 2 - earlier**2)
+                return self.objective.tolerance > 0 and self._distance(sum(self._squares)) <= self.objective.tolerance
+            # A piecewise linear loss has the same slope at the solution while the forecast stays on its side.
+            apart = abs(old - value) > 1e-9 * max(abs(old), abs(value))
+            if loss.rates and apart and (event.value - value) * (old - value) >= 0:
+                return True
+        self.drift[step] = None
+        return False
+
+    def _distance(self, weighted_squares: float) -> float:
+        """A projection moves no further than its input in the weighted norm; this is that much in plain units."""
+        if weighted_squares <= 0:
+            return 0.0
+        return math.sqrt(weighted_squares * (1 / self._least + self._spread)) if self._least else math.inf
+
+    def _within_bounds(self) -> bool:
+        """Whether the flows just moved meet their bounds; only lower bounds and fixed series can still fail."""
+        sheet, slots = self.routing.sheet, self.routing.sheet.moves()[0]
+        values, slack = sheet.values[slots], 1e-10 * np.abs(sheet.values[slots]).max(initial=0)
+        low, high = sheet.lower[slots], sheet.upper[slots]
+        wrong = (values < low - slack) | (values > high + slack)
+        wrong |= sheet.fixed[slots, None] & (np.abs(values - sheet.base[slots]) > slack)
+        # What no open path uses is zero, whatever its bounds.
+        unused = self.routing.unused(slots, wrong | (np.abs(values) <= slack))
+        sheet.put("values", slots, np.where(unused, 0.0, np.where(wrong, values, np.clip(values, low, high))))
+        return not (wrong & ~unused).any()
+
+    def _settle(self, due: set[int]) -> float:
+        """Solves the steps that are due, or that a local rule has left; returns a bound on the change."""
+        steps = [step for step, drift in enumerate(self.drift) if step in due or drift is None]
+        drifted = sum(self._squares[step] for step in steps if self.drift[step] is not None)
+        fresh = [step for step in steps if self.drift[step] is None]
+        return self._distance(drifted) + self.solve(steps, fresh)
+
+    def solve(self, steps: list[int], measured: list[int] | None = None) -> float:
+        sheet, bound = self.routing.sheet, 0.0
+        groups: dict[bytes, list[int]] = {}
+        for step in steps:
+            groups.setdefault(np.flatnonzero(sheet.shut[: sheet.size, step]).tobytes(), []).append(step)
+        for pattern, columns in groups.items():
+            values = np.zeros((sheet.size, len(columns)))
+            if found := self._solver(pattern):
+                structure, slots, engine = found
+                rows = slice(len(slots)) if structure is self.routing.topology.origin else slots
+                base, low, high = (
+                    getattr(sheet, name)[: sheet.size, columns][rows] for name in ("base", "lower", "upper")
+                )
+                fixed = sheet.fixed[rows] if sheet.fixed.any() else None
+                low, high = arguments.pin(structure, fixed, base, low, high)
+                solution = solve(structure, engine, base, low, high, [f"step {step + 1}" for step in columns])
+                if Status.NOT_CONVERGED in solution.status:
+                    raise SolverError("the reconciliation did not converge")
+                values[rows] = solution.values
+                for k, step in enumerate(columns):
+                    if step in (measured or ()):
+                        bound += self._reach(engine, sheet.values[rows, step] - base[:, k], solution.objective[k])
+            for k, step in enumerate(columns):
+                sheet.put("values", np.arange(sheet.size), values[:, k], step)
+                self.drift[step], self._squares[step] = {}, 0.0
+        return bound
+
+    def _reach(self, engine: Solver, before: Floats, objective: float) -> float:
+        """Without an optimum to start from: the distance to the base forecast, plus the most the answer is from it."""
+        loss, least = self.objective.loss, engine.weights.min()
+        if not least or not loss.convex or np.isnan(before).any():
+            return math.inf
+        if isinstance(loss, Lp):
+            most = (objective * (1 / least + self._spread)) ** (1 / loss.p) * len(before) ** max(0.5 - 1 / loss.p, 0)
+        else:
+            most = objective / least / min(loss.rates) if loss.rates and min(loss.rates) else math.inf
+        return float(np.linalg.norm(before) + most)
+
+    def _solver(self, pattern: bytes) -> tuple[Structure, Ints, Solver] | None:
+        if pattern not in self._solvers:
+            sheet, aim = self.routing.sheet, self.objective
+            dropped = np.zeros(sheet.size, dtype=bool)
+            dropped[np.frombuffer(pattern, dtype=np.intp)] = True
+            self._solvers[pattern] = None
+            if view := self.routing.topology.without(dropped):
+                structure, slots = view
+                if aim.structural:
+                    sheet.weight[slots] = weighting.named("structural", structure.A, None).weights
+                self._least = min(self._least, sheet.weight[slots].min())
+                factors = None
+                if aim.factors is not None:
+                    factors = aim.factors[np.minimum(slots, len(aim.factors) - 1)] * (slots < len(aim.factors))[:, None]
+                seconds = aim.time_limit / sheet.horizon
+                engine = Solver(structure._constraints, sheet.weight[slots], factors, aim.loss, seconds=seconds)
+                self._solvers[pattern] = structure, slots, engine
+        return self._solvers[pattern]
+
+
+def typical_weights(structure: Structure, weights: Floats) -> tuple[float, float]:
+    """The weights that a new path and a new node or edge get."""
+    aggregates, paths = (part[part > 0] for part in np.split(weights, [structure.n_aggregates]))
+    return float(np.median(paths)) if len(paths) else 1.0, float(np.median(aggregates)) if len(aggregates) else 1.0

@@ -1,0 +1,1 @@
+"""Network changes: the inbox, the ledger, and applying them to a forecast."""

@@ -1,0 +1,51 @@
+"""Where the pipeline's steps run. This process is one such place, and `flows` offers Prefect on Dask."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from flowrec.errors import FlowRecError
+from tasks.secrets import describe
+
+
+@dataclass(frozen=True)
+class Call:
+    work: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    label: str
+    gpu: bool = False  # it goes to a worker that declares one, if there is any
+
+
+class ClusterError(FlowRecError):
+    """No work can be done, whatever the date."""
+
+
+class Unforeseen(FlowRecError):
+    """An error of a library's, or a bug of ours, with no secret left in its text."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} (FLOWREC_DEBUG=1 shows where)"
+
+
+class Executor:
+    """Runs everything here, one thing after another."""
+
+    @property
+    def workers(self) -> int:
+        return 1
+
+    def step(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        return work(*arguments)
+
+    def spread(self, calls: Sequence[Call], quick: bool = False) -> Iterator[tuple[int, Any]]:
+        """Each call's number and its result or exception, as they finish. `quick` ones are not worth new workers."""
+        for number, call in enumerate(calls):
+            try:
+                result = self.step(call.work, *call.arguments)
+            except Exception as error:  # the caller knows which it can do without
+                result = error
+            yield number, result
+
+
+def reason(error: BaseException) -> str:
+    return str(error.args[0]) if isinstance(error, FlowRecError) else describe(error)

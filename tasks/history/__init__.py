@@ -1,0 +1,1 @@
+"""From the stored history to the panel that one cutoff sees."""

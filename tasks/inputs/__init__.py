@@ -1,0 +1,1 @@
+"""The files that a config points to: reading, checking and storing them."""

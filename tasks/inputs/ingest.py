@@ -1,0 +1,95 @@
+"""Lays the history files over the stored history, and decides which cutoffs a run covers."""
+
+import pandas as pd
+import pyarrow as pa
+
+from flowrec.errors import InputError
+from flowrec.readers.times import cutoff_of
+from tasks.config.schema import Config
+from tasks.inputs.reading import Reading
+from tasks.inputs.sources import read_inputs
+from tasks.progress import say, warn
+from tasks.run import Inputs
+from tasks.secrets import redact_record
+from tasks.store.arrays import structure_digest, write_structure
+from tasks.store.files import Store, digest
+from tasks.store.history import History, write_history
+from tasks.store.versions import new_id
+
+
+def ingest(config: Config, as_of: str | None = None, start: str | None = None, every: int = 1) -> Inputs:
+    """For one run as of a time (by default the history's last), or with `start` for a range of them."""
+    store = Store.of(config)
+    while True:  # again, if another run has stored its history meanwhile
+        found = read_inputs(config)
+        if found.problems:
+            raise InputError("\n".join(found.problems))
+        history = found.history
+        assert history
+        cutoffs = _cutoffs(config, history, as_of, start, every)
+        warnings = staleness(config, history) if as_of is None else []
+        if warnings and config.stale.fail:
+            raise InputError(f"{warnings[0]}, and `stale.fail` is set")
+        store.claim()
+        if (number := write_history(store, history, found.snapshot, found.sources)) is not None:
+            break
+    calendar, work = history.calendar, f"work/{new_id()}"
+    say(f"History: {calendar.text(history.first)} to {calendar.text(history.last)}; {found.changes}")
+    for note in found.notes:
+        if any(word in note for word in ("ignored", "replace", "left out")):
+            say(f"  {note}")
+    for text in warnings:
+        warn(text)
+    store.write_json(f"{work}/needs.json", {"snapshot": number})
+    settings, rules = _stage(store, work, found), {name: one.entries.to_csv() for name, one in found.rules.items()}
+    keys = {name: digest(options.model_dump(), rules.get(name)) for name, options in config.reconcilers.items()}
+    return Inputs(
+        config, store, work, number, calendar, history.first, cutoffs, found.sources, settings, keys, warnings
+    )
+
+
+def _stage(store: Store, work: str, found: Reading) -> str:
+    edges = [[*edge, cost] for edge, cost in found.costs.items()]
+    store.write_json(f"{work}/edges.json", edges)
+    if found.given:
+        write_structure(store, f"{work}/given.parquet", found.given)
+    for name, rules in found.rules.items():
+        store.write_table(f"{work}/rules-{digest(name)}.parquet", pa.Table.from_pandas(rules.entries))
+    record = redact_record(found.config.record())
+    for key in ("name", "read", "store", "services", "schedule", "stale", "keep"):
+        del record[key]
+    del record["history"]["file"]
+    entries = [one.entries.to_csv() for one in found.rules.values()]
+    return digest(record, edges, entries, found.given and structure_digest(found.given))
+
+
+def _cutoffs(config: Config, history: History, end: str | None, start: str | None, every: int) -> tuple[int, ...]:
+    calendar, option = history.calendar, "--as-of" if start is None else "--end"
+    last = history.last if end is None else cutoff_of(end, calendar, config.form(), option)
+    if last < history.first:
+        raise InputError(f"{option} {end} is before the history starts, at {calendar.text(history.first)}")
+    if last > history.last:
+        text = f"{option} {end} is after the history ends, at {calendar.text(history.last)}"
+        if config.stale.fail and config.stale.after is not None and last - history.last > config.stale.after:
+            raise InputError(f"{text}: it is stale, and `stale.fail` is set")
+        warn(f"{text}, so the history is stale for it; forecasts start from there")
+    if start is None:
+        return (min(last, history.last),)
+    first = cutoff_of(start, calendar, config.form(), "--start")
+    if every < 1 or not history.first <= first <= min(last, history.last):
+        span = f"{calendar.text(history.first)} to {calendar.text(history.last)}"
+        raise InputError(f"--start must lie in the history ({span}) and not after --end, and --every must be 1 or more")
+    return tuple(range(first, min(last, history.last) + 1, every))
+
+
+def staleness(config: Config, history: History) -> list[str]:
+    """A warning if more whole periods have passed since the history's last than `stale.after` allows."""
+    calendar = history.calendar
+    if calendar.unit == "step":
+        return []
+    now = pd.Timestamp.now(calendar.timezone)
+    seconds = int((now if calendar.zoned else now.tz_localize(None)).timestamp())
+    behind = int(calendar.periods(pd.Series([seconds]).to_numpy())[0]) - 1 - history.last
+    if behind <= (config.horizon if config.stale.after is None else config.stale.after):
+        return []
+    return [f"the history is stale: it ends at {calendar.text(history.last)}, {behind:,} periods ago"]

@@ -1,0 +1,45 @@
+"""What reading a config's files has found so far: their content, how each was understood, and every problem."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from flowrec.errors import InputError
+from flowrec.network import Edge
+from flowrec.readers.events import Record
+from flowrec.structure import Structure
+from tasks.config.rules import Rules
+from tasks.config.schema import Config
+from tasks.store.history import History
+
+
+@dataclass
+class Reading:
+    config: Config
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # how each file was understood
+    sources: dict[str, str] = field(default_factory=dict)  # each file's SHA-256
+    snapshot: int = 0  # the stored history that the files were laid over
+    history: History | None = None
+    changes: str = ""
+    given: Structure | None = None  # from a paths or matrix file
+    structure: Structure | None = None
+    costs: dict[Edge, float] = field(default_factory=dict)
+    rules: dict[str, Rules] = field(default_factory=dict)
+    events: list[Record] = field(default_factory=list)
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.problems += [line for line in str(error).split("\n") if line not in self.problems]
+
+    def source(self, name: str) -> Path:
+        path = self.config.file(name)
+        if path.is_file():
+            with path.open("rb") as file:
+                self.sources[name] = hashlib.file_digest(file, "sha256").hexdigest()
+        return path

@@ -1,0 +1,46 @@
+"""Reads a FlowRec reconciler's bounds, weights and fixed series from the config and its files."""
+
+from collections.abc import Collection
+
+import pandas as pd
+
+from flowrec.calendar import Calendar
+from flowrec.errors import InputError, nearest, some
+from flowrec.readers.series import read_bounds, read_weights
+from flowrec.structure import Structure
+from flowrec.weights import NAMED
+from tasks.config.rules import COLUMNS, Rules
+from tasks.config.schema import Config, FlowRecOptions
+
+
+def read_rules(
+    config: Config, name: str, calendar: Calendar, structure: Structure | None, also: Collection[str]
+) -> tuple[Rules, list[str]]:
+    """Also says how the files were understood. Ids must be in the structure, or among `also`."""
+    options, key = config.reconcilers[name], f"reconcilers.{name}"
+    assert isinstance(options, FlowRecOptions)
+    parts, notes = [], []
+    for side, column in (("lower", "lower"), ("upper", "upper"), ("weights", "weight")):
+        if isinstance(given := getattr(options, side), dict) and given:
+            parts.append((f"`{key}.{side}`", pd.DataFrame({"unique_id": list(given), column: list(given.values())})))
+    if options.fixed:
+        parts.append((f"`{key}.fixed`", pd.DataFrame({"unique_id": options.fixed, "fixed": 1.0})))
+    if options.bounds:
+        frame, note = read_bounds(config.file(options.bounds), calendar, config.form(options.bounds))
+        parts, notes = [*parts, (options.bounds, frame)], [note]
+    if isinstance(options.weights, str) and options.weights not in NAMED:
+        if not config.file(options.weights).is_file():
+            hint = nearest(options.weights, NAMED)
+            raise InputError(f"`{key}.weights` is {options.weights!r}: neither a file nor one of {some(NAMED)}{hint}")
+        frame, note = read_weights(config.file(options.weights), config.form(options.weights))
+        parts, notes = [*parts, (options.weights, frame)], [*notes, note]
+    for source, frame in parts if structure else ():
+        assert structure
+        ids = frame["unique_id"]
+        unknown = frame[(structure.find(ids) < 0) & ~ids.isin(also) & ~("path:" + ids).isin(also)]
+        if len(unknown):
+            where = f"{source}, row {unknown['row'].iloc[0]}" if "row" in frame else source
+            hint = nearest(unknown["unique_id"].iloc[0], structure.ids[:20_000])
+            raise InputError(f"{where}: the structure has no series {some(unknown['unique_id'].unique())}{hint}")
+    frames = [frame.reindex(columns=list(COLUMNS)) for _, frame in parts] or [pd.DataFrame(columns=list(COLUMNS))]
+    return Rules(options, pd.concat([frame.astype(COLUMNS) for frame in frames], ignore_index=True)), notes

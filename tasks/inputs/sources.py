@@ -1,0 +1,67 @@
+"""Reads and checks all that a config points to, and writes nothing. `check` prints it; a run begins with it."""
+
+from flowrec.arguments import pin
+from flowrec.errors import InputError, some
+from flowrec.network import path_id
+from flowrec.readers.structures import read_edges, read_matrix, read_paths
+from flowrec.structure import Structure
+from flowrec.updates.topology import place_id, places_on
+from tasks.config.schema import Config, FlowRecOptions
+from tasks.inputs.history import ensure_compatible, read_history_files
+from tasks.inputs.reading import Reading
+from tasks.inputs.rules import read_rules
+from tasks.models import registry
+from tasks.reconcile import baselines
+from tasks.store.files import Store
+from tasks.store.history import History, latest_snapshot, read_history
+from tasks.store.versions import all_versions, ledger
+
+
+def read_inputs(config: Config) -> Reading:
+    found, network, stored = Reading(config), config.network, None
+    with found.noting():
+        store = Store.of(config)
+        found.events, found.snapshot = ledger(all_versions(store)), latest_snapshot(store)
+        stored = ensure_compatible(config, read_history(store, found.snapshot)) if found.snapshot else None
+    if name := network.paths or network.matrix:
+        with found.noting():
+            found.given, note = (read_paths if network.paths else read_matrix)(found.source(name), config.form(name))
+            found.notes.append(note)
+    if network.edges:
+        with found.noting():
+            found.costs, note = read_edges(found.source(network.edges), config.form(network.edges))
+            found.notes.append(note)
+    calendar = read_history_files(found, stored)
+    routes = [*found.costs, *(tuple(route) for event in found.events for route in event.get("created", {}).values())]
+    also = {place_id(place) for route in routes for place in places_on(route)}
+    also |= {path_id(name) for event in found.events for name in event.get("created", {})}
+    for name, options in config.reconcilers.items():
+        with found.noting():
+            if isinstance(options, FlowRecOptions):
+                found.rules[name], notes = read_rules(config, name, calendar, found.structure, also)
+                found.notes += [note for note in notes if note not in found.notes]
+                for file in (options.bounds, options.weights):
+                    found.source(file if isinstance(file, str) else "")
+            if found.structure and found.history:
+                _validate_reconciler(found, name, found.structure, found.history)
+    for name in config.models:
+        with found.noting():
+            registry.validate(registry.spec(config, name))
+    if found.structure and (
+        unknown := [level for level in config.selection.weights if level not in found.structure.tags]
+    ):
+        found.problems.append(
+            f"`selection.weights` names {some(unknown)}; the levels are {some(found.structure.tags, 20)}"
+        )
+    return found
+
+
+def _validate_reconciler(found: Reading, name: str, structure: Structure, history: History) -> None:
+    try:
+        if name in found.rules:
+            given = found.rules[name].arguments(structure, history.last, found.config.horizon, False)
+            pin(structure, None, given["lower"], given["lower"], given["upper"])
+        else:
+            baselines.validate(found.config.reconcilers[name], structure)
+    except InputError as error:
+        raise InputError(f"`reconcilers.{name}`: {error}") from None

@@ -1,0 +1,1 @@
+"""Base models: their families, what the cache lacks, fitting, and combinations."""

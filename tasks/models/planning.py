@@ -1,0 +1,126 @@
+"""Stages what each cutoff saw, and a batch for whatever base forecasts the cache lacks."""
+
+import math
+from dataclasses import dataclass, field
+
+from tasks.history.panel import build_panel
+from tasks.history.stage import write_stage
+from tasks.models import registry
+from tasks.models.batches import Population
+from tasks.models.family import Spec
+from tasks.models.registry import dependence_of, family_of, model_key
+from tasks.progress import say
+from tasks.run import Run
+from tasks.store.arrays import write_arrays
+from tasks.store.files import Store, StoreError, digest
+from tasks.store.history import cells_digest, read_history
+from tasks.store.versions import all_versions, current, ledger
+
+MOST_SERIES, FEWEST_SERIES = 2_000, 32  # in one batch
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Spec
+    key: str
+    cutoff: int
+    batch: str  # the series to fit
+    target: str
+    count: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    run: Run
+    models: dict[str, tuple[Spec, str]]  # each with its cache key
+    jobs: list[Job]
+    notes: list[str]
+    fingerprint: str  # equal for two runs that would publish the same
+    failures: tuple[str, ...] = ()  # of models, which are then no longer in `models`
+    data: dict[int, dict[str, str]] = field(
+        default_factory=dict
+    )  # by cutoff and cache key: a digest of what was fitted
+
+    @property
+    def candidates(self) -> list[str]:
+        return [*self.models, *(self.run.config.combined if len(self.models) > 1 else ())]
+
+    @property
+    def caches(self) -> list[str]:
+        keys = [*(key for _, key in self.models.values()), "reconciled"]
+        return [f"cache/{key}/{cutoff}" for key in keys for cutoff in (*self.run.windows, self.run.cutoff)]
+
+
+def fingerprint(run: Run) -> str:
+    history = read_history(run.store, run.inputs.snapshot)
+    seen = [cells_digest(cells.until(run.cutoff)) for cells in history.streams.values()]
+    return digest(run.inputs.settings, seen, [model_key(registry.spec(run.config, name)) for name in run.config.models])
+
+
+def already_published(run: Run) -> bool:
+    """Whether the last run with this as-of is whole, and had the same history and settings."""
+    last = current([one for one in all_versions(run.store) if one.cutoff == run.cutoff])
+    return bool(last and not last.degraded and last.kept(run.store) and last.fingerprint == fingerprint(run))
+
+
+def plan(run: Run, workers: int) -> Plan:
+    """Stages the history as each cutoff saw it, and a batch for whatever the cache lacks."""
+    config, store = run.config, run.store
+    specs = [registry.spec(config, name) for name in config.models]
+    planned = Plan(run, {spec.name: (spec, model_key(spec)) for spec in specs}, [], [], fingerprint(run))
+    store.write_json(f"{run.inputs.work}/needs.json", {"snapshot": run.inputs.snapshot, "caches": planned.caches})
+    history, given = read_history(store, run.inputs.snapshot), run.inputs.given()
+    events = run.sees(ledger(all_versions(store)))
+    final = build_panel(config, given, history, run.cutoff, events)
+    planned.notes.extend(final.notes)
+    for cutoff in (run.cutoff, *run.windows):
+        panel = final if cutoff == run.cutoff else build_panel(config, given, history, cutoff, events)
+        population, distinct = Population(panel, history.calendar), {key: one for one, key in planned.models.values()}
+        digests = {key: population.digests(dependence_of(model)) for key, model in distinct.items()}
+        write_stage(run, panel, final, population.histories)
+        write_arrays(store, run.staged(cutoff, "digests"), digests)
+        planned.data[cutoff] = {key: digest("".join(found)) for key, found in digests.items()}
+        for key, model in distinct.items():
+            planned.jobs.extend(_jobs(run, model, key, population, digests[key], workers))
+    planned.jobs.sort(key=lambda job: not dependence_of(job.model).others)  # the longest first
+
+    say(f"As of {run.as_of}: {final.structure}")
+    for note in final.notes:
+        say(f"  {note}")
+    if len(run.windows) < config.backtest.windows:
+        say(f"  the history has room for {len(run.windows)} of {config.backtest.windows} backtest windows")
+    return planned
+
+
+def _jobs(run: Run, model: Spec, key: str, population: Population, digests: list[str], workers: int) -> list[Job]:
+    store, cutoff, depends = run.store, population.panel.cutoff, dependence_of(model)
+    rows = {one: row for row, one in enumerate(digests)}
+    folder = f"cache/{key}/{cutoff}"
+    wanted = sorted(rows.keys() - _cached(store, folder))
+    if not wanted:
+        return []
+    if depends.others:
+        parts = [list(rows) if depends.labels else sorted(rows)]
+    else:
+        shares = 1 if family_of(model).instant(model) else min(2 * workers, len(wanted) // FEWEST_SERIES)
+        count = max(shares, math.ceil(len(wanted) / MOST_SERIES))
+        parts = [wanted[k::count] for k in range(count)]
+    jobs = []
+    for part in parts:
+        batch = run.staged(cutoff, f"batch-{digest(part)}")
+        if not store.exists(batch):  # models share a batch
+            store.write_table(batch, population.table([rows[one] for one in part], digests))
+        jobs.append(Job(model, key, cutoff, batch, f"{folder}/{digest(part)}.parquet", len(part)))
+    return jobs
+
+
+def _cached(store: Store, folder: str) -> set[str]:
+    found: set[str] = set()
+    for name in store.list(folder):
+        try:
+            found.update(store.read_table(name, columns=["digest"])["digest"].to_pylist())
+        except StoreError as error:
+            if error.passing:
+                raise
+            store.remove(name)  # damaged, and only a cache
+    return found

@@ -1,0 +1,61 @@
+"""The steps from a config's files to a published version. Nothing else lists them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from flowrec.errors import FlowRecError
+from tasks.config.schema import Config
+from tasks.execution import ClusterError, Executor
+from tasks.inputs.ingest import ingest
+from tasks.models import planning
+from tasks.models.fitting import drop_failed, fit_all
+from tasks.reconcile.candidates import reconcile_all
+from tasks.release.publish import publish
+from tasks.run import Inputs, Run
+from tasks.scoring.backtest import evaluate
+from tasks.store.versions import Version
+from tasks.tracking.track import track
+
+
+def forecast(run: Run, executor: Executor) -> Version:
+    """One as-of, from stored inputs to a published version."""
+    plan = executor.step(planning.plan, run, executor.workers)
+    plan = executor.step(drop_failed, plan, fit_all(plan, executor))
+    evaluation = executor.step(evaluate, plan, reconcile_all(plan, executor))
+    return executor.step(publish, plan, evaluation)
+
+
+def nightly(config: Config, executor: Executor, as_of: str | None = None, tracking: bool = True) -> Version:
+    with _working(executor.step(ingest, config, as_of)) as inputs:
+        version = forecast(Run(inputs, inputs.cutoffs[0]), executor)
+    if tracking:
+        executor.step(track, config)
+    return version
+
+
+def backfill(
+    config: Config, executor: Executor, start: str, end: str, every: int = 1, tracking: bool = True
+) -> Iterator[tuple[str, Version | FlowRecError | None]]:
+    """Each as-of with its version, its failure, or None if it was done before."""
+    with _working(executor.step(ingest, config, end, start, every)) as inputs:
+        for cutoff in inputs.cutoffs:
+            run, result = Run(inputs, cutoff, "backfill"), None
+            try:
+                if not executor.step(planning.already_published, run):
+                    result = forecast(run, executor)
+            except ClusterError:
+                raise
+            except FlowRecError as error:
+                yield run.as_of, error
+            else:
+                yield run.as_of, result
+            inputs.store.discard(run.work)
+            tracking = tracking and executor.step(track, config)
+
+
+@contextmanager
+def _working(inputs: Inputs) -> Iterator[Inputs]:
+    try:
+        yield inputs
+    finally:
+        inputs.store.discard(inputs.work)

@@ -1,0 +1,1 @@
+"""FlowRec's reconcilers and the baselines, and their measurement."""

@@ -1,0 +1,162 @@
+"""Reconciles every model with every reconciler at one cutoff, measures each call, and caches the outcome."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+import flowrec
+from flowrec.arrays import Floats
+from flowrec.errors import InputError, SolverError
+from flowrec.solvers.problem import Status
+from flowrec.structure import unfactored
+from flowrec.weights import FROM_RESIDUALS
+from tasks.config.schema import FlowRecOptions
+from tasks.execution import Call, Executor
+from tasks.history.stage import Stage, read_stage
+from tasks.models.base import Base, read_base
+from tasks.models.planning import Plan
+from tasks.progress import counted, say
+from tasks.reconcile import baselines
+from tasks.reconcile.measure import measure
+from tasks.secrets import describe
+from tasks.store.arrays import read_arrays, write_arrays
+from tasks.store.files import StoreError, digest
+
+Pair = tuple[str, str]  # a model and a reconciler
+BASE = "base"
+RECIPE = 1  # raised whenever our code alters a reconciliation, so that caches miss
+WARM_UP = 3.0  # seconds; a first call that is faster is measured again, because it also loaded code
+
+_warm: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Candidate:
+    values: Floats
+    incoherence: float
+    status: str = ""
+    seconds: float = np.nan
+    peak_mb: float = np.nan
+
+
+def reconcile_all(plan: Plan, executor: Executor) -> dict[Pair, str]:
+    """Returns why pairs failed."""
+    run, failed = plan.run, dict[Pair, str]()
+    models, reconcilers = counted(len(plan.candidates), "model"), counted(len(run.config.reconcilers), "reconciler")
+    say(f"Reconciling {models} × {reconcilers}, for the forecast and {counted(len(run.windows), 'backtest window')}")
+    label = run.inputs.calendar.text
+    calls = [Call(reconcile_cutoff, (plan, one), f"reconcile {label(one)}") for one in (run.cutoff, *run.windows)]
+    for _, result in executor.spread(calls, quick=True):
+        if isinstance(result, BaseException):
+            raise result
+        failed |= result
+    return failed
+
+
+def reconcile_cutoff(plan: Plan, cutoff: int) -> dict[Pair, str]:
+    """Returns the pairs that failed, and why. Bad input is not such a failure: it stops the run."""
+    stage, store, failures = read_stage(plan.run, cutoff), plan.run.store, {}
+    for model in plan.candidates:
+        base = None
+        for name in plan.run.config.reconcilers:
+            if _cached(stage, target := _target(plan, stage, (model, name))):
+                continue
+            base = base or read_base(plan, model, cutoff)
+            try:
+                arrays, record = _measured(stage, name, base)
+            except InputError as error:
+                when = plan.run.inputs.calendar.text(cutoff)
+                raise InputError(f"`reconcilers.{name}`, for {model} as of {when}: {error}") from None
+            except StoreError:
+                raise
+            except Exception as error:  # the baselines fail with any class
+                failures[model, name] = describe(error)
+            else:
+                write_arrays(store, target, arrays, record)
+    return failures
+
+
+def _cached(stage: Stage, target: str) -> bool:
+    try:
+        return stage.run.store.exists(target) and bool(read_arrays(stage.run.store, target))
+    except StoreError as error:
+        if error.passing:
+            raise
+        return False  # damaged, and only a cache
+
+
+def read_candidate(plan: Plan, stage: Stage, pair: Pair) -> Candidate:
+    if pair[1] == BASE:
+        values = read_base(plan, pair[0], stage.cutoff).values
+        return Candidate(values, stage.structure.incoherence(values))
+    arrays, record = read_arrays(plan.run.store, _target(plan, stage, pair))
+    return Candidate(arrays["values"], **record)
+
+
+@cache
+def _libraries() -> list[Any]:
+    return [RECIPE, version("flowrec"), version("hierarchicalforecast")]
+
+
+def _target(plan: Plan, stage: Stage, pair: Pair) -> str:
+    model, name = pair
+    keys = [plan.models[model][1]] if model in plan.models else [key for _, key in plan.models.values()]
+    members = [*[model] * (model not in plan.models), *((key, plan.data[stage.cutoff][key]) for key in keys)]
+    key = digest(_libraries(), stage.key, members, plan.run.inputs.reconcilers[name])
+    return f"cache/reconciled/{stage.cutoff}/{key}.parquet"
+
+
+def flowrec_arguments(stage: Stage, name: str, base: Base) -> dict[str, Any]:
+    """The `weights`, `residuals`, `lower`, `upper` and `fixed` of a FlowRec reconciler."""
+    horizon = stage.run.config.horizon
+    given = stage.run.inputs.rules(name).arguments(stage.structure, stage.cutoff, horizon, stage.nonnegative)
+    if isinstance(given["weights"], str) and given["weights"] in FROM_RESIDUALS:
+        if ((~np.isnan(base.residuals)).sum(axis=1) > 1).any():
+            return given | {"residuals": base.residuals}
+        given["weights"] = "structural"  # a history too short to have errors
+    return given | {"residuals": None}
+
+
+def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Status]]:
+    options = stage.run.config.reconcilers[name]
+    if not isinstance(options, FlowRecOptions):
+        run = baselines.prepare(options, stage.structure, base.values, base.residuals, stage.history)
+        return lambda: (run(), Status.SOLVED)
+    given = flowrec_arguments(stage, name, base) | options.model_dump(
+        include={"loss", "solver", "epsilon", "time_limit"}
+    )
+    structure = unfactored(stage.structure)  # so that the measure includes all the cost
+
+    def solve() -> tuple[Floats, Status]:
+        result = flowrec.reconcile(structure, base.values, **given)
+        return result.values, result.status
+
+    return solve
+
+
+@cache
+def _compile() -> None:
+    """The solver's kernels are compiled once for each installation, which no measure should include."""
+    network = flowrec.Network.from_paths({"a": ["A", "B", "C"], "b": ["B", "C"], "c": ["A", "B"]})
+    flowrec.reconcile(network, np.arange(2.0 * len(network)).reshape(-1, 2) ** 2 % 11, lower=1)
+
+
+def _measured(stage: Stage, name: str, base: Base) -> tuple[dict[str, Floats], dict[str, Any]]:
+    _compile()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        (values, status), cost = measure(_call(stage, name, base))
+        if (kind := stage.run.inputs.reconcilers[name]) not in _warm and cost.seconds < WARM_UP:
+            (values, status), cost = measure(_call(stage, name, base))
+    _warm.add(kind)
+    if status is Status.NOT_CONVERGED:
+        raise SolverError("it did not converge")
+    if not np.isfinite(values).all():
+        raise SolverError("its answer is not finite, as happens to proportions where a total is zero")
+    record = {"incoherence": stage.structure.incoherence(values), "status": str(status), **vars(cost)}
+    return {"values": np.ascontiguousarray(values, dtype=float)}, record

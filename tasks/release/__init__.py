@@ -1,0 +1,1 @@
+"""Committing a version, exporting it, and pruning old ones."""

@@ -1,0 +1,1 @@
+"""Backtests, selection, intervals and live accuracy."""

@@ -1,0 +1,34 @@
+"""Live accuracy: scores earlier published forecasts against the actuals that a run has."""
+
+from typing import Any
+
+import numpy as np
+
+from flowrec.metrics import error_sums
+from flowrec.structure import id_index
+from tasks.history.stage import Stage
+from tasks.scoring.selection import summary
+from tasks.store.forecasts import read_forecasts
+from tasks.store.versions import Version
+
+
+def score_earlier(stage: Stage, versions: list[Version]) -> list[dict[str, Any]]:
+    """For each as-of, the forecast that stood last; unless a run since has already seen its whole horizon."""
+    store, width, found = stage.run.store, stage.history.shape[1], []
+    seen, done = -np.inf, set[int]()
+    for version in (one for one in reversed(versions) if one.withdrawn_to is None):
+        behind, settled = stage.cutoff - version.cutoff, seen >= version.cutoff + stage.run.config.horizon
+        if version.cutoff not in done and 0 < behind <= width and not settled and version.kept(store):
+            earlier = read_forecasts(store, version.file("forecast.parquet"))
+            forecast = earlier.tables["forecast"][:, :behind]
+            rows = id_index(stage.structure).get_indexer(earlier.ids)
+            cells = np.ix_(rows, width - behind + np.arange(forecast.shape[1]))
+            actual = np.where(stage.filled[cells] | (rows < 0)[:, None], np.nan, stage.history[cells])
+            metrics = summary(error_sums(forecast, actual, stage.scale[rows], earlier.tags), list(earlier.tags))
+            found.append(
+                {"run": version.origin, "as_of": version.as_of, "steps": forecast.shape[1], "metrics": metrics}
+            )
+        done.add(version.cutoff)
+        if version.kind != "update" and version.cutoff <= stage.cutoff:
+            seen = max(seen, version.cutoff)
+    return found
