@@ -33,7 +33,7 @@ def forecasts(path: Path, everything: bool) -> pd.DataFrame:
     config = load_config(path)
     found = read_inputs(config)
     history, frames = found.history, []
-    truth = build_panel(config, found.given, history, history.last, [])
+    truth = build_panel(config, found.given, history, history.last, found.timeline)
     origins = datasets.origins(config.name, history.last, config.horizon)
     first, last = (history.calendar.text(origins[k]) for k in (0, -1))
     flowrec("backfill", path, "--start", first, "--end", last, "--every", origins[1] - origins[0])

@@ -66,6 +66,7 @@ def board(found: "Board") -> str:
 
 def update(store: Store, receipt: "Receipt") -> str:
     lines = [f"Already applied, and skipped: {', '.join(receipt.repeats[:20])}"] if receipt.repeats else []
+    lines += [f"Waits for a file that is still being written: {one.where}: {one.problem}" for one in receipt.held[:20]]
     if not (version := receipt.version):
         return "\n".join([*lines, "No events to apply; nothing was published."])
     manifest = version.manifest(store)
@@ -76,9 +77,9 @@ def update(store: Store, receipt: "Receipt") -> str:
         lines.append(f"{names}: {action['action']} in {figure(1000 * seconds)} ms, {size}")
         width = max(map(len, action["moved"]), default=0)
         lines += [f"  {series:{width}}  {'+' * (move > 0)}{figure(move)}" for series, move in action["moved"].items()]
-    if (own := manifest["updates"])["reconciler"] != manifest["reconciler"]:
-        source = f", weights and bounds of {own['reconciler']}" if own["reconciler"] else ""
-        lines.append(f"The forecast came from {manifest['reconciler']}; updates use the loss {own['loss']}{source}.")
+    if "routed" in (own := manifest["updates"]) and own["reconciler"] != manifest["reconciler"]:
+        source = f"the loss, weights and bounds of {own['reconciler']}"
+        lines.append(f"The forecast came from {manifest['reconciler']}; updates use {source}.")
     if manifest["intervals"]:
         lines.append("The intervals moved with the forecast, and are stale until the next run.")
     return "\n".join(

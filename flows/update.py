@@ -6,7 +6,7 @@ from flowrec.errors import InputError
 from flows import terminal
 from flows.steps import plain_errors, step
 from tasks.config.loading import load_config
-from tasks.progress import stranded
+from tasks.progress import stranded, warn
 from tasks.release import update as updates
 from tasks.store.files import Store
 from tasks.tracking.track import track
@@ -20,7 +20,10 @@ def update(config: str, events: str | None = None) -> None:
         store, receipt = Store.of(settings), step(updates.update, settings, events)
         print(terminal.update(store, receipt), flush=True)
         if receipt.version:
-            stranded(receipt.version.manifest(store)["stranded"])
+            manifest = receipt.version.manifest(store)
+            for text in manifest["warnings"]:
+                warn(text)
+            stranded(manifest["stranded"])
         step(track, settings)
     if receipt.rejected:
         lines = [f"{line.where}: {line.problem}" for line in receipt.rejected[:50]]

@@ -13,16 +13,27 @@ from tasks.reconcile.candidates import reconcile_all
 from tasks.release.publish import publish
 from tasks.run import Inputs, Run
 from tasks.scoring.backtest import evaluate
+from tasks.store.files import CacheLost
 from tasks.store.versions import Version
 from tasks.tracking.track import track
 
 
 def forecast(run: Run, executor: Executor) -> Version:
-    """One as-of, from stored inputs to a published version."""
-    plan = executor.step(planning.plan, run, executor.workers)
-    plan = executor.step(drop_failed, plan, fit_all(plan, executor))
-    evaluation = executor.step(evaluate, plan, reconcile_all(plan, executor))
-    return executor.step(publish, plan, evaluation)
+    """One as-of, from stored inputs to a published version.
+
+    It starts over if an update lands meanwhile, or `prune` takes what it found in the cache. What is done stays cached.
+    """
+    version, losses = None, 0
+    while version is None:
+        try:
+            plan = executor.step(planning.plan, run, executor.workers)
+            plan = executor.step(drop_failed, plan, fit_all(plan, executor))
+            evaluation = executor.step(evaluate, plan, reconcile_all(plan, executor))
+            version = executor.step(publish, plan, evaluation)
+        except CacheLost:
+            if (losses := losses + 1) > 3:
+                raise
+    return version
 
 
 def nightly(config: Config, executor: Executor, as_of: str | None = None, tracking: bool = True) -> Version:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from flowrec.calendar import Calendar
 from flowrec.network import Edge
-from flowrec.readers.events import Record
 from flowrec.structure import Structure
 from tasks.config.rules import Rules
 from tasks.config.schema import Config, FlowRecOptions
@@ -28,6 +27,7 @@ class Inputs:
     settings: str  # a digest of all that shapes a forecast, besides history and events
     reconcilers: dict[str, str]  # a digest of each one's options and rules
     warnings: list[str]
+    read_at: float
 
     def given(self) -> Structure | None:
         return None if self.config.network.keys else read_structure(self.store, f"{self.work}/given.parquet")
@@ -71,9 +71,6 @@ class Run:
     @property
     def windows(self) -> list[int]:
         return backtest_cutoffs(self.config, self.inputs.first, self.cutoff)
-
-    def sees(self, ledger: list[Record]) -> list[Record]:
-        return [event for event in ledger if event["cutoff"] <= self.cutoff]
 
 
 def backtest_cutoffs(config: Config, first: int, cutoff: int) -> list[int]:

@@ -124,3 +124,13 @@ class Project:
 
     def files(self):
         return {path: path.read_bytes() for path in (self.folder / "store").rglob("*") if path.is_file()}
+
+
+def restore(source, target, id="restore", **more):
+    return close(source, target, id, type="restore_edge", **more)
+
+
+def days(count=1, first=NEXT, **values):
+    """The flat history's next days, with some paths changed."""
+    index = pd.Index(pd.date_range(first, periods=count), name="ds")
+    return pd.DataFrame(flat().iloc[0].to_dict() | values, index=index)

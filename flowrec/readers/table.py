@@ -35,6 +35,7 @@ class Table:
     delimiter: str | None
     typed: dict[int, Floats]
     notes: list[str] = field(default_factory=list)  # how the file was understood
+    omissions: list[str] = field(default_factory=list)  # the notes that say what was left out
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -42,6 +43,10 @@ class Table:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def omit(self, text: str) -> None:
+        self.note(text)
+        self.omissions.append(text)
 
     def describe(self) -> str:
         return f"{self.name}: {'; '.join(self.notes)}"

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,8 @@ class Objective:
     factors: Floats | None = None  # MinT-shrink's, for the first slots
     tolerance: float = 0.0
     time_limit: float = 60.0
+    # Another reconciler, of a structure, its slots and their base. The loss then only brings its answer within bounds.
+    method: Callable[[Structure, Ints, Floats], Floats] | None = None
 
 
 class LiveState:
@@ -148,7 +151,7 @@ class LiveState:
         sheet.put("base", slot, event.value, step)
         if old == event.value:
             return True
-        if drift is not None and not sheet.fixed[slot] and not math.isnan(old):
+        if drift is not None and not (sheet.fixed[slot] or math.isnan(old) or self.objective.method):
             if loss == L2:
                 earlier = drift.get(slot, 0.0)
                 noted.append((drift, slot, earlier))
@@ -200,6 +203,8 @@ class LiveState:
                 base, low, high = (
                     getattr(sheet, name)[: sheet.size, columns][rows] for name in ("base", "lower", "upper")
                 )
+                if self.objective.method:
+                    base = self.objective.method(structure, slots, base)
                 fixed = sheet.fixed[rows] if sheet.fixed.any() else None
                 low, high = arguments.pin(structure, fixed, base, low, high)
                 solution = solve(structure, engine, base, low, high, [f"step {step + 1}" for step in columns])

@@ -13,7 +13,8 @@ from flowrec.network import Edge
 from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState, Objective, Update, typical_weights
 from flowrec.updates.events import Event
-from flowrec.updates.routing import Newcomers, Routing
+from flowrec.updates.routing import Routing
+from flowrec.updates.sheet import Newcomers
 
 
 class LiveForecast:

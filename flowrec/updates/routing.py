@@ -3,43 +3,31 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from flowrec import limits
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError, nearest
 from flowrec.network import Edge, Network, Route, edge_id, path_id, route_name
 from flowrec.structure import Structure
+from flowrec.updates.diversion import (
+    Diverted,
+    Ends,
+    Shares,
+    carry_diverted,
+    divert,
+    observed_under,
+    touched_pairs,
+    undivert,
+)
 from flowrec.updates.events import AddEdge, RemoveEdge, RemoveNode, RestoreEdge, RestoreNode, SetForecast, Structural
-from flowrec.updates.sheet import Sheet
+from flowrec.updates.new_edge import ensure_new_paths
+from flowrec.updates.sheet import HOME, NOWHERE, Displaced, Newcomers, Sheet
 from flowrec.updates.spreading import spread
 from flowrec.updates.topology import Place, Topology, place_id, places_on
-
-HOME, NOWHERE = -2, -1
-
-
-@dataclass(frozen=True)
-class Displaced:
-    """The demand of a path that is closed at some steps, and where it has gone. One entry a step."""
-
-    host: Ints  # the slot of the path that carries it, or HOME or NOWHERE
-    base: Floats
-    placed: Floats
-    stranded: Floats
-
-
-@dataclass(frozen=True)
-class Newcomers:
-    """The bounds and weights of series that events create."""
-
-    lower: float = -np.inf
-    upper: float = np.inf
-    path_weight: float = 1.0
-    aggregate_weight: float = 1.0
-    named: Mapping[str, tuple[Any, Any, float | None]] = field(default_factory=dict)  # lower, upper, weight
 
 
 class Routing:
@@ -51,18 +39,22 @@ class Routing:
         self.displaced: dict[int, Displaced] = {}
         self.unplaced: dict[int, Floats] = {}  # what a new path's bounds left no room for
         self.detours: frozenset[int] = frozenset()  # paths that exist only while they carry others' demand
+        self.ceilings: dict[int, Floats] = {}  # the upper bound that an edge had before any event gave it a capacity
+        self.observed: dict[Ends, list[Shares]] = {}
+        self.diverted: dict[Ends, list[Diverted]] = {}
         self.reach = np.zeros(self.sheet.horizon)  # Σ of the sizes of all transfers, which bounds their sum
 
     def copy(self) -> "Routing":
         """Shares the sheet, which keeps its own journal."""
         twin = copy.copy(self)
-        for name in ("topology", "closed", "displaced", "unplaced"):
+        for name in ("topology", "closed", "displaced", "unplaced", "ceilings", "diverted"):
             setattr(twin, name, getattr(self, name).copy())
         return twin
 
     def stranded(self) -> dict[str, Floats]:
         amounts = {slot: demand.stranded for slot, demand in self.displaced.items()}
-        for slot, amount in self.unplaced.items():
+        diverted = (zip(one.slots, one.stranded, strict=True) for one in chain.from_iterable(self.diverted.values()))
+        for slot, amount in chain(self.unplaced.items(), *diverted):
             amounts[slot] = amounts.get(slot, 0) + amount
         return {self.topology.id(slot): amount for slot, amount in amounts.items() if amount.any()}
 
@@ -112,14 +104,14 @@ class Routing:
             self.closed[place] = self.closed.get(place, False) | steps
             on = set(self.topology.paths_on(place).tolist())
             guests = (home for home, demand in self.displaced.items() if on.intersection(demand.host[steps].tolist()))
-            self._reroute([*guests, *(on - self.detours)], steps)
-            return
-        if place not in self.closed:
+            homes = [*guests, *(on - self.detours)]
+        elif place not in self.closed:
             raise InputError(f"{place_id(place)!r} is not closed, so it cannot be restored")
-        self.closed[place] = self.closed[place] & ~steps
-        if event.start == 0:
-            del self.closed[place]
-        self._reroute(list(self.displaced), steps)
+        else:
+            self.closed[place], homes = self.closed[place] & ~steps, list(self.displaced)
+            if event.start == 0:
+                del self.closed[place]
+        self.reroute(place, homes, steps)
 
     def create(self, name: str, route: Route) -> int:
         new = self.newcomers
@@ -136,22 +128,29 @@ class Routing:
         self.reach = self.reach + np.abs(flow) * math.sqrt(len(rows))
 
     def _add_edge(self, event: AddEdge, steps: Mask) -> None:
-        sheet, topology, edge = self.sheet, self.topology, (str(event.source), str(event.target))
-        routes, forecast = self._validate(event, edge, steps)
-        topology.add_edge(edge, event.cost)
+        edge = str(event.source), str(event.target)
+        routes, forecast = ensure_new_paths(self.topology, self.closed, event, steps)
+        self.topology.add_edge(edge, event.cost)
         for name, route in routes.items():
             slot = self.create(name, route)
-            sheet.shut[slot] = ~steps
-        paths = topology.paths_on(edge).tolist()
-        own = topology.slot(edge_id(edge))
-        assert own is not None
-        if event.capacity is not None:
-            sheet.put("upper", own, np.where(steps, event.capacity, sheet.upper[own]))
+            self.sheet.shut[slot] = ~steps
+        self.cap(edge, event.capacity, steps)
+        self.fill(edge, forecast, steps)
+        self.reroute(edge, [home for home, demand in self.displaced.items() if (demand.host == NOWHERE).any()], steps)
+
+    def cap(self, edge: Edge, capacity: float | None, steps: Mask) -> None:
+        """A capacity replaces an earlier event's, and never loosens the bound that the edge was given."""
+        if capacity is not None and (own := self.topology.slot(edge_id(edge))) is not None:
+            ceiling = self.ceilings.setdefault(own, self.sheet.upper[own].copy())
+            self.sheet.put("upper", own, np.where(steps, np.minimum(capacity, ceiling), self.sheet.upper[own]))
+
+    def fill(self, edge: Edge, forecast: Floats, steps: Mask) -> None:
+        """Brings the edge to this forecast, with equal changes to its open paths."""
+        sheet, paths, own = self.sheet, self.topology.paths_on(edge).tolist(), self.topology.slot(edge_id(edge))
         share = ~sheet.shut[paths] & steps
         share = share / np.maximum(share.sum(axis=0), 1)
         before = np.where(np.isnan(sheet.base[own]), sheet.values[own], sheet.base[own])
         self.place(paths, share * (forecast - before), share * (forecast - sheet.values[own]))
-        self._reroute([home for home, demand in self.displaced.items() if (demand.host == NOWHERE).any()], steps)
 
     def place(self, paths: list[int], bases: Floats, wanted: Floats) -> None:
         """Adds to these paths' base forecasts and flows (path × step), and strands what finds no room."""
@@ -167,28 +166,26 @@ class Routing:
             self.unplaced.pop(path, None)
         self.unplaced |= {path: amount for path, amount in zip(paths, short, strict=True) if amount.any()}
 
-    def _validate(self, event: AddEdge, edge: Edge, steps: Mask) -> tuple[dict[str, Route], Floats]:
-        routes = {str(name).removeprefix(path_id("")): tuple(map(str, nodes)) for name, nodes in event.paths.items()}
-        if not routes or len(routes) < len(event.paths) or any(isinstance(r, str) for r in event.paths.values()):
-            raise InputError(f"{edge_id(edge)!r} needs `paths`: distinct names, each with its list of nodes")
-        for name, route in routes.items():
-            limits.require_within(len(route), limits.PATH_NODES, f"nodes on path {name!r}")
-            hops = list(zip(route, route[1:], strict=False))
-            if edge not in hops or len(set(hops)) < len(hops) or not all((name, *route)):
-                raise InputError(f"path {name!r} must use {edge_id(edge)!r}, repeat no edge, and have no empty name")
-            if self.topology.slot(path_id(name)) is not None or self.topology.slot(name) is not None:
-                raise InputError(f"there is a series named {name!r} already; give the new path another name")
-            for place in places_on(route):
-                if (self.closed.get(place, False) & steps).any():
-                    raise InputError(f"path {name!r} uses {place_id(place)!r}, which is closed; restore it first")
-        forecast = np.asarray(event.forecast, dtype=float)
-        if forecast.shape not in ((), steps.shape) or not np.isfinite(forecast).all():
-            raise InputError(f"`forecast` must be one finite number, or one for each of the {len(steps)} steps")
-        if any(number is not None and not number >= 0 for number in (event.cost, event.capacity)):
-            raise InputError("`cost` and `capacity` must be zero or more")
-        return routes, forecast
+    def reroute(self, place: Place, homes: list[int], steps: Mask) -> None:
+        """After a change to this place, which may affect the demand of these paths."""
+        pairs = touched_pairs(self, place)
+        undivert(self, pairs, steps)
+        self._follow_rules(homes, steps)
+        divert(self, pairs, steps)
 
-    def _reroute(self, homes: list[int], steps: Mask) -> None:
+    def patterns(self, steps: Mask) -> dict[frozenset[Place], list[int]]:
+        """These steps, by the places that are closed at them."""
+        patterns: dict[frozenset[Place], list[int]] = {}
+        for step in np.flatnonzero(steps).tolist():
+            patterns.setdefault(frozenset(p for p, when in self.closed.items() if when[step]), []).append(step)
+        return patterns
+
+    def fitting(self, rows: Ints, flow: Floats) -> Floats:
+        """As much of this flow as all these rows have room for."""
+        room = np.maximum((self.sheet.upper[rows] - self.sheet.values[rows]).min(axis=0), 0)
+        return np.where(flow <= room * (1 + 1e-12), flow, room)
+
+    def _follow_rules(self, homes: list[int], steps: Mask) -> None:
         """Lifts these paths' demand from wherever it is, then sets it down on the best route now open."""
         sheet = self.sheet
         homes = sorted(set(homes), key=self.topology.id)
@@ -237,18 +234,18 @@ class Routing:
 
     def _targets(self, homes: list[int], steps: Mask) -> dict[int, Ints]:
         targets = {home: self.displaced[home].host.copy() for home in homes}
-        patterns: dict[frozenset[Place], list[int]] = {}
-        for step in np.flatnonzero(steps).tolist():
-            patterns.setdefault(frozenset(p for p, when in self.closed.items() if when[step]), []).append(step)
-        for closed, columns in patterns.items():
+        for closed, columns in self.patterns(steps).items():
             hosts: dict[tuple[str, str], int] = {}
             for home in homes:
                 route = self.topology.route(home)
+                ends = route[0], route[-1]
                 unborn = self.sheet.shut[home, columns] & (self.displaced[home].host[columns] == HOME)
                 if closed.isdisjoint(places_on(route)):
                     targets[home][columns] = HOME
+                elif (seen := observed_under(self, ends, closed)) and seen.complete and home in seen.paths:
+                    targets[home][columns] = NOWHERE  # for `divert` to pick up
                 elif not unborn.all():
-                    if (ends := (route[0], route[-1])) not in hosts:
+                    if ends not in hosts:
                         hosts[ends] = self._host(self.topology.shortest(*ends, closed), columns)
                     targets[home][columns] = np.where(unborn, HOME, hosts[ends])
         return targets
@@ -292,8 +289,7 @@ class Routing:
     def _set_down(self, home: int, host: int, where: Mask, rows: Ints | None) -> None:
         sheet, demand, flow = self.sheet, self.displaced[home], np.zeros(self.sheet.horizon)
         if rows is not None:
-            room = np.maximum((sheet.upper[rows] - sheet.values[rows]).min(axis=0), 0)
-            flow = np.where(demand.stranded <= room * (1 + 1e-12), demand.stranded, room) * where
+            flow = self.fitting(rows, demand.stranded) * where
             # What stays stranded is left out of the base forecasts, or a solve would give it to other paths.
             self.shift(rows, (demand.base - demand.stranded + flow) * where, flow)
         if host == HOME:
@@ -312,4 +308,11 @@ class Routing:
                 carried[self.topology.rows(home)] -= amount
                 if host != NOWHERE:
                     carried[self.topology.rows(host)] += amount
+        carry_diverted(self, errors, carried)
         return carried
+
+    def rebase(self) -> None:
+        """Takes the flows for the base forecasts, so that a solve under any loss leaves them as they are."""
+        self.sheet.base[:] = self.sheet.values
+        self.displaced = {home: replace(one, base=one.placed + one.stranded) for home, one in self.displaced.items()}
+        self.diverted = {ends: [replace(one, base=one.flow) for one in ones] for ends, ones in self.diverted.items()}

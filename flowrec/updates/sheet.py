@@ -1,6 +1,7 @@
 """Every series' numbers in rows that can be added, changed and put back at a cost that ignores their count."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -75,3 +76,27 @@ class Sheet:
             where = columns if isinstance(columns, slice) else np.searchsorted(steps, columns)
             before[rows if dense else np.searchsorted(slots, rows), where] = old
         return slots, now - before
+
+
+HOME, NOWHERE = -2, -1
+
+
+@dataclass(frozen=True)
+class Displaced:
+    """The demand of a path that is closed at some steps, and where it has gone. One entry a step."""
+
+    host: Ints  # the slot of the path that carries it, or HOME or NOWHERE
+    base: Floats
+    placed: Floats
+    stranded: Floats
+
+
+@dataclass(frozen=True)
+class Newcomers:
+    """The bounds and weights of series that events create."""
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    path_weight: float = 1.0
+    aggregate_weight: float = 1.0
+    named: Mapping[str, tuple[Any, Any, float | None]] = field(default_factory=dict)  # lower, upper, weight

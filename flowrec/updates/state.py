@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from flowrec.structure import Structure
+from flowrec.updates.diversion import Diverted, Shares
 from flowrec.updates.engine import LiveState, Objective
-from flowrec.updates.routing import Displaced, Newcomers, Routing
+from flowrec.updates.routing import Routing
+from flowrec.updates.sheet import Displaced, Newcomers
 
 
 def dump(live: LiveState) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -21,6 +23,9 @@ def dump(live: LiveState) -> tuple[dict[str, Any], dict[str, Any]]:
         "displaced": [[slot, asdict(demand)] for slot, demand in routing.displaced.items()],
         "unplaced": list(routing.unplaced.items()),
         "detours": sorted(routing.detours),
+        "ceilings": list(routing.ceilings.items()),
+        "observed": [[ends, list(map(asdict, ones))] for ends, ones in routing.observed.items()],
+        "diverted": [[ends, list(map(asdict, ones))] for ends, ones in routing.diverted.items()],
         "drift": [None if drift is None else list(drift.items()) for drift in live.drift],
     }
     return routing.sheet.take(slice(routing.sheet.size)), record
@@ -41,4 +46,15 @@ def load(origin: Structure, objective: Objective, arrays: dict[str, Any], record
         routing.displaced[slot] = Displaced(**{key: np.array(part) for key, part in demand.items()})
     routing.unplaced = {slot: np.array(amount) for slot, amount in record["unplaced"]}
     routing.detours = frozenset(record["detours"])
+    # States of format 1 lack the rest.
+    routing.ceilings = {slot: np.array(upper, float) for slot, upper in record.get("ceilings", ())}
+    for (origin_node, destination), ones in record.get("observed", ()):
+        routing.observed[origin_node, destination] = [
+            Shares(**one | {"shares": np.array(one["shares"])}) for one in ones
+        ]
+    for (origin_node, destination), ones in record.get("diverted", ()):
+        routing.diverted[origin_node, destination] = [
+            Diverted(one["slots"], **{key: np.array(part) for key, part in one.items() if key != "slots"})
+            for one in ones
+        ]
     return LiveState(routing, objective, [None if drift is None else dict(drift) for drift in record["drift"]])

@@ -311,6 +311,11 @@ class Config(Section):
         """The reconcilers whose method is FlowRec."""
         return [name for name, options in self.reconcilers.items() if isinstance(options, FlowRecOptions)]
 
+    @property
+    def bounds_owner(self) -> str | None:
+        """The reconciler whose bounds selection holds every candidate to."""
+        return self.update.reconciler or next(iter(self.ours), None)
+
     def located(self, folder: Path) -> Self:
         """Its file names are then relative to this folder."""
         self._folder = folder

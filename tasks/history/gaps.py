@@ -3,12 +3,11 @@
 import numpy as np
 
 from flowrec.arrays import Floats, Ints, Mask
-from flowrec.errors import some
 from tasks.config.schema import Config
 
 
-def settle(config: Config, ids: list[str], values: Floats, present: Mask) -> tuple[Mask, list[str]]:
-    """Gives every bottom series a value from its start to the cutoff. Returns the stand-ins, and the counts."""
+def read_conventions(config: Config, values: Floats, present: Mask) -> list[str]:
+    """Puts in the zeros that the config says are meant, and returns the counts."""
     rules, notes = config.history, []
     absent = rules.absent or ("zero" if config.network.keys else "zero_after_start")
     if empty := int((present & np.isnan(values)).sum()):
@@ -17,39 +16,40 @@ def settle(config: Config, ids: list[str], values: Floats, present: Mask) -> tup
             values[present & np.isnan(values)] = 0
     if count := int((~present).sum()):
         notes.append(f"{count:,} absent rows read as {absent} (`history.absent`)")
-    silent = np.isnan(values).all(axis=1)
     if absent != "missing":
         values[~present & (absent == "zero" or np.maximum.accumulate(~np.isnan(values), axis=1))] = 0
-    if silent.any():
-        values[silent] = 0
-        notes.append(f"{silent.sum():,} series have no history and count as zero: {some(np.array(ids)[silent], 3)}")
-    started = np.maximum.accumulate(~np.isnan(values), axis=1)
+    return notes
+
+
+def fill_gaps(config: Config, values: Floats, unobserved: Mask) -> tuple[Mask, list[str]]:
+    """Gives every series a value from its start to the cutoff. Returns the stand-ins, and the counts.
+
+    A series does not end while it cannot be observed.
+    """
+    started, notes = np.maximum.accumulate(~np.isnan(values), axis=1), []
     gaps, ended = started & np.isnan(values), 0
     for row in np.flatnonzero(gaps.any(axis=1)):
         known = np.flatnonzero(~np.isnan(values[row]))
-        if values.shape[1] - 1 - known[-1] >= _patience(config):
+        if (~unobserved[row, known[-1] + 1 :]).sum() >= patience(config):
             values[row, known[-1] + 1 :], ended = 0, ended + 1
         _fill(values[row], known, config.season)
-    if late := int((~started[:, 0]).sum()):
-        notes.append(f"{late:,} series start late, and are fitted from their first value")
     if ended:
         notes.append(f"{ended:,} series have ended, and count as zero since their last value (`history.ended_after`)")
-    if gaps.any():
-        notes.append(f"{gaps.sum():,} missing values are filled for fitting, and not scored")
+    if count := int((gaps & ~unobserved).sum()):
+        notes.append(f"{count:,} missing values are filled for fitting, and not scored")
     return gaps, notes
 
 
-def _patience(config: Config) -> int:
+def patience(config: Config) -> int:
     return config.history.ended_after or config.enough_periods
 
 
-def bridge(config: Config, measured: Floats) -> Mask:
+def bridge(config: Config, measured: Floats, unobserved: Mask) -> Mask:
     """Fills the gaps of an aggregate that its parts cannot stand in for, unless it is no longer measured."""
     missing = np.isnan(measured)
     known = np.flatnonzero(~missing)
-    _fill(
-        measured[: known[-1] + 1] if missing[known[-1] :].sum() >= _patience(config) else measured, known, config.season
-    )
+    stopped = (missing & ~unobserved)[known[-1] :].sum() >= patience(config)
+    _fill(measured[: known[-1] + 1] if stopped else measured, known, config.season)
     return missing & ~np.isnan(measured)
 
 

@@ -1,86 +1,140 @@
-"""The history up to a cutoff as one array on a structure, with its gaps settled."""
+"""The history up to a cutoff as one array on a structure, with its gaps settled and its events restated."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from flowrec import limits
-from flowrec.arrays import Floats, Mask
-from flowrec.readers.events import Record
-from flowrec.readers.history import ID
+from flowrec.arrays import Floats, Ints, Mask
+from flowrec.errors import some
+from flowrec.network import Edge, Network
+from flowrec.readers.history import ID, Cells
 from flowrec.structure import Structure, id_index
 from tasks.config.schema import Config
-from tasks.history.gaps import bridge, settle
+from tasks.events.timeline import Timeline
+from tasks.history.aggregates import settle_aggregates
+from tasks.history.closures import Flows, Observed, mark_closures, restate_closures
+from tasks.history.gaps import fill_gaps, read_conventions
 from tasks.history.labels import bottom_labels, group_labels
+from tasks.history.new_paths import carry_back, clear_unborn, match_paths, with_closed_newcomers
 from tasks.history.structure import structure_at
 from tasks.store.history import History
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the history shows of the events."""
+
+    paths: dict[str, dict[str, str]] = field(default_factory=dict)  # by event and name: the series that is that path
+    silent: list[str] = field(default_factory=list)  # those of them with no history yet
+    observed: list[Observed] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Panel:
     structure: Structure
     cutoff: int
-    values: Floats  # series × period, ending at the cutoff; NaN before a series starts, and gaps filled
-    filled: Mask  # the values that stand in for missing ones
-    silent: Mask  # bottom series for which the history has no value
+    values: Floats  # series × period, ending at the cutoff: demand, with gaps filled. NaN before a series starts
+    filled: Mask  # the values that stand in for unknown ones
+    delivered: Floats  # what flowed; NaN where that is not known
     notes: list[str]
     groups: pd.DataFrame  # each series' group labels
+    evidence: Evidence
 
     @property
     def nonnegative(self) -> bool:
         return not (self.values < 0).any()
 
-    def actuals(self, ids: Sequence[str], after: int, steps: int) -> Floats:
-        """What these series did in the periods after one; NaN where that is not known."""
+    def actuals(self, ids: Sequence[str], after: int, steps: int, restated: bool = False) -> Floats:
+        """What these series carried in the periods after one, or else their demand; NaN where that is not known."""
         rows, start = id_index(self.structure).get_indexer(ids), self.values.shape[1] - (self.cutoff - after)
         columns = np.arange(max(start, 0), min(start + steps, self.values.shape[1]))
         actual, cells = np.full((len(rows), steps), np.nan), np.ix_(rows, columns)
-        actual[:, columns - start] = np.where(self.filled[cells] | (rows < 0)[:, None], np.nan, self.values[cells])
+        known = np.where(self.filled[cells], np.nan, self.values[cells]) if restated else self.delivered[cells]
+        actual[:, columns - start] = np.where((rows < 0)[:, None], np.nan, known)
         return actual
 
 
-def build_panel(config: Config, given: Structure | None, history: History, cutoff: int, events: list[Record]) -> Panel:
-    cells = history.streams["rows"].until(cutoff)
-    structure, rows = structure_at(config, given, cells, events)
-    m, periods = structure.n_aggregates, cutoff - history.first + 1
-    limits.require_within(len(structure) * periods, limits.CELLS, "series × periods of the history")
-    values, present = np.full((len(structure), periods), np.nan), np.zeros((len(structure), periods), dtype=bool)
-    streams = [(cells, rows)]
-    if "aggregates" in history.streams:
+def build_panel(
+    config: Config,
+    given: Structure | None,
+    history: History,
+    cutoff: int,
+    timeline: Timeline,
+    edges: Collection[Edge] = (),
+) -> Panel:
+    """`timeline` is what was known at the cutoff, and `edges` are those that the config lists."""
+    cells, first = history.streams["rows"].until(cutoff), history.first
+    structure, rows = structure_at(config, given, cells, timeline, edges)
+    if isinstance(structure, Network) and timeline.openings:
+        before, structure = structure, with_closed_newcomers(structure, timeline, first, cutoff)
+        rows = np.where(rows < 0, rows, structure.find(id_index(before)[rows])) if structure is not before else rows
+    m = structure.n_aggregates
+    limits.require_within(len(structure) * (cutoff - first + 1), limits.CELLS, "series × periods of the history")
+    values, present = _lay_out(config, structure, history, cutoff, cells, rows)
+    told = (present if config.history.empty == "zero" else ~np.isnan(values))[m:]
+    notes, parts = read_conventions(config, values[m:], present[m:]), values[m:]
+    flows = Flows(parts, np.zeros(parts.shape), *(np.zeros(parts.shape, dtype=bool) for _ in range(3)))
+    starts, evidence = _restate(config, structure, timeline, first, flows, told)
+
+    silent = np.asarray(np.isnan(parts).all(axis=1) | ~(told | flows.restated).any(axis=1))
+    parts[silent] = 0
+    if len(listed := [structure.ids[m + path] for path in np.flatnonzero(silent) if path not in starts]):
+        notes.append(f"{len(listed):,} series have no history and count as zero: {some(listed, 3)}")
+    gaps, counts = fill_gaps(config, parts, flows.unobserved)
+    for path in starts:
+        born = carry_back(config, parts[path])
+        flows.delivered[path, :born], flows.restated[path, :born], gaps[path, :born] = 0, True, True
+    if late := int(np.isnan(parts[:, 0]).sum()):
+        notes.append(f"{late:,} series start late, and are fitted from their first value")
+    if count := int((flows.restated & flows.closed).any(axis=1).sum()):
+        counts.append(
+            f"{count:,} paths have been closed, and are fitted on their share of what flowed between their ends"
+        )
+
+    flowed = np.where(flows.restated, flows.delivered, parts) if flows.restated.any() else parts
+    summed, bridged, disagreements = settle_aggregates(config, structure, values[:m], parts, flowed, flows.closed)
+    delivered = np.vstack([summed, np.where(gaps & ~flows.restated, np.nan, flowed)])
+    groups = group_labels(structure, bottom_labels(config, structure, cells.keys, rows))
+    evidence = replace(evidence, silent=[structure.ids[m + path] for path in starts if silent[path]])
+    notes += [*counts, *disagreements]
+    return Panel(structure, cutoff, values, np.vstack([bridged, gaps]), delivered, notes, groups, evidence)
+
+
+def _lay_out(
+    config: Config, structure: Structure, history: History, cutoff: int, cells: Cells, rows: Ints
+) -> tuple[Floats, Mask]:
+    """The values, and which of them have a row in the history."""
+    shape, streams = (len(structure), cutoff - history.first + 1), [(cells, rows)]
+    values, present = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+    if config.history.aggregates and "aggregates" in history.streams:
         measured = history.streams["aggregates"].until(cutoff)
         found = structure.find(measured.keys[ID])
-        streams.insert(0, (measured, np.where(found < m, found, -1)))
+        streams.insert(0, (measured, np.where(found < structure.n_aggregates, found, -1)))
     for part, where in streams:
-        kept = (where >= 0)[part.series] & (part.period >= history.first)
+        kept = np.flatnonzero((where >= 0)[part.series] & (part.period >= history.first))
+        if not config.network.keys and pd.Index(where[where >= 0]).has_duplicates:
+            # One route under two ids: flow overrules a zero or an empty cell, and then the structure's own id wins.
+            own, value = (structure.find(part.keys[ID]) >= 0)[part.series[kept]], part.value[kept]
+            kept = kept[np.lexsort([own, np.nan_to_num(value) != 0, ~np.isnan(value)])]
         place = where[part.series[kept]], part.period[kept] - history.first
         values[place], present[place] = part.value[kept], True
-
-    told = present if config.history.empty == "zero" else ~np.isnan(values)
-    filled, silent = np.zeros_like(present), ~told.any(axis=1) & (np.arange(len(structure)) >= m)
-    filled[m:], notes = settle(config, structure.ids[m:], values[m:], present[m:])
-    started = abs(structure.A) @ (~np.isnan(values[m:])).astype(np.float32) > 0
-    sums, own = structure.A @ np.nan_to_num(values[m:]), ~np.isnan(values[:m])
-    if own.any():
-        gap = np.where(own, np.abs(values[:m] - sums), 0)
-        gap[gap <= 1e-9 * np.abs(sums)] = 0
-        notes.append(_disagreement(structure, gap, own))
-        for row in np.flatnonzero(gap.any(axis=1)):
-            filled[row] = bridge(config, values[row])
-        if filled[:m].any():
-            notes.append(f"{filled[:m].sum():,} missing values of those are filled for fitting, and not scored")
-    started = np.maximum.accumulate(started | own, axis=1)
-    values[:m] = np.where(own | filled[:m], values[:m], np.where(started, sums, np.nan))
-    groups = group_labels(structure, bottom_labels(config, structure, cells.keys, rows))
-    return Panel(structure, cutoff, values, filled, silent, notes, groups)
+    return values, present
 
 
-def _disagreement(structure: Structure, gap: Floats, own: Mask) -> str:
-    text = f"{own.any(axis=1).sum():,} aggregates have history of their own"
-    if not gap.any():
-        return f"{text}, which agrees with the sums of their parts"
-    worst = structure.ids[int(gap.max(axis=1).argmax())]
-    return (
-        f"{text}, which is used; {gap.any(axis=1).sum():,} disagree with their parts, most {worst!r} by {gap.max():.6g}"
-    )
+def _restate(
+    config: Config, structure: Structure, timeline: Timeline, first: int, flows: Flows, told: Mask
+) -> tuple[dict[int, int], Evidence]:
+    """Returns the paths that events opened, each with its first column."""
+    if not isinstance(structure, Network) or not timeline.records:
+        return {}, Evidence()
+    matches, starts = match_paths(config, structure, timeline, first, flows.values)
+    newborn = clear_unborn(flows.values, told, starts)
+    mark_closures(config, structure, timeline, first, flows)
+    observed = restate_closures(config, structure, flows, starts, newborn)
+    for path in newborn:
+        if not np.nan_to_num(flows.values[path]).any():  # the other paths show nothing of it either
+            flows.values[path] = np.nan
+    return starts, Evidence(matches, [], observed)

@@ -1,19 +1,25 @@
-"""The structure that a history implies."""
+"""The structure that a history implies, with the paths that only events have made."""
+
+from collections.abc import Collection
+from itertools import pairwise
 
 import numpy as np
 
 from flowrec.arrays import Ints
 from flowrec.errors import InputError, some
 from flowrec.hierarchy import group
-from flowrec.network import Network, name_routes, with_paths
-from flowrec.readers.events import Record
+from flowrec.network import Edge, Network, Route, name_routes, with_paths
 from flowrec.readers.history import ID, Cells
 from flowrec.structure import Structure
+from flowrec.updates.topology import Topology, places_on
 from tasks.config.schema import Config
+from tasks.events.timeline import Timeline
 
 
-def structure_at(config: Config, given: Structure | None, cells: Cells, events: list[Record]) -> tuple[Structure, Ints]:
-    """The structure that this history implies, and the row of each of its series (-1 if it has none)."""
+def structure_at(
+    config: Config, given: Structure | None, cells: Cells, timeline: Timeline, edges: Collection[Edge] = ()
+) -> tuple[Structure, Ints]:
+    """With the row of each of the history's series, or -1. `edges` are those that the config lists."""
     if config.network.groups:
         tree, membership = group(cells.keys, config.network.groups)
         return tree, tree.n_aggregates + membership
@@ -27,11 +33,36 @@ def structure_at(config: Config, given: Structure | None, cells: Cells, events: 
         network = Network.from_paths(name_routes(routes))
         return network, network.n_aggregates + np.arange(len(routes))
     assert given is not None
-    rows = given.find(cells.keys[ID])
-    # A path that an event created joins the structure once it has history.
-    created = {name: tuple(route) for event in events for name, route in event.get("created", {}).items()}
-    names = (name.removeprefix("path:") for name in cells.keys[ID][rows < 0])
-    if isinstance(given, Network) and (added := {name: created[name] for name in names if name in created}):
-        given = with_paths(given, added)
-        rows = given.find(cells.keys[ID])
-    return given, rows
+    ids, rows = cells.keys[ID].tolist(), given.find(cells.keys[ID])
+    if not isinstance(given, Network) or not (timeline.created or timeline.ever_closed) or (rows >= 0).all():
+        return given, rows
+    # Such a path joins the structure once it has history, unless the structure has its route under another id.
+    topology, added = _graph(given, timeline, edges), dict[str, Route]()
+    twins = {name for opening in timeline.openings for name in opening.twins}
+    for k in np.flatnonzero(rows < 0):
+        name = ids[k].removeprefix("path:")
+        if route := timeline.created.get(name) or _detour(name, topology, timeline):
+            listed = [row for row in topology.paths_along(route) if row < len(given)] if name not in twins else []
+            if listed:
+                ids[k] = given.ids[listed[0]]
+            else:
+                added[name] = route
+    network = with_paths(given, added)
+    return network, network.find(ids)
+
+
+def _graph(network: Network, timeline: Timeline, edges: Collection[Edge]) -> Topology:
+    later = (edge for route in timeline.created.values() for edge in pairwise(route))
+    return Topology(network, dict.fromkeys((*edges, *later), 1.0))
+
+
+def _detour(name: str, topology: Topology, timeline: Timeline) -> Route | None:
+    """The route that this name spells, if it runs on known edges between the ends of a path that has been closed."""
+    route = tuple(name.rstrip("+").split(">"))
+    hops = list(pairwise(route))
+    if not hops or len(set(hops)) < len(hops) or not all(map(topology.has, hops)):
+        return None
+    starting, ending = (topology.paths_on((node,)) for node in (route[0], route[-1]))
+    others = [*map(topology.route, np.intersect1d(starting, ending).tolist()), *timeline.created.values()]
+    alike = (other for other in others if (other[0], other[-1]) == (route[0], route[-1]))
+    return route if any(not timeline.ever_closed.isdisjoint(places_on(other)) for other in alike) else None

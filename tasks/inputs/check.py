@@ -22,7 +22,7 @@ def check(config: Config) -> tuple[list[str], list[str]]:
         lines.append(f"History: {history.last - history.first + 1:,} periods, {span}; {found.changes}")
         windows = backtest_cutoffs(config, history.first, history.last)
         with found.noting():
-            panel = build_panel(config, found.given, history, history.last, found.events)
+            panel = build_panel(config, found.given, history, history.last, found.timeline, found.costs)
             lines += [f"  {note}" for note in panel.notes]
             found.problems += _conflicts(found, history, [history.last, *reversed(windows)])
         lines.append(f"Backtest windows: {len(windows)}")
@@ -43,7 +43,7 @@ def _conflicts(found: Reading, history: History, cutoffs: list[int]) -> list[str
     for cutoff in cutoffs:
         if not suspects:
             break
-        panel = build_panel(config, found.given, history, cutoff, found.events)
+        panel = build_panel(config, found.given, history, cutoff, found.timeline.known_at(cutoff), found.costs)
         for name, rules in list(suspects.items()):
             given = rules.arguments(panel.structure, cutoff, config.horizon, panel.nonnegative)
             lower, upper = given["lower"], given["upper"]

@@ -60,15 +60,16 @@ def read_history_files(found: Reading, stored: History | None) -> Calendar:
                         layers.append(cells if columns.keys else _known(found, table, cells, stream))
                     finally:
                         found.notes.append(table.describe())
+                        found.omissions += [f"{table.name}: {text}" for text in table.omissions]
                         del table
         if len(found.problems) > before or not layers:
             continue
         with found.noting():
             cells, overruled = overlay(layers)
-            found.notes += [f"{pattern}: later files replace {overruled:,} values of earlier ones"] * bool(overruled)
+            found.omit(*[f"{pattern}: later files replace {overruled:,} values of earlier ones"] * bool(overruled))
             if columns.roll_up:
                 cells, notes = roll_up(cells, calendar, str(pattern))
-                found.notes += notes
+                found.omit(*notes)
             old = stored and stored.streams.get(stream)
             both, changed = overlay([old, cells] if old else [cells])
             streams[stream] = cells if config.history.replace else both
@@ -77,13 +78,13 @@ def read_history_files(found: Reading, stored: History | None) -> Calendar:
                 if config.history.replace:
                     found.changes += f", {len(both) - len(cells):,} withdrawn"
                 elif both.period[-1] > cells.period[-1]:
-                    found.notes.append(
+                    found.omit(
                         f"the files end before the stored history does, at {calendar.text(both.period[-1])}; "
                         "if that time was a mistake, set `history.replace`"
                     )
                 validate_span(streams[stream], calendar, config.history.max_gap, str(pattern))
                 if found.given or config.network.keys:
-                    found.structure = structure_at(config, found.given, streams[stream], found.events)[0]
+                    found.structure = structure_at(config, found.given, streams[stream], found.timeline, found.costs)[0]
                 found.history = History(calendar, streams)
     found.structure = found.structure or found.given
     return calendar
@@ -101,7 +102,7 @@ def _known(found: Reading, table: Table, cells: Cells, stream: str) -> Cells:
         rows = structure.find(cells.keys[ID]) if structure else np.zeros(0, int)
         rows[rows >= (structure.n_aggregates if structure else 0)] = -1
     elif structure := found.given:
-        structure, rows = structure_at(found.config, found.given, cells, found.events)
+        structure, rows = structure_at(found.config, found.given, cells, found.timeline, found.costs)
     if structure is None:
         return cells
     if unknown := cells.keys[ID][rows < 0].tolist():
@@ -117,9 +118,11 @@ def _known(found: Reading, table: Table, cells: Cells, stream: str) -> Cells:
                 raise InputError(f"{table.name}, header: {cause}")
             codes, names = table.labels(column)
             table.refuse(np.isin(names, unknown)[codes], cause)
-        table.note(f"{len(unknown):,} series that the structure lacks are ignored: {some(unknown, 3)}")
+        table.omit(f"{len(unknown):,} series that the structure lacks are ignored: {some(unknown, 3)}")
         cells, rows = cells.only((rows >= 0)[cells.series]), rows[rows >= 0]
-    ids = cells.keys.assign(**{ID: id_index(structure)[rows]})
+    # A path that the structure has under another id keeps the one that it came with.
+    spelt = ("path:" + cells.keys[ID].str.removeprefix("path:")).to_numpy()
+    ids = cells.keys.assign(**{ID: np.where(structure.find(cells.keys[ID]) == rows, id_index(structure)[rows], spelt)})
     if ids[ID].duplicated().any():
         twice = cells.keys[ID][ids[ID].duplicated(keep=False)]
         raise InputError(f"{table.name}: {some(twice)} name one series in two ways; use one spelling")

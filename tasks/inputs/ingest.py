@@ -1,5 +1,7 @@
 """Lays the history files over the stored history, and decides which cutoffs a run covers."""
 
+import time
+
 import pandas as pd
 import pyarrow as pa
 
@@ -13,15 +15,15 @@ from tasks.run import Inputs
 from tasks.secrets import redact_record
 from tasks.store.arrays import structure_digest, write_structure
 from tasks.store.files import Store, digest
-from tasks.store.history import History, write_history
+from tasks.store.history import History, latest_snapshot, write_history
 from tasks.store.versions import new_id
 
 
 def ingest(config: Config, as_of: str | None = None, start: str | None = None, every: int = 1) -> Inputs:
     """For one run as of a time (by default the history's last), or with `start` for a range of them."""
-    store = Store.of(config)
+    store, work = Store.of(config), f"work/{new_id()}"
     while True:  # again, if another run has stored its history meanwhile
-        found = read_inputs(config)
+        read_at, found = time.time(), read_inputs(config)
         if found.problems:
             raise InputError("\n".join(found.problems))
         history = found.history
@@ -32,19 +34,20 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
             raise InputError(f"{warnings[0]}, and `stale.fail` is set")
         store.claim()
         if (number := write_history(store, history, found.snapshot, found.sources)) is not None:
-            break
-    calendar, work = history.calendar, f"work/{new_id()}"
+            # `prune` spares the latest snapshot, so one that is still that once it is claimed is safe.
+            store.write_json(f"{work}/needs.json", {"snapshot": number})
+            if latest_snapshot(store) == number:
+                break
+    calendar = history.calendar
     say(f"History: {calendar.text(history.first)} to {calendar.text(history.last)}; {found.changes}")
-    for note in found.notes:
-        if any(word in note for word in ("ignored", "replace", "left out")):
-            say(f"  {note}")
+    for note in found.omissions:
+        say(f"  {note}")
     for text in warnings:
         warn(text)
-    store.write_json(f"{work}/needs.json", {"snapshot": number})
     settings, rules = _stage(store, work, found), {name: one.entries.to_csv() for name, one in found.rules.items()}
     keys = {name: digest(options.model_dump(), rules.get(name)) for name, options in config.reconcilers.items()}
     return Inputs(
-        config, store, work, number, calendar, history.first, cutoffs, found.sources, settings, keys, warnings
+        config, store, work, number, calendar, history.first, cutoffs, found.sources, settings, keys, warnings, read_at
     )
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from flowrec.errors import InputError
 from flowrec.network import Edge
-from flowrec.readers.events import Record
 from flowrec.structure import Structure
 from tasks.config.rules import Rules
 from tasks.config.schema import Config
+from tasks.events.timeline import Timeline
 from tasks.store.history import History
 
 
@@ -28,7 +28,8 @@ class Reading:
     structure: Structure | None = None
     costs: dict[Edge, float] = field(default_factory=dict)
     rules: dict[str, Rules] = field(default_factory=dict)
-    events: list[Record] = field(default_factory=list)
+    timeline: Timeline = field(default_factory=Timeline)
+    omissions: list[str] = field(default_factory=list)  # the notes that say what was left out or overruled
 
     @contextmanager
     def noting(self) -> Iterator[None]:
@@ -36,6 +37,10 @@ class Reading:
             yield
         except InputError as error:
             self.problems += [line for line in str(error).split("\n") if line not in self.problems]
+
+    def omit(self, *notes: str) -> None:
+        self.notes += notes
+        self.omissions += notes
 
     def source(self, name: str) -> Path:
         path = self.config.file(name)

@@ -7,22 +7,23 @@ from flowrec.readers.structures import read_edges, read_matrix, read_paths
 from flowrec.structure import Structure
 from flowrec.updates.topology import place_id, places_on
 from tasks.config.schema import Config, FlowRecOptions
+from tasks.events.ledger import read_timeline
 from tasks.inputs.history import ensure_compatible, read_history_files
 from tasks.inputs.reading import Reading
 from tasks.inputs.rules import read_rules
 from tasks.models import registry
 from tasks.reconcile import baselines
 from tasks.store.files import Store
-from tasks.store.history import History, latest_snapshot, read_history
-from tasks.store.versions import all_versions, ledger
+from tasks.store.history import History, read_latest
 
 
 def read_inputs(config: Config) -> Reading:
     found, network, stored = Reading(config), config.network, None
     with found.noting():
         store = Store.of(config)
-        found.events, found.snapshot = ledger(all_versions(store)), latest_snapshot(store)
-        stored = ensure_compatible(config, read_history(store, found.snapshot)) if found.snapshot else None
+        found.timeline = read_timeline(store)
+        found.snapshot, stored = read_latest(store)
+        stored = stored and ensure_compatible(config, stored)
     if name := network.paths or network.matrix:
         with found.noting():
             found.given, note = (read_paths if network.paths else read_matrix)(found.source(name), config.form(name))
@@ -32,9 +33,9 @@ def read_inputs(config: Config) -> Reading:
             found.costs, note = read_edges(found.source(network.edges), config.form(network.edges))
             found.notes.append(note)
     calendar = read_history_files(found, stored)
-    routes = [*found.costs, *(tuple(route) for event in found.events for route in event.get("created", {}).values())]
+    routes = [*found.costs, *found.timeline.created.values()]
     also = {place_id(place) for route in routes for place in places_on(route)}
-    also |= {path_id(name) for event in found.events for name in event.get("created", {})}
+    also |= {path_id(name) for name in found.timeline.created}
     for name, options in config.reconcilers.items():
         with found.noting():
             if isinstance(options, FlowRecOptions):

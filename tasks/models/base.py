@@ -7,7 +7,7 @@ import numpy as np
 from flowrec.arrays import Floats
 from tasks.models.planning import Plan
 from tasks.store.arrays import read_arrays
-from tasks.store.files import StoreError
+from tasks.store.files import CacheLost, cache_reading
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,13 @@ def read_base(plan: Plan, name: str, cutoff: int) -> Base:
     key, store = plan.models[name][1], plan.run.store
     staged = read_arrays(store, plan.run.staged(cutoff, "series"), ["history"])[0]
     digests = read_arrays(store, plan.run.staged(cutoff, "digests"), [key])[0][key]
-    parts = [read_arrays(store, file)[0] for file in store.list(f"cache/{key}/{cutoff}")]
+    with cache_reading():
+        parts = [read_arrays(store, file)[0] for file in store.list(f"cache/{key}/{cutoff}")]
     place = {one: row for row, one in enumerate(one for part in parts for one in part["digest"])}
     try:
         rows = [place[one] for one in digests]
     except KeyError:
-        raise StoreError(f"the cached forecasts of {name} were removed during the run; run it again") from None
+        raise CacheLost(f"the cached forecasts of {name} were removed during the run; run it again") from None
     values, reasons = (np.concatenate([part[column] for part in parts])[rows] for column in ("forecast", "fallback"))
     residuals = stacked([part["residuals"] for part in parts])[rows]
     residuals = residuals[:, min(np.isnan(residuals).all(axis=0).argmin(), residuals.shape[1] - 1) :]

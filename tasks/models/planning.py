@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from tasks.events.ledger import read_timeline
 from tasks.history.panel import build_panel
 from tasks.history.stage import write_stage
 from tasks.models import registry
@@ -13,8 +14,8 @@ from tasks.progress import say
 from tasks.run import Run
 from tasks.store.arrays import write_arrays
 from tasks.store.files import Store, StoreError, digest
-from tasks.store.history import cells_digest, read_history
-from tasks.store.versions import all_versions, current, ledger
+from tasks.store.history import history_digest, read_history
+from tasks.store.versions import all_versions, current
 
 MOST_SERIES, FEWEST_SERIES = 2_000, 32  # in one batch
 
@@ -36,6 +37,7 @@ class Plan:
     jobs: list[Job]
     notes: list[str]
     fingerprint: str  # equal for two runs that would publish the same
+    timeline: str  # the key of the events that it has seen
     failures: tuple[str, ...] = ()  # of models, which are then no longer in `models`
     data: dict[int, dict[str, str]] = field(
         default_factory=dict
@@ -52,8 +54,7 @@ class Plan:
 
 
 def fingerprint(run: Run) -> str:
-    history = read_history(run.store, run.inputs.snapshot)
-    seen = [cells_digest(cells.until(run.cutoff)) for cells in history.streams.values()]
+    seen = history_digest(read_history(run.store, run.inputs.snapshot), run.cutoff)
     return digest(run.inputs.settings, seen, [model_key(registry.spec(run.config, name)) for name in run.config.models])
 
 
@@ -67,17 +68,19 @@ def plan(run: Run, workers: int) -> Plan:
     """Stages the history as each cutoff saw it, and a batch for whatever the cache lacks."""
     config, store = run.config, run.store
     specs = [registry.spec(config, name) for name in config.models]
-    planned = Plan(run, {spec.name: (spec, model_key(spec)) for spec in specs}, [], [], fingerprint(run))
+    timeline = read_timeline(store).known_at(run.cutoff)
+    planned = Plan(run, {spec.name: (spec, model_key(spec)) for spec in specs}, [], [], fingerprint(run), timeline.key)
     store.write_json(f"{run.inputs.work}/needs.json", {"snapshot": run.inputs.snapshot, "caches": planned.caches})
     history, given = read_history(store, run.inputs.snapshot), run.inputs.given()
-    events = run.sees(ledger(all_versions(store)))
-    final = build_panel(config, given, history, run.cutoff, events)
+    edges = run.inputs.costs()
+    final = build_panel(config, given, history, run.cutoff, timeline, edges)
     planned.notes.extend(final.notes)
     for cutoff in (run.cutoff, *run.windows):
-        panel = final if cutoff == run.cutoff else build_panel(config, given, history, cutoff, events)
+        known = timeline.known_at(cutoff)
+        panel = final if cutoff == run.cutoff else build_panel(config, given, history, cutoff, known, edges)
         population, distinct = Population(panel, history.calendar), {key: one for one, key in planned.models.values()}
         digests = {key: population.digests(dependence_of(model)) for key, model in distinct.items()}
-        write_stage(run, panel, final, population.histories)
+        write_stage(run, panel, final, population.histories, known.changes(cutoff, config.horizon))
         write_arrays(store, run.staged(cutoff, "digests"), digests)
         planned.data[cutoff] = {key: digest("".join(found)) for key, found in digests.items()}
         for key, model in distinct.items():

@@ -1,5 +1,6 @@
 """The reconcilers that FlowRec is compared with, all hierarchicalforecast's, in sparse form where it has one."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -142,3 +143,20 @@ def _through_tree(options: TopDownOptions, structure: Structure, base: Floats, h
         method = methods.TopDownSparse(options.proportions)
     values = method.fit_predict(S=S, y_hat=base[rows], tags=tags, y_insample=history[rows])["mean"]
     return structure.aggregate(values[-structure.n_bottom :][np.argsort(order)])
+
+
+def needs_past(options: Reconciler) -> bool:
+    return needs_residuals(options) or isinstance(options, TopDownOptions)
+
+
+def method(options: Reconciler, residuals: Floats, history: Floats) -> Callable[[Structure, Ints, Floats], Floats]:
+    """The baseline on a network that events have changed. Series in later slots have no past."""
+
+    def run(structure: Structure, slots: Ints, base: Floats) -> Floats:
+        known = np.minimum(slots, len(history) - 1)
+        errors, past = (np.where((known == slots)[:, None], table[known], np.nan) for table in (residuals, history))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return prepare(options, structure, base, errors, past)()
+
+    return run

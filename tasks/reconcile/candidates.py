@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -14,22 +14,20 @@ from flowrec.arrays import Floats
 from flowrec.errors import InputError, SolverError
 from flowrec.solvers.problem import Status
 from flowrec.structure import unfactored
-from flowrec.weights import FROM_RESIDUALS
 from tasks.config.schema import FlowRecOptions
-from tasks.execution import Call, Executor
+from tasks.execution import Call, Executor, reason
 from tasks.history.stage import Stage, read_stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
 from tasks.progress import counted, say
 from tasks.reconcile import baselines
 from tasks.reconcile.measure import measure
-from tasks.secrets import describe
+from tasks.reconcile.routing import route
+from tasks.reconcile.settings import BASE, Pair, flowrec_arguments
 from tasks.store.arrays import read_arrays, write_arrays
-from tasks.store.files import StoreError, digest
+from tasks.store.files import StoreError, cache_reading, digest
 
-Pair = tuple[str, str]  # a model and a reconciler
-BASE = "base"
-RECIPE = 1  # raised whenever our code alters a reconciliation, so that caches miss
+RECIPE = 2  # raised whenever our code alters a reconciliation, so that caches miss
 WARM_UP = 3.0  # seconds; a first call that is faster is measured again, because it also loaded code
 
 _warm: set[str] = set()
@@ -44,9 +42,16 @@ class Candidate:
     peak_mb: float = np.nan
 
 
-def reconcile_all(plan: Plan, executor: Executor) -> dict[Pair, str]:
-    """Returns why pairs failed."""
-    run, failed = plan.run, dict[Pair, str]()
+@dataclass(frozen=True)
+class Failure:
+    pair: Pair
+    cutoff: int
+    why: str
+    bad_input: bool  # such as bounds that cannot hold
+
+
+def reconcile_all(plan: Plan, executor: Executor) -> list[Failure]:
+    run, failed = plan.run, list[Failure]()
     models, reconcilers = counted(len(plan.candidates), "model"), counted(len(run.config.reconcilers), "reconciler")
     say(f"Reconciling {models} × {reconcilers}, for the forecast and {counted(len(run.windows), 'backtest window')}")
     label = run.inputs.calendar.text
@@ -54,30 +59,26 @@ def reconcile_all(plan: Plan, executor: Executor) -> dict[Pair, str]:
     for _, result in executor.spread(calls, quick=True):
         if isinstance(result, BaseException):
             raise result
-        failed |= result
+        failed += result
     return failed
 
 
-def reconcile_cutoff(plan: Plan, cutoff: int) -> dict[Pair, str]:
-    """Returns the pairs that failed, and why. Bad input is not such a failure: it stops the run."""
-    stage, store, failures = read_stage(plan.run, cutoff), plan.run.store, {}
+def reconcile_cutoff(plan: Plan, cutoff: int) -> list[Failure]:
+    stage, store, failures = read_stage(plan.run, cutoff), plan.run.store, []
     for model in plan.candidates:
-        base = None
-        for name in plan.run.config.reconcilers:
-            if _cached(stage, target := _target(plan, stage, (model, name))):
-                continue
-            base = base or read_base(plan, model, cutoff)
+        base = cache(partial(read_base, plan, model, cutoff))
+        for name in (BASE, *plan.run.config.reconcilers):
+            pair = model, name
             try:
-                arrays, record = _measured(stage, name, base)
-            except InputError as error:
-                when = plan.run.inputs.calendar.text(cutoff)
-                raise InputError(f"`reconcilers.{name}`, for {model} as of {when}: {error}") from None
+                if name != BASE and not _cached(stage, target := _target(plan, stage, pair)):
+                    write_arrays(store, target, *_measured(stage, name, base()))
+                if stage.changes and not _cached(stage, target := _target(plan, stage, pair, routed=True)):
+                    live = route(stage, name, base(), read_candidate(plan, stage, pair).values).live
+                    write_arrays(store, target, {"values": live.values})
             except StoreError:
                 raise
             except Exception as error:  # the baselines fail with any class
-                failures[model, name] = describe(error)
-            else:
-                write_arrays(store, target, arrays, record)
+                failures.append(Failure(pair, cutoff, reason(error), isinstance(error, InputError)))
     return failures
 
 
@@ -91,11 +92,21 @@ def _cached(stage: Stage, target: str) -> bool:
 
 
 def read_candidate(plan: Plan, stage: Stage, pair: Pair) -> Candidate:
+    """With every route open."""
     if pair[1] == BASE:
         values = read_base(plan, pair[0], stage.cutoff).values
         return Candidate(values, stage.structure.incoherence(values))
-    arrays, record = read_arrays(plan.run.store, _target(plan, stage, pair))
+    with cache_reading():
+        arrays, record = read_arrays(plan.run.store, _target(plan, stage, pair))
     return Candidate(arrays["values"], **record)
+
+
+def read_routed(plan: Plan, stage: Stage, pair: Pair) -> Floats:
+    """On the routed structure."""
+    if not stage.changes:
+        return read_candidate(plan, stage, pair).values
+    with cache_reading():
+        return read_arrays(plan.run.store, _target(plan, stage, pair, routed=True))[0]["values"]
 
 
 @cache
@@ -103,23 +114,12 @@ def _libraries() -> list[Any]:
     return [RECIPE, version("flowrec"), version("hierarchicalforecast")]
 
 
-def _target(plan: Plan, stage: Stage, pair: Pair) -> str:
+def _target(plan: Plan, stage: Stage, pair: Pair, routed: bool = False) -> str:
     model, name = pair
     keys = [plan.models[model][1]] if model in plan.models else [key for _, key in plan.models.values()]
     members = [*[model] * (model not in plan.models), *((key, plan.data[stage.cutoff][key]) for key in keys)]
-    key = digest(_libraries(), stage.key, members, plan.run.inputs.reconcilers[name])
+    key = digest(_libraries(), stage.key, members, plan.run.inputs.reconcilers.get(name), routed and stage.routing_key)
     return f"cache/reconciled/{stage.cutoff}/{key}.parquet"
-
-
-def flowrec_arguments(stage: Stage, name: str, base: Base) -> dict[str, Any]:
-    """The `weights`, `residuals`, `lower`, `upper` and `fixed` of a FlowRec reconciler."""
-    horizon = stage.run.config.horizon
-    given = stage.run.inputs.rules(name).arguments(stage.structure, stage.cutoff, horizon, stage.nonnegative)
-    if isinstance(given["weights"], str) and given["weights"] in FROM_RESIDUALS:
-        if ((~np.isnan(base.residuals)).sum(axis=1) > 1).any():
-            return given | {"residuals": base.residuals}
-        given["weights"] = "structural"  # a history too short to have errors
-    return given | {"residuals": None}
 
 
 def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Status]]:
@@ -127,7 +127,7 @@ def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Sta
     if not isinstance(options, FlowRecOptions):
         run = baselines.prepare(options, stage.structure, base.values, base.residuals, stage.history)
         return lambda: (run(), Status.SOLVED)
-    given = flowrec_arguments(stage, name, base) | options.model_dump(
+    given = flowrec_arguments(stage, name, base.residuals) | options.model_dump(
         include={"loss", "solver", "epsilon", "time_limit"}
     )
     structure = unfactored(stage.structure)  # so that the measure includes all the cost

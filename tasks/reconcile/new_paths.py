@@ -1,88 +1,54 @@
-"""Paths that an `add_edge` event opened, in the runs that follow it.
-
-Such a path has its share of the event's forecast until it has history, then a naive forecast of that history while it
-is young, and at last its own model.
-"""
-
-from dataclasses import replace
+"""A new edge in the runs that follow its event: each path has the event's forecast or its own model's, never both."""
 
 import numpy as np
 
-from flowrec.arrays import Floats
-from flowrec.network import edge_id, path_id, route_name
-from flowrec.readers.events import Record
-from flowrec.updates.events import AddEdge
+from flowrec.arrays import Floats, Ints
+from flowrec.errors import InputError
+from flowrec.network import Network, edge_id, path_id
 from flowrec.updates.routing import Routing
-from tasks.history.stage import Stage
+from tasks.events.changes import Opening
+from tasks.history.panel import Evidence
 
 
-def clear_young(stage: Stage, routing: Routing, events: list[Record]) -> None:
-    """Takes young paths out of the base forecasts, for `reopen` to add again.
-
-    The models of their nodes and edges have learnt an unknown part of their flow, so the sums of the other paths
-    replace those forecasts, plus whatever a measured aggregate has lately had beyond its parts.
-    """
-    sheet, topology, touched = routing.sheet, routing.topology, set()
-    for record in (record for record in events if record["type"] == "add_edge"):
-        for row in _rows(stage, record).values():
-            if row >= 0 and 0 < len(_since_opening(stage, row, record)) < _grown(stage):
-                routing.shift(topology.rows(row), -sheet.base[row], -sheet.values[row])
-                touched.update(topology.rows(row)[1:].tolist())
-    if not touched:
-        return
-    recent = np.nan_to_num(stage.history[:, -stage.run.config.season :]).mean(axis=1)
-    for slot in touched:
-        paths = topology.users(slot)
-        sheet.base[slot] = sheet.base[paths].sum(axis=0) + recent[slot] - recent[paths].sum()
-
-
-def reopen(stage: Stage, routing: Routing, event: AddEdge, record: Record) -> None:
-    sheet, rows, forecast = routing.sheet, _rows(stage, record), np.atleast_1d(event.forecast)
-    forecast = forecast[np.minimum(np.arange(sheet.horizon) + stage.cutoff - record["cutoff"], len(forecast) - 1)]
-    if max(rows.values()) < 0:
-        routing.apply(replace(event, forecast=forecast.tolist()))
-        return
-    steps, edge, flows = np.arange(sheet.horizon) >= event.start, (event.source, event.target), {}
-    share = forecast * steps / len(rows)
-    for name, row in rows.items():
-        if row < 0:
-            slot = routing.create(name.removeprefix("path:"), tuple(event.paths[name]))
-            sheet.shut[slot], flows[slot] = ~steps, share
-        elif len(seen := _since_opening(stage, row, record)) < _grown(stage):
-            flows[row] = _naive(stage, seen) if len(seen) else share
-    routing.topology.add_edge(edge, event.cost)
-    if event.capacity is not None and (own := routing.topology.slot(edge_id(edge))) is not None:
-        sheet.upper[own, steps] = event.capacity
-    for path, flow in flows.items():
-        routing.place([path], flow[None], flow[None])
+def open_paths(routing: Routing, opening: Opening, evidence: Evidence, periods: Ints) -> bool:
+    """Whether the event still has any effect on the forecast."""
+    if not isinstance(routing.topology.origin, Network):
+        raise InputError("only a network has edges to add; this is a hierarchy")
+    sheet, topology, edge, steps = routing.sheet, routing.topology, opening.edge, periods >= opening.start
+    known, waiting = _with_history(routing, opening, evidence), []
+    topology.add_edge(edge, opening.cost)
+    for name, nodes in opening.paths.items():
+        slot = topology.slot(evidence.paths.get(opening.id, {}).get(name, path_id(name)))
+        if slot is None or slot in routing.detours:
+            slot = routing.create(name if slot is None else f"{name}+", tuple(nodes))
+            sheet.shut[slot] = ~steps
+        if slot not in known:
+            waiting.append(slot)
+    routing.cap(edge, opening.capacity, steps)
+    own = topology.slot(edge_id(edge))
+    if known and opening.capacity is not None:  # set down anew, so that what is too much is stranded
+        full = sheet.values[own] > sheet.upper[own]
+        bases, flows = sheet.base[known] * full, sheet.values[known] * full
+        for slot, base, flow in zip(known, bases, flows, strict=True):
+            routing.shift(topology.rows(slot), -base, -flow)
+        routing.place(known, bases, flows)
+    if not known:
+        routing.fill(edge, opening.flow(periods), steps)
+    elif waiting:
+        others = np.setdiff1d(topology.paths_on(edge), [*known, *waiting])
+        share = np.maximum(opening.flow(periods) - sheet.values[others].sum(axis=0), 0) * steps / len(opening.paths)
+        routing.place(waiting, np.tile(share, (len(waiting), 1)), np.tile(share, (len(waiting), 1)))
+    if routing.closed:
+        routing.reroute(edge, [*waiting, *routing.displaced], steps)
+    return bool(waiting) or opening.capacity is not None
 
 
-def _rows(stage: Stage, record: Record) -> dict[str, int]:
-    """The row of each of the event's paths; -1 until the structure has it."""
-    rows = {}
-    for name, route in record["paths"].items():
-        # With `columns`, history names a path by its nodes.
-        renamed = stage.run.config.network.columns and name not in record.get("twins", ())
-        labels = [path_id(name.removeprefix("path:")), *([path_id(route_name(route))] if renamed else [])]
-        rows[name] = int(stage.structure.find(labels).max())
-    return rows
+def opened_flow(routing: Routing, openings: list[Opening], evidence: Evidence, slot: int) -> Floats:
+    """The part of a node's or edge's base forecast that comes from these openings' paths, through their history."""
+    paths = [path for opening in openings for path in _with_history(routing, opening, evidence)]
+    return routing.sheet.base[[path for path in paths if slot in routing.topology.rows(path)[1:]]].sum(axis=0)
 
 
-def _grown(stage: Stage) -> int:
-    """The values that a path needs before models are trusted with it."""
-    return min(stage.run.config.enough_periods, stage.history.shape[1])
-
-
-def _since_opening(stage: Stage, row: int, record: Record) -> Floats:
-    """From its first value that is known, with later gaps filled."""
-    age = stage.cutoff - max(record.get("effective", -np.inf), record["cutoff"] + 1) + 1
-    if age <= 0 or stage.silent[row]:
-        return np.zeros(0)
-    values = stage.history[row, -age:]
-    return values[np.maximum.accumulate(~np.isnan(values) & ~stage.filled[row, -age:])]
-
-
-def _naive(stage: Stage, seen: Floats) -> Floats:
-    """The last season again, or the mean where there is none."""
-    season = stage.run.config.season
-    return np.resize(seen[-season:] if 1 < season <= len(seen) else seen.mean(), stage.run.config.horizon)
+def _with_history(routing: Routing, opening: Opening, evidence: Evidence) -> list[int]:
+    ids = dict.fromkeys(one for one in evidence.paths.get(opening.id, {}).values() if one not in evidence.silent)
+    return [slot for slot in map(routing.topology.slot, ids) if slot is not None]

@@ -1,27 +1,23 @@
-"""Applies the events that a run sees to one model × reconciler, and reconciles on the changed network."""
+"""Routes a forecast of demand over the network as it will be, and reconciles it there."""
 
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from flowrec import arguments
 from flowrec.arrays import Floats, Ints
-from flowrec.errors import InputError
-from flowrec.losses import ensure_loss
-from flowrec.readers.events import Record, to_event
+from flowrec.errors import InputError, some
 from flowrec.structure import Structure
-from flowrec.updates.engine import LiveState, Objective, typical_weights
-from flowrec.updates.events import AddEdge, SetForecast, Structural
-from flowrec.updates.routing import Newcomers, Routing
-from tasks.config.schema import FlowRecOptions
+from flowrec.updates.diversion import Shares
+from flowrec.updates.engine import LiveState
+from flowrec.updates.events import SetForecast
+from flowrec.updates.routing import Routing
+from tasks.events.changes import Change, Opening, Override, Switch
+from tasks.history.panel import Evidence
 from tasks.history.stage import Stage
 from tasks.models.base import Base
-from tasks.reconcile import baselines
-from tasks.reconcile.candidates import BASE, flowrec_arguments
-from tasks.reconcile.new_paths import clear_young, reopen
+from tasks.reconcile.new_paths import open_paths, opened_flow
+from tasks.reconcile.settings import BASE, unrouted
 
 
 @dataclass(frozen=True)
@@ -31,26 +27,45 @@ class Routed:
     notes: list[str]
 
 
-def route(stage: Stage, name: str, base: Base, values: Floats, events: list[Record]) -> Routed:
-    """`values` are what this reconciler made of `base` before the events."""
-    routed = replay(stage, name, base, values, events)
-    live, options = routed.live, stage.run.config.reconcilers.get(name)
+def route(stage: Stage, name: str, base: Base, values: Floats) -> Routed:
+    """`values` are what this reconciler made of `base` with every route open."""
+    live = unrouted(stage, name, base.values, values, base.residuals)
+    routed = apply_changes(live, stage.cutoff, stage.changes, stage.evidence)
     sheet = live.routing.sheet
     if routed.applied and name == BASE:
         sheet.values[:] = sheet.base
-    elif routed.applied and isinstance(options, FlowRecOptions):
-        live.solve(list(range(sheet.horizon)))
-    elif routed.applied and options:
-        sheet.values[:] = 0
-        extra = ((0, sheet.size - len(values)), (0, 0))
-        past = [np.pad(table, extra, constant_values=np.nan) for table in (base.residuals, stage.history)]
-        for structure, slots, steps in open_networks(live.routing):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                run = baselines.prepare(options, structure, sheet.base[slots][:, steps], past[0][slots], past[1][slots])
-                sheet.values[slots[:, None], steps] = run()
+    elif routed.applied:
+        routed.live.solve(list(range(sheet.horizon)))
     sheet.begin()
     return routed
+
+
+def apply_changes(live: LiveState, cutoff: int, changes: list[Change], evidence: Evidence) -> Routed:
+    """Moves base forecasts and flows by the local rules. It takes over `live`, and solves nothing."""
+    routing, applied, notes = live.routing, list[str](), []
+    periods = cutoff + 1 + np.arange(routing.sheet.horizon)
+    for seen in evidence.observed:
+        slots = [slot for slot in map(routing.topology.slot, seen.paths) if slot is not None]
+        nodes = routing.topology.route(slots[0])
+        routing.observed.setdefault((nodes[0], nodes[-1]), []).append(Shares(slots, seen.closed, np.array(seen.shares)))
+    for k, change in enumerate(changes):
+        ids = change.ids if isinstance(change, Switch) else [change.id]
+        try:
+            if isinstance(change, Override):
+                slot = routing.locate(event := SetForecast(change.series, change.period - cutoff - 1, change.value))
+                later = [one for one in changes[k:] if isinstance(one, Opening)]
+                value = event.value + opened_flow(routing, later, evidence, slot)[event.step]
+                routing.sheet.put("base", slot, value, event.step)
+            elif isinstance(change, Switch):
+                for step in change.events(routing.closed.get(tuple(change.place))):
+                    routing.apply(step)
+            elif not open_paths(routing, change, evidence, periods):
+                continue
+            applied += ids
+        except InputError as error:
+            notes.append(f"event {some(ids)} does not apply to this run: {error}")
+        routing.sheet.begin()
+    return Routed(LiveState(routing, live.objective, live.drift), list(dict.fromkeys(applied)), notes)
 
 
 def open_networks(routing: Routing) -> Iterator[tuple[Structure, Ints, list[int]]]:
@@ -63,50 +78,8 @@ def open_networks(routing: Routing) -> Iterator[tuple[Structure, Ints, list[int]
             yield *view, steps
 
 
-def replay(stage: Stage, name: str, base: Base, values: Floats, events: list[Record]) -> Routed:
-    """Moves base forecasts and flows by the local rules, under this reconciler's bounds and weights."""
-    routing, objective = _routing(stage, name, base, values)
-    applied, notes = [], []
-    clear_young(stage, routing, events)
-    for record in events:
-        if record["type"] == "forecast" and not 0 < record["ds"] - stage.cutoff <= routing.sheet.horizon:
-            continue
-        try:
-            event = to_event(record, stage.cutoff)
-            if isinstance(event, SetForecast):
-                routing.sheet.put("base", routing.locate(event), event.value, event.step)
-            elif isinstance(event, AddEdge):
-                reopen(stage, routing, event, record)
-            else:
-                assert isinstance(event, Structural)
-                routing.apply(event)
-            applied.append(record["id"])
-        except InputError as error:
-            notes.append(f"event {record['id']!r} does not apply to this run: {error}")
-        routing.sheet.begin()
-    return Routed(LiveState(routing, objective, [None] * routing.sheet.horizon), applied, notes)
-
-
-def _routing(stage: Stage, name: str, base: Base, values: Floats) -> tuple[Routing, Objective]:
-    structure, inputs, options = stage.structure, stage.run.inputs, stage.run.config.reconcilers.get(name)
-    lowest = 0.0 if getattr(options, "nonnegative", False) else -np.inf
-    given: dict[str, Any] = {"weights": None, "residuals": None, "lower": lowest, "upper": np.inf, "fixed": None}
-    newcomers, objective = Newcomers(lowest), Objective()
-    if isinstance(options, FlowRecOptions):
-        given, rules = flowrec_arguments(stage, name, base), inputs.rules(name)
-        named = rules.newcomers(structure, stage.cutoff, inputs.config.horizon, stage.nonnegative)
-        newcomers = Newcomers(*rules.defaults(stage.nonnegative), named=named)
-        structural = isinstance(given["weights"], str) and given["weights"] == "structural"
-        objective = Objective(ensure_loss(options.loss), structural, time_limit=options.time_limit)
-    weighting = arguments.ensure_weights(structure, given["weights"], given["residuals"], None)
-    path, aggregate = typical_weights(structure, weighting.weights)
-    arrays = {"base": base.values, "values": values, "weight": weighting.weights, "shut": False}
-    arrays |= {
-        "lower": given["lower"],
-        "upper": given["upper"],
-        "fixed": arguments.ensure_fixed(structure, given["fixed"]),
-    }
-    routing = Routing(
-        structure, arrays, inputs.costs(), replace(newcomers, path_weight=path, aggregate_weight=aggregate)
-    )
-    return routing, replace(objective, factors=weighting.factors)
+def routed_bounds(stage: Stage, name: str, changes: bool = True) -> LiveState:
+    """No flow, but the structure that every routed forecast has, and this reconciler's bounds on it."""
+    zeros = np.zeros((len(stage.structure), stage.run.config.horizon))
+    live = unrouted(stage, name, zeros, zeros, None)
+    return apply_changes(live, stage.cutoff, stage.changes, stage.evidence).live if changes else live

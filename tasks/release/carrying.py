@@ -4,6 +4,7 @@ import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.updates.engine import LiveState
+from tasks.reconcile.limits import idle_series
 from tasks.store.forecasts import Forecasts
 
 
@@ -21,6 +22,6 @@ def carried_intervals(start: Forecasts, live: LiveState) -> dict[str, Floats]:
     lenders = lenders[np.argsort(sizes[lenders], kind="stable")]
     nearest = lenders[np.minimum(np.searchsorted(sizes[lenders], np.abs(values).mean(axis=1)), len(lenders) - 1)]
     rows = np.where((rows < 0) | ((sizes[rows] == 0) & values.any(axis=1)), nearest, rows)
-    unused = live.structure.aggregate(1.0 - sheet.shut[slots[live.structure.n_aggregates :]]) == 0
+    unused = idle_series(live)
     low, high = np.minimum(sheet.lower[slots], values), np.maximum(sheet.upper[slots], values)
     return {name: np.where(unused, values, np.clip(values + end[rows], low, high)) for name, end in ends.items()}

@@ -1,5 +1,7 @@
 """A published version as a long frame."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,7 @@ from tasks.config.schema import Config
 from tasks.progress import say, warn
 from tasks.store.files import Store
 from tasks.store.forecasts import Forecasts, read_forecasts
-from tasks.store.versions import Version, all_versions, current
+from tasks.store.versions import Version, all_versions, current, despite_pruning
 
 
 def find_version(config: Config, as_of: str | None = None) -> Version:
@@ -33,6 +35,10 @@ def find_version(config: Config, as_of: str | None = None) -> Version:
 
 
 def export(config: Config, as_of: str | None = None, everything: bool = False) -> pd.DataFrame:
+    return despite_pruning(Store.of(config), partial(_export, config, as_of, everything))
+
+
+def _export(config: Config, as_of: str | None, everything: bool) -> pd.DataFrame:
     store, version = Store.of(config), find_version(config, as_of)
     manifest, published = version.manifest(store), read_forecasts(store, version.file("forecast.parquet"))
     chosen = manifest["model"], manifest["reconciler"]

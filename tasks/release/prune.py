@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from tasks.config.schema import Config
 from tasks.store.files import Store, StoreError
 from tasks.store.history import snapshot_file, snapshots
-from tasks.store.versions import Version, all_versions, current
+from tasks.store.versions import ROLL, Version, all_versions, current
 
 GRACE = 86_400  # seconds after which what no version claims counts as left by a killed command
 
@@ -29,7 +29,8 @@ def prune(config: Config, keep: int | None = None, dry_run: bool = False) -> Pru
     needs = [need for folder in busy if (need := _read(store, f"{folder}/needs.json"))]
     versions = all_versions(store)
     kept = _kept(store, versions, keep or config.keep)
-    needs += [version.manifest(store)["inputs"] for version in kept if version.kind != "update"]
+    manifests = (_read(store, version.file("manifest.json")) for version in kept if version.kind != "update")
+    needs += [manifest["inputs"] for manifest in manifests if manifest]
 
     wanted = {need["snapshot"] for need in needs} | set(numbers[-1:])
     blocks = {number: _blocks(store, number) for number in numbers}
@@ -44,7 +45,7 @@ def prune(config: Config, keep: int | None = None, dry_run: bool = False) -> Pru
             return written < old
         return {
             "data": second not in kept_ids and (second in ids or written < old),
-            "cache": name.rpartition("/")[0] not in caches,
+            "cache": name.rpartition("/")[0] not in caches and name != ROLL,
             "history": name not in used and (name in known or written < old),
             "outbox": second not in ids and written < old,
             "work": f"work/{second}" not in busy,
@@ -80,8 +81,9 @@ def _read(store: Store, name: str) -> dict | None:
     except StoreError:
         if store.exists(name):
             raise
-        return None  # its command has just ended
+        return None  # its command has just ended, or another `prune` was faster
 
 
 def _blocks(store: Store, number: int) -> list[str]:
-    return [name for names in store.read_json(snapshot_file(number))["streams"].values() for name in names]
+    snapshot = _read(store, snapshot_file(number)) or {"streams": {}}
+    return [name for names in snapshot["streams"].values() for name in names]

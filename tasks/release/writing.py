@@ -2,71 +2,68 @@
 
 from typing import Any
 
-import numpy as np
-
 from flowrec.arrays import Floats
 from flowrec.errors import some
-from flowrec.readers.events import Record
 from flowrec.sampling import Calibration
+from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState
-from tasks.config.schema import Config, FlowRecOptions
+from tasks.config.schema import FlowRecOptions
 from tasks.history.stage import Stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
-from tasks.progress import say, stranded, warn
-from tasks.reconcile.candidates import read_candidate
-from tasks.reconcile.routing import Routed, replay, route
+from tasks.progress import counted, say, stranded, warn
+from tasks.reconcile import baselines
+from tasks.reconcile.candidates import read_candidate, read_routed
+from tasks.reconcile.limits import Limits, limits_of, tighten
+from tasks.reconcile.routing import apply_changes, route, routed_bounds
+from tasks.reconcile.settings import unrouted
 from tasks.scoring import intervals
 from tasks.scoring.backtest import Evaluation
-from tasks.store.forecasts import Forecasts, write_forecasts, write_state
+from tasks.store.forecasts import LIMITS, PAST, UNROUTED, Forecasts, write_forecasts, write_state
 from tasks.store.versions import Version
 
 
 def write_run(
-    plan: Plan,
-    stage: Stage,
-    evaluation: Evaluation,
-    draft: Version,
-    events: list[Record],
-    calibrated: Calibration | None,
+    plan: Plan, stage: Stage, evaluation: Evaluation, draft: Version, calibrated: Calibration | None
 ) -> dict[str, Any]:
-    run, (model, name) = plan.run, evaluation.chosen
-    base, outcome = read_base(plan, model, run.cutoff), read_candidate(plan, stage, evaluation.chosen)
-    routed = route(stage, name, base, outcome.values, events)
-    live = routed.live
+    """Returns what the manifest says about them."""
+    run, config, (model, name) = plan.run, plan.run.config, evaluation.chosen
+    base, candidate = read_base(plan, model, run.cutoff), read_candidate(plan, stage, evaluation.chosen)
+    routed = route(stage, name, base, candidate.values)
+    live = _within_limits(stage, name, routed.live, True)
 
-    def write(file: str, tables: dict[str, Floats], structure: Any = live.structure) -> None:
+    def write(file: str, tables: dict[str, Floats], structure: Structure = live.structure) -> None:
         forecasts = Forecasts(structure.ids, structure.levels, run.inputs.calendar, run.cutoff, tables)
         write_forecasts(run.store, draft.file(file), forecasts)
 
     tables = {"forecast": live.values, "base": live.base}
     if calibrated:
         paths = intervals.samples(stage, name, base, live.routing, calibrated)[live.view()[1]]
-        tables |= intervals.quantiles(paths, live.values, run.config.levels)
+        tables |= intervals.quantiles(paths, live.values, config.levels)
     write("forecast.parquet", tables)
-    every = {}
-    for number, pair in enumerate(evaluation.scores):
-        values = read_candidate(plan, stage, pair).values
-        if pair == evaluation.chosen:
-            values = live.values
-        elif routed.applied:
-            values = route(stage, pair[1], read_base(plan, pair[0], run.cutoff), values, events).live.values
-        every[str(number)] = values
-    write("all.parquet", every)
-    recent = max(4 * run.config.horizon, 4 * run.config.season, 24)
-    write("recent.parquet", {"history": np.where(stage.filled, np.nan, stage.history)[:, -recent:]}, stage.structure)
+    every = (live.values if pair == evaluation.chosen else read_routed(plan, stage, pair) for pair in evaluation.scores)
+    write("all.parquet", {str(number): values for number, values in enumerate(every)})
+    recent = max(4 * config.horizon, 4 * config.season, 24)
+    write("recent.parquet", {"history": stage.delivered[:, -recent:]}, stage.structure)
+    warnings = []
+    if config.publish.reconciler == name != config.bounds_owner and (limits := limits_of(stage)):
+        write(LIMITS, {"lower": limits.lower, "upper": limits.upper})
+        warnings = beyond_limits(name, limits, live.values)
 
-    updater = _updater(run.config, name)
-    optimal = updater == name and name in run.config.ours and outcome.status == "solved"
-    state = live if updater == name else _with_objective(stage, updater, base, outcome.values, events, routed)
-    state.drift = [{} if optimal else None for _ in state.drift]
-    options = run.config.reconcilers[updater]
+    updater = config.update.reconciler or name
+    options = config.reconcilers[updater]
     loss = options.loss if isinstance(options, FlowRecOptions) else "l2"
+    if not isinstance(options, FlowRecOptions) and baselines.needs_past(options):
+        write(PAST, {"residuals": base.residuals, "history": stage.history}, stage.structure)
+    state = _for_updates(stage, name, base, live, True)
+    state.drift = [{} if candidate.status == "solved" or updater != name else None for _ in state.drift]
     write_state(run.store, draft, state, loss)
+    if stage.changes:
+        start = _within_limits(stage, name, unrouted(stage, name, base.values, candidate.values, base.residuals), False)
+        write_state(run.store, draft, _for_updates(stage, name, base, start, False), loss, UNROUTED)
 
     if routed.applied:
-        say(f"Applied {len(routed.applied):,} earlier events: {some(routed.applied)}")
-    warnings = [] if name in run.config.ours else _beyond_bounds(state, name, updater)
+        say(f"Applied {counted(len(routed.applied), 'earlier event')}: {some(routed.applied)}")
     for note in (*routed.notes, *warnings):
         warn(note)
     stranded(live.stranded)
@@ -75,30 +72,33 @@ def write_run(
         "notes": [*plan.notes, *routed.notes],
         "warnings": [*run.inputs.warnings, *warnings],
         "stranded": live.stranded,
-        "updates": {"reconciler": updater if updater in run.config.ours else None, "loss": loss},
+        "updates": {"reconciler": updater, "loss": loss, "limits": config.bounds_owner, "routed": bool(stage.changes)},
         "structure": str(live.structure),
     }
 
 
-def _updater(config: Config, published: str) -> str:
-    """The reconciler whose loss, weights and bounds updates use. A baseline stands for plain ℓ2."""
-    return config.update.reconciler or (published if published in config.ours else next(iter(config.ours), published))
-
-
-def _with_objective(
-    stage: Stage, name: str, base: Base, values: Floats, events: list[Record], flows: Routed
-) -> LiveState:
-    """The published flows, with another reconciler's objective."""
-    live = replay(stage, name, base, values, events).live
-    ours, theirs = live.routing, flows.live.routing
-    ours.sheet.values, ours.displaced, ours.unplaced = theirs.sheet.values, theirs.displaced, theirs.unplaced
+def _within_limits(stage: Stage, name: str, live: LiveState, routed: bool) -> LiveState:
+    """A pair that was chosen because it keeps the bounds must keep them in its intervals and updates too."""
+    config = stage.run.config
+    if config.bounds_owner and name not in (config.publish.reconciler, config.bounds_owner):
+        tighten(live.routing, routed_bounds(stage, config.bounds_owner, routed).routing)
     return live
 
 
-def _beyond_bounds(state: LiveState, baseline: str, updater: str) -> list[str]:
-    sheet, slots = state.routing.sheet, state.view()[1]
-    values, slack = state.values, 1e-9 * np.abs(state.values).max()
-    broken = ((values < sheet.lower[slots] - slack) | (values > sheet.upper[slots] + slack)) & ~sheet.shut[slots]
-    ids = [state.structure.ids[row] for row in np.flatnonzero(broken.any(axis=1))]
-    remedy = f"to hold them, set `publish: {{reconciler: {updater}}}`"
-    return [f"{baseline} is published, and breaks the bounds of {updater} for {some(ids)}; {remedy}"] if ids else []
+def _for_updates(stage: Stage, name: str, base: Base, live: LiveState, routed: bool) -> LiveState:
+    """Under another reconciler the published flows become the base forecasts, so that only changes are solved."""
+    updater = stage.run.config.update.reconciler
+    if updater in (None, name):
+        return live
+    other = unrouted(stage, str(updater), base.values, base.values, base.residuals)
+    other = apply_changes(other, stage.cutoff, stage.changes, stage.evidence).live if routed else other
+    ours, theirs = live.routing, other.routing
+    theirs.sheet.values, theirs.displaced = ours.sheet.values, ours.displaced
+    theirs.unplaced, theirs.diverted = ours.unplaced, ours.diverted
+    theirs.rebase()
+    return other
+
+
+def beyond_limits(name: str, limits: Limits, values: Floats) -> list[str]:
+    ids, remedy = limits.broken_by(values), f"to hold them, set `publish: {{reconciler: {limits.owner}}}`"
+    return [f"{name} is published, and breaks the bounds of {limits.owner} for {some(ids)}; {remedy}"] if ids else []

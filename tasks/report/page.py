@@ -37,7 +37,8 @@ def render(store: Store, version: Version, board: "Board | None" = None) -> str:
         "drift": charts.drift(board.nights) if board and len(board.nights) > 1 else None,
     }
     if isinstance(structure := live.structure, Network):
-        page["network"], page["drawn"] = network.draw(structure, values, binding.sum(axis=1) > 0, live.routing.closed)
+        closed = [place for place, steps in live.routing.closed.items() if steps.any()]
+        page["network"], page["drawn"] = network.draw(structure, values, binding.sum(axis=1) > 0, closed)
         page["edges"] = len(structure.edges)
     templates = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     templates.filters["figure"] = figure

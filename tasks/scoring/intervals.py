@@ -11,12 +11,14 @@ from flowrec.metrics import coverage, scaled_crps
 from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
 from flowrec.structure import equations
+from flowrec.updates.engine import LiveState
 from flowrec.updates.routing import Routing
 from tasks.history.stage import Stage, read_stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
-from tasks.reconcile.candidates import Pair, read_candidate
-from tasks.reconcile.routing import open_networks, replay
+from tasks.reconcile.candidates import read_candidate
+from tasks.reconcile.routing import open_networks, route
+from tasks.reconcile.settings import Pair
 
 LEAST_VARIANCE = 1e-6  # of the median, so that series which never vary leave the solve well conditioned
 
@@ -25,18 +27,18 @@ def names(level: float) -> tuple[str, str]:
     return f"lo-{level:g}", f"hi-{level:g}"
 
 
-def calibration(plan: Plan, pair: Pair) -> tuple[sampling.Calibration, dict[str, float]]:
+def calibration(plan: Plan, pair: Pair, windows: list[int]) -> tuple[sampling.Calibration, dict[str, float]]:
     """The calibration from all windows; and coverage and CRPS in the last, calibrated on those before it."""
     run, seen, scores = plan.run, {}, {}
-    for cutoff in run.windows:
+    for cutoff in windows:
         stage = read_stage(run, cutoff)
         base, point = read_base(plan, pair[0], cutoff), read_candidate(plan, stage, pair).values
-        seen[cutoff] = sampling.half_widths(_draw(stage, base)), stage.actual - point
-    if run.windows:
+        seen[cutoff] = sampling.half_widths(_draw(stage, base)), stage.demand - point
+    if windows:
         earlier = [one for other, one in seen.items() if other + run.config.horizon <= cutoff]
-        routing = replay(stage, pair[1], base, point, []).live.routing
-        paths = samples(stage, pair[1], base, routing, sampling.calibrate(earlier, run.config.horizon))
-        scores = _scores(stage, paths, point)
+        live = route(stage, pair[1], base, point).live
+        paths = samples(stage, pair[1], base, live.routing, sampling.calibrate(earlier, run.config.horizon))
+        scores = _scores(stage, live, paths[live.view()[1]])
     return sampling.calibrate(list(seen.values()), run.config.horizon), scores
 
 
@@ -82,15 +84,13 @@ def quantiles(paths: Floats, point: Floats, levels: Sequence[float]) -> dict[str
     return found
 
 
-def _scores(stage: Stage, paths: Floats, point: Floats) -> dict[str, float]:
-    levels, scores = stage.run.config.levels, {}
-    ends = quantiles(paths, point, levels)
-    for suffix, rows in {
-        "": np.arange(len(point)),
-        **{f"/{tag}": rows for tag, rows in stage.structure.tags.items()},
-    }.items():
-        scores[f"scaled_crps{suffix}"] = scaled_crps(paths[rows], stage.actual[rows])
+def _scores(stage: Stage, live: LiveState, paths: Floats) -> dict[str, float]:
+    levels, structure, scores = stage.run.config.levels, live.structure, {}
+    ends, actual = quantiles(paths, live.values, levels), stage.actuals(structure.ids)
+    groups = {"": np.arange(len(structure))} | {f"/{tag}": rows for tag, rows in structure.tags.items()}
+    for suffix, rows in groups.items():
+        scores[f"scaled_crps{suffix}"] = scaled_crps(paths[rows], actual[rows])
         for level in levels:
             low, high = (ends[name][rows] for name in names(level))
-            scores[f"coverage_{level:g}{suffix}"] = coverage(low, high, stage.actual[rows])
+            scores[f"coverage_{level:g}{suffix}"] = coverage(low, high, actual[rows])
     return scores

@@ -8,7 +8,8 @@ from flowrec.metrics import error_sums
 from flowrec.structure import id_index
 from tasks.history.stage import Stage
 from tasks.scoring.selection import summary
-from tasks.store.forecasts import read_forecasts
+from tasks.store.files import Store, StoreError
+from tasks.store.forecasts import Forecasts, read_forecasts
 from tasks.store.versions import Version
 
 
@@ -18,12 +19,11 @@ def score_earlier(stage: Stage, versions: list[Version]) -> list[dict[str, Any]]
     seen, done = -np.inf, set[int]()
     for version in (one for one in reversed(versions) if one.withdrawn_to is None):
         behind, settled = stage.cutoff - version.cutoff, seen >= version.cutoff + stage.run.config.horizon
-        if version.cutoff not in done and 0 < behind <= width and not settled and version.kept(store):
-            earlier = read_forecasts(store, version.file("forecast.parquet"))
+        if version.cutoff not in done and 0 < behind <= width and not settled and (earlier := _read(store, version)):
             forecast = earlier.tables["forecast"][:, :behind]
             rows = id_index(stage.structure).get_indexer(earlier.ids)
             cells = np.ix_(rows, width - behind + np.arange(forecast.shape[1]))
-            actual = np.where(stage.filled[cells] | (rows < 0)[:, None], np.nan, stage.history[cells])
+            actual = np.where((rows < 0)[:, None], np.nan, stage.delivered[cells])
             metrics = summary(error_sums(forecast, actual, stage.scale[rows], earlier.tags), list(earlier.tags))
             found.append(
                 {"run": version.origin, "as_of": version.as_of, "steps": forecast.shape[1], "metrics": metrics}
@@ -32,3 +32,12 @@ def score_earlier(stage: Stage, versions: list[Version]) -> list[dict[str, Any]]
         if version.kind != "update" and version.cutoff <= stage.cutoff:
             seen = max(seen, version.cutoff)
     return found
+
+
+def _read(store: Store, version: Version) -> Forecasts | None:
+    try:
+        return read_forecasts(store, version.file("forecast.parquet"))
+    except StoreError as error:
+        if not error.missing:
+            raise
+        return None  # pruned

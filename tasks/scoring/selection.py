@@ -55,9 +55,8 @@ class Selector:
     def reason(self, chosen: int) -> str:
         metric = self.config.selection.metric.upper()
         if len(self.sums) == 1:
-            return (
-                "it is pinned" if self.config.publish.model or self.config.publish.reconciler else "the only candidate"
-            )
+            pin = self.config.publish
+            return "it is pinned" if pin.model or pin.reconciler else "the only candidate that may be published"
         if not self.cutoffs:
             return "there is no backtest to choose by"
         if not self.config.selection.caution:

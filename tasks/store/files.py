@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 from urllib.parse import unquote, urlsplit
 
 import fsspec
@@ -23,15 +23,28 @@ from flowrec.errors import FlowRecError, InputError
 from tasks.config.schema import Config
 from tasks.secrets import describe, redact
 
-FORMAT = 1
+FORMAT = 2
+READABLE = (1, 2)  # 2 only adds to 1, so upgrading a store rewrites its marker alone
 MARKER = "flowrec.json"
 LASTING = (FileNotFoundError, PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError, ValueError)
 
 
 class StoreError(FlowRecError):
-    def __init__(self, message: str, passing: bool = False) -> None:
+    def __init__(self, message: str, passing: bool = False, missing: bool = False) -> None:
         super().__init__(message)
-        self.passing = passing
+        self.passing, self.missing = passing, missing
+
+
+class CacheLost(StoreError):
+    """Pruning took cached results just as a run found them. Planning again makes them anew."""
+
+
+@contextmanager
+def cache_reading() -> Iterator[None]:
+    try:
+        yield
+    except StoreError as error:
+        raise CacheLost(str(error)) if error.missing else error from None
 
 
 def digest(*parts: Any) -> str:
@@ -70,7 +83,7 @@ class Store:
         store = cls(url.rstrip("/") if "://" in url else os.path.normpath(config.file(url)))
         if store.local and store.local.exists() and not store.local.is_dir():
             raise InputError(f"`store` is {store}, which is a file and not a folder")
-        if store.exists(MARKER) and (found := store.read_json(MARKER).get("format")) != FORMAT:
+        if store.exists(MARKER) and (found := store.read_json(MARKER).get("format")) not in READABLE:
             raise InputError(f"the store {store} has format {found}, and this FlowRec reads {FORMAT}; upgrade FlowRec")
         return store
 
@@ -107,11 +120,15 @@ class Store:
                     f"{cause}; free some space or run `flowrec prune`. What was published is whole"
                 ) from None
             lasting = isinstance(error, LASTING) or code == errno.EROFS or (self.local and code is None)
-            raise StoreError(f"cannot {verb} {self}/{name}: {describe(error)}", not lasting) from None
+            missing = isinstance(error, FileNotFoundError)
+            raise StoreError(f"cannot {verb} {self}/{name}: {describe(error)}", not lasting, missing) from None
 
     def claim(self) -> None:
+        """Before the first write: from then on, a release that knows only an earlier format refuses the store."""
         if not self.exists(MARKER):
             self.create(MARKER, to_json({"format": FORMAT}))
+        elif self.read_json(MARKER)["format"] != FORMAT:
+            self.write_json(MARKER, {"format": FORMAT})
         if self.local:
             with self._at("inbox", "create"):
                 (self.local / "inbox").mkdir(exist_ok=True)
@@ -212,14 +229,17 @@ class Store:
 
     def list(self, folder: str) -> list[str]:
         """The finished files directly in a folder, sorted."""
+        if self.local:  # without asking for each file's details
+            with self._at(folder, "list"), suppress(FileNotFoundError), os.scandir(self.local / folder) as entries:
+                return sorted(f"{folder}/{one.name}" for one in entries if one.is_file() and one.name[0] != ".")
+            return []
         return [name for name in self.details(folder) if not name.rpartition("/")[2].startswith(".")]
 
 
 def _put_local(path: Path, content: bytes | memoryview, exclusive: bool, durable: bool) -> bool:
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.draft")
     try:
-        with draft.open("wb") as file:
+        with _open_new(draft) as file:
             file.write(content)
             file.flush()
             if durable:
@@ -229,18 +249,30 @@ def _put_local(path: Path, content: bytes | memoryview, exclusive: bool, durable
         else:
             draft.replace(path)
     except FileExistsError:
+        if not exclusive:
+            raise
         return False
     finally:
         draft.unlink(missing_ok=True)
     if durable and os.name == "posix":
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        with suppress(FileNotFoundError):  # pruned already
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
     return True
 
 
 def natural(name: str) -> list[int | str]:
     """A sort key that compares numbers as numbers."""
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def _open_new(path: Path) -> BinaryIO:
+    """`sweep` may take its folder away while that is still empty."""
+    for _ in range(3):
+        with suppress(FileNotFoundError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            return path.open("wb")
+    return path.open("wb")

@@ -15,6 +15,11 @@ from tasks.store.arrays import read_arrays, read_structure, write_arrays, write_
 from tasks.store.files import Store
 from tasks.store.versions import Version
 
+STATE = "state.parquet"
+PAST = "past.parquet"  # residuals and history, for a published baseline that needs them
+LIMITS = "limits.parquet"  # the bounds that a pinned reconciler is free to break
+UNROUTED = "unrouted.parquet"  # a run's state before the events, if it applied any
+
 
 @dataclass(frozen=True)
 class Forecasts:
@@ -47,24 +52,24 @@ def read_forecasts(store: Store, name: str) -> Forecasts:
     return Forecasts(ids, levels, Calendar(**record["calendar"]), record["cutoff"], tables)
 
 
-def write_state(store: Store, version: Version, live: LiveState, loss: Any) -> None:
+def write_state(store: Store, version: Version, live: LiveState, loss: Any, name: str = STATE) -> None:
     """`loss` is as the config spells it. What no event changes is written by the run alone."""
     objective, (arrays, record) = live.objective, state.dump(live)
-    if version.id == version.origin:
+    if version.id == version.origin and name == STATE:
         write_structure(store, version.file("structure.parquet"), live.routing.topology.origin)
         if objective.factors is not None:
             write_arrays(store, version.file("factors.parquet"), {"factors": objective.factors})
     aim = {"structural": objective.structural, "time_limit": objective.time_limit}
     write_arrays(
         store,
-        version.file("state.parquet"),
+        version.file(name),
         arrays,
         {**record, "loss": loss, "factors": objective.factors is not None, "objective": aim},
     )
 
 
-def read_state(store: Store, version: Version, tolerance: float = 0.0) -> LiveState:
-    arrays, record = read_arrays(store, version.file("state.parquet"))
+def read_state(store: Store, version: Version, tolerance: float = 0.0, name: str = STATE) -> LiveState:
+    arrays, record = read_arrays(store, version.file(name))
     factors = read_arrays(store, version.run_file("factors.parquet"))[0]["factors"] if record["factors"] else None
     aim = record["objective"]
     objective = Objective(ensure_loss(record["loss"]), aim["structural"], factors, tolerance, float(aim["time_limit"]))

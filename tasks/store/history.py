@@ -1,7 +1,9 @@
 """History as numbered snapshots. Each lists blocks of periods, so a new day rewrites only the last block."""
 
+import uuid
 from dataclasses import asdict, dataclass
 from functools import lru_cache
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ import pyarrow as pa
 
 from flowrec.calendar import Calendar
 from flowrec.readers.history import Cells, sorted_keys
-from tasks.store.files import Store, digest, to_json
+from tasks.store.files import Store, StoreError, digest, to_json
+from tasks.store.versions import despite_pruning
 
 BLOCK = 64  # periods
 
@@ -47,16 +50,31 @@ def cells_digest(cells: Cells) -> str:
     return digest(names, cells.series.astype(np.int32), cells.period.astype(np.int64), values)
 
 
+def history_digest(history: History, cutoff: int) -> list[str]:
+    return [cells_digest(cells.until(cutoff)) for cells in history.streams.values()]
+
+
 def write_history(store: Store, history: History, over: int, sources: dict[str, str]) -> int | None:
-    """The snapshot that holds this history: `over` if it did already, and None if another run was faster."""
-    before = store.read_json(snapshot_file(over)) if over else {"streams": {}}
+    """The snapshot that holds this history: `over` if it did already, and None if another run was faster.
+
+    A block is taken over from `over`, or else gets a name that was never used. So `prune` cannot take a new block for
+    an old one with the same content.
+    """
+    try:
+        before = store.read_json(snapshot_file(over)) if over else {"streams": {}}
+    except StoreError:
+        if latest_snapshot(store) > over:  # overtaken, and pruned
+            return None
+        raise
     record: dict[str, Any] = {"calendar": asdict(history.calendar), "streams": {}}
     for stream, cells in history.streams.items():
         blocks = record["streams"][stream] = []
+        stored = {PurePosixPath(name).stem.partition("-")[0]: name for name in before["streams"].get(stream, ())}
         ends = np.searchsorted(cells.period, np.arange(cells.period[0] // BLOCK, cells.period[-1] // BLOCK + 2) * BLOCK)
         for block in (cells.only(slice(start, end)) for start, end in zip(ends, ends[1:], strict=False) if end > start):
-            blocks.append(f"history/blocks/{cells_digest(block)}.parquet")
-            if blocks[-1] not in before["streams"].get(stream, ()):
+            content = cells_digest(block)
+            blocks.append(stored.get(content, f"history/blocks/{content}-{uuid.uuid4().hex[:8]}.parquet"))
+            if content not in stored:
                 store.write_table(blocks[-1], _table(block, history.calendar))
     if all(before.get(key) == value for key, value in record.items()):
         return over
@@ -78,6 +96,26 @@ def read_history(store: Store, number: int) -> History:
     record = store.read_json(snapshot_file(number))
     calendar = Calendar(**record["calendar"])
     return History(calendar, {name: _read(store, calendar, *blocks) for name, blocks in record["streams"].items()})
+
+
+def read_latest(store: Store) -> tuple[int, History | None]:
+    """With its snapshot's number, which is 0 if there is none."""
+
+    def read() -> tuple[int, History | None]:
+        number = latest_snapshot(store)
+        return number, read_history(store, number) if number else None
+
+    return despite_pruning(store, read)
+
+
+def stored_end(store: Store) -> int:
+    """The last period of the latest history."""
+
+    def read() -> int:
+        record = store.read_json(snapshot_file(latest_snapshot(store)))
+        return int(_cells(store.read_table(record["streams"]["rows"][-1]), Calendar(**record["calendar"])).period[-1])
+
+    return despite_pruning(store, read)
 
 
 @lru_cache(maxsize=2)  # blocks are named by their content, and a backfill reads them for every cutoff

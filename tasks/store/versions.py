@@ -4,14 +4,22 @@ Creating the next number's record is the one step that publishes. It fails if an
 number, so no lock is needed and none can go stale. The records also hold the events, in their order.
 """
 
+import json
 import time
 import uuid
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
-from flowrec.readers.events import Record
-from tasks.store.files import Store, to_json
+from flowrec.readers.event_schema import Record
+from tasks.store.files import Store, StoreError, to_json
+
+Read = TypeVar("Read")
+
+FEW = 20  # versions, which are as quickly opened one by one
+ROLL = "cache/versions.json"  # a copy of the records so far, which spares opening each
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,8 @@ class Version:
     deliveries: list[str] = field(default_factory=list)  # the inbox files that they came in
     history_end: int | None = None  # given if the history was cut back, which withdraws the versions beyond it
     number: int = 0
+    snapshot: int = 0  # the history that its run read
+    read_at: float = 0.0  # when its run began to read the config's files
     withdrawn_to: int | None = None  # not stored: the `history_end` of a later version that withdrew this one
 
     def file(self, name: str) -> str:
@@ -53,9 +63,40 @@ def new_id() -> str:
 
 def all_versions(store: Store) -> list[Version]:
     names = [name for name in store.list("versions") if name.endswith(".json")]
+    records = _rolled(store, names)
     with ThreadPoolExecutor(1 if store.local else 16) as pool:
-        versions = [Version(**record) for record in pool.map(store.read_json, names)]
-    return withdrawing(versions, None)
+        records += pool.map(store.read_json, names[len(records) :])
+    return withdrawing([Version(**record) for record in records], None)
+
+
+def _rolled(store: Store, names: list[str]) -> list[dict[str, Any]]:
+    """Nothing if the copy is missing, damaged, or not of this log."""
+    with suppress(StoreError, KeyError, TypeError):
+        records = list(store.read_json(ROLL)["versions"])[: len(names)] if len(names) >= FEW else []
+        if records and Version(**store.read_json(names[len(records) - 1])) == Version(**records[-1]):
+            return records
+    return []
+
+
+def roll(store: Store, versions: list[Version]) -> None:
+    if len(versions) >= FEW:
+        with suppress(StoreError):
+            store.write(ROLL, json.dumps({"versions": list(map(_record, versions))}).encode())
+
+
+def _record(version: Version) -> dict[str, Any]:
+    return {key: value for key, value in vars(version).items() if key != "withdrawn_to"}
+
+
+def despite_pruning(store: Store, read: Callable[[], Read]) -> Read:
+    """Tries again if what it was reading was overtaken, and so could be pruned."""
+    while True:
+        before = store.list("versions"), store.list("history")
+        try:
+            return read()
+        except StoreError:
+            if before == (store.list("versions"), store.list("history")):
+                raise
 
 
 def withdrawing(versions: list[Version], end: int | None) -> list[Version]:
@@ -75,18 +116,8 @@ def current(versions: list[Version], cutoff: int | None = None) -> Version | Non
     return max(eligible, key=lambda one: (one.cutoff, one.number), default=None)
 
 
-def ledger(versions: list[Version]) -> list[Record]:
-    """Every event ever applied, in order, each with the cutoff that it was recorded against."""
-    return [
-        {**event, "cutoff": version.cutoff if version.withdrawn_to is None else version.withdrawn_to}
-        for version in versions
-        for event in version.events
-    ]
-
-
 def commit(store: Store, version: Version, after: list[Version]) -> Version | None:
     """Publishes the version as the next after these; None if another was published since."""
     numbered = replace(version, number=after[-1].number + 1 if after else 1)
     store.write(f"outbox/{version.id}", b"")  # until MLflow has it
-    record = {key: value for key, value in asdict(numbered).items() if key != "withdrawn_to"}
-    return numbered if store.create(f"versions/{numbered.number:08}.json", to_json(record)) else None
+    return numbered if store.create(f"versions/{numbered.number:08}.json", to_json(_record(numbered))) else None

@@ -13,7 +13,8 @@ import psutil
 import pytest
 from mlflow import MlflowClient
 
-from tasks.store.versions import all_versions, ledger
+from tasks.events.ledger import ledger
+from tasks.store.versions import all_versions
 from tests.processes import alive, answers, descendants, flowrec, free_port, start, stop, until
 from tests.projects import LAST, Project, close, history, override
 

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 import yaml
 
+from tasks.store.files import FORMAT, MARKER, Store
 from tasks.store.versions import all_versions
-from tests.projects import NEXT, Project, close, flat
+from tests.projects import NEXT, Project, close, flat, override
 from tests.releases import surface
 
 RESTORE = close("A", "B", "restore", type="restore_edge")
@@ -80,3 +81,24 @@ def test_flags_and_keys_remain_and_none_becomes_required(part, read, release):
     for name, earlier in json.loads((release / "surface.json").read_text())[part].items():
         assert set(earlier) <= set(now[name])
         assert all(earlier.get(key) for key, required in now[name].items() if required), name
+
+
+def test_an_override_leaves_the_rest_of_a_stored_baseline_alone(release):
+    project = opened(release / "baseline")
+    project.update(override("side", 4))
+    assert project.first_step().items() >= {"path:lone": 7, "path:side": 4}.items()
+
+
+def test_the_format_is_raised_in_one_write_before_any_other(release, monkeypatch):
+    project, put = opened(release / "steady"), Store._put
+    before, exported = project.files(), project.export()
+
+    def once(*given, **more):
+        put(*given, **more)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Store, "_put", once)
+        project.run()
+    assert {path.name for path, content in project.files().items() if before.get(path) != content} <= {MARKER}
+    assert project.store.read_json(MARKER) == {"format": FORMAT} and project.export().equals(exported)

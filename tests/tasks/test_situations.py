@@ -120,8 +120,11 @@ def test_check_finds_bounds_that_conflict_across_series_as_a_run_would(day, as_o
     assert not check(steady.write("caps.csv", bounds.format(day, 8)).config)[1]
     (problem,) = check(steady.write("caps.csv", bounds.format(day, 9)).config)[1]
     assert all(part in problem for part in (f"as of {as_of}", "edge:A->B", "path:direct", "path:on"))
-    with pytest.raises(InputError, match=f"as of {as_of}"):
-        steady.run()
+    if day:  # only a backtest window
+        assert f"as of {as_of}" in steady.run()["failures"][0]
+    else:
+        with pytest.raises(InputError, match=f"as of {as_of}"):
+            steady.run()
 
 
 def test_stale_history_is_reported_and_can_fail_the_run(project):

@@ -11,9 +11,10 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
+from tasks.events.ledger import ledger
 from tasks.release.prune import prune
 from tasks.store.files import Store, StoreError
-from tasks.store.versions import all_versions, ledger
+from tasks.store.versions import all_versions
 from tests.projects import LAST, Project, close, history, override
 
 EVENTS = (close("A", "B"), override("round", 500))
@@ -118,6 +119,6 @@ def test_prune_spares_a_run_in_progress(project):
 def test_the_store_holds_parquet_and_json_under_a_format_version(project):
     project.set(levels=[80], reconcilers={"flowrec": {"weights": "shrink"}}).run()
     assert {content[:1] for content in project.files().values()} == {b"P", b"{", b""}
-    project.write("store/flowrec.json", '{"format": 2}')
-    with pytest.raises(InputError, match="has format 2.*upgrade"):
+    project.write("store/flowrec.json", '{"format": 99}')
+    with pytest.raises(InputError, match="has format 99.*upgrade"):
         Store.of(project.config)

@@ -8,10 +8,11 @@ import pytest
 
 from flowrec import InputError, reconcile
 from tasks.events import inbox
+from tasks.events.ledger import ledger
 from tasks.release import update
 from tasks.release.export import find_version
 from tasks.store.forecasts import read_state
-from tasks.store.versions import all_versions, ledger
+from tasks.store.versions import all_versions
 from tests.projects import DAYS, LAST, NEXT, Project, close, flat, override
 
 NEW = {
@@ -91,14 +92,6 @@ def test_drift_accumulates_across_updates(steady):
     assert actions == ["kept", "solved"] and steady.first_step()["path:lone"] == 7.3
 
 
-def test_a_baselines_forecast_is_updated_with_flowrecs_loss(steady):
-    steady.set(reconcilers={"bu": {}, "robust": {"method": "flowrec", "loss": "l1"}}).run()
-    steady.update(override("lone", 100))
-    assert (
-        steady.manifest["updates"] == {"reconciler": "robust", "loss": "l1"} and steady.first_step()["path:lone"] == 7
-    )
-
-
 def test_bad_events_are_set_aside_and_repeats_skipped(steady):
     steady.run()
     assert steady.update().version is None
@@ -110,7 +103,7 @@ def test_bad_events_are_set_aside_and_repeats_skipped(steady):
     assert steady.update(NEW).version is None and not steady.store.list("inbox")
 
 
-def test_files_go_in_order_and_a_half_written_one_waits(steady):
+def test_a_half_written_file_waits(steady):
     steady.run()
     steady.deliver(RESTORE, name="10.jsonl")
     steady.deliver(close("A", "B"), name="9.jsonl")
@@ -196,5 +189,5 @@ def test_a_young_path_keeps_overrides_measured_aggregates_and_its_capacity(stead
     steady.write("history.csv", later(p8=15, p9=15, **measured | {"node:E": 35})).run()
     base = steady.forecast(pair=("SeasonalNaive", "base"))
     assert base.loc["node:F"].tolist() == [27, 120, 27]
-    assert sum(steady.manifest["stranded"].values(), []) == pytest.approx([10] * 3)
+    assert steady.first_step()["edge:F->G"] == 20 and set(steady.manifest["stranded"]) == {"path:p8", "path:p9"}
     assert (base.loc["node:E"] - base.loc["edge:E->F"]).tolist() == pytest.approx([13] * 3)

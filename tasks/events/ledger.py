@@ -1,0 +1,34 @@
+"""The events in the version log, each with its dates."""
+
+import math
+
+from flowrec.readers.event_schema import Record
+from tasks.events.timeline import Timeline
+from tasks.store.files import Store
+from tasks.store.history import stored_end
+from tasks.store.versions import Version, all_versions
+
+
+def ledger(versions: list[Version], end: int | None = None) -> list[Record]:
+    """Every event ever applied, in order. `end` is the history's, which may have been cut back since.
+
+    `filed` is the history's last period when the event came in, and `cutoff` that of the forecast which it changed.
+    """
+    dated, last = [], math.inf if end is None else end
+    for version in reversed(versions):
+        for event in reversed(version.events):
+            # Format 1 noted neither the filing nor every path that ran beside a new one.
+            record = {"filed": version.cutoff, **event, "cutoff": min(version.cutoff, last)}
+            if "filed" not in event and "paths" in event:
+                record["twins"] = list(event["paths"])
+            record["filed"] = min(record["filed"], last)
+            dated.append(record)
+        if version.history_end is not None:
+            last = min(last, version.history_end)
+    return dated[::-1]
+
+
+def read_timeline(store: Store, versions: list[Version] | None = None) -> Timeline:
+    versions = all_versions(store) if versions is None else versions
+    eventful = any(version.events for version in versions)
+    return Timeline(ledger(versions, stored_end(store)) if eventful else ())

@@ -1,0 +1,152 @@
+"""Which routes were open at each time. History, runs, backfills and updates ask here, and never read events."""
+
+import copy
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flowrec.arrays import Mask
+from flowrec.network import Route
+from flowrec.readers.event_schema import Record
+from flowrec.updates.topology import Place
+from tasks.events.changes import Change, Opening, Override, Switch
+from tasks.store.files import digest
+
+
+@dataclass(frozen=True)
+class Closure:
+    id: str
+    start: int
+    end: float = math.inf  # the first period at which it is open again
+
+
+def place_of(record: Record) -> Place:
+    return (record["node"],) if "node" in record else (record["source"], record["target"])
+
+
+def start_of(record: Record) -> int:
+    return int(record.get("effective", record["cutoff"] + 1))
+
+
+class Timeline:
+    """The ledger's events, folded. A closure that was undone before it began leaves nothing behind."""
+
+    def __init__(self, records: Iterable[Record] = ()) -> None:
+        self.records: list[Record] = []
+        self.openings: list[Opening] = []
+        self.created: dict[str, Route] = {}  # paths that updates made, by name
+        self.ever_closed: set[Place] = set()
+        self._lasting: dict[Place, tuple[Closure, ...]] = {}
+        self._ended: dict[Place, dict[tuple[int, float], Closure]] = {}
+        self._last_end: dict[Place, float] = {}
+        for record in records:
+            self.add(record)
+
+    def copy(self) -> "Timeline":
+        twin = copy.copy(self)
+        vars(twin).update({name: part.copy() for name, part in vars(self).items()})
+        vars(twin).update(_ended={place: closures.copy() for place, closures in self._ended.items()})
+        return twin
+
+    def known_at(self, cutoff: int) -> "Timeline":
+        """What had been filed when the history ended there. Names stay, since they only let the history be read."""
+        known = Timeline(one for one in self.records if one["filed"] <= cutoff < one.get("ds", math.inf))
+        known.created, known.ever_closed = self.created, self.ever_closed
+        return known
+
+    @property
+    def key(self) -> str:
+        return digest([(one["id"], one["filed"], one["cutoff"]) for one in self.records])
+
+    def add(self, record: Record) -> None:
+        self.created |= {name: tuple(route) for name, route in record.get("created", {}).items()}
+        if record.get("superseded"):
+            return
+        self.records.append(record)
+        if record["type"] == "add_edge":
+            self.openings.append(_opening(record))
+            self.created |= {name: tuple(route) for name, route in self.openings[-1].paths.items()}
+        elif record["type"].startswith("remove"):
+            self.ever_closed.add(place := place_of(record))
+            self._lasting[place] = (*self._lasting.get(place, ()), Closure(record["id"], start_of(record)))
+        elif record["type"].startswith("restore"):
+            self._restore(record)
+
+    def _restore(self, record: Record) -> None:
+        """Ends the closures that hold at its time; or, if there is none, calls off the next that is planned."""
+        place, time = place_of(record), start_of(record)
+        ended, unfinished = self._ended.setdefault(place, {}), self._closures(place, time)
+        first = max(time, min((one.start for one in unfinished), default=time))
+        hit = [one for one in unfinished if one.start <= first]
+        self._lasting[place] = tuple(one for one in self._lasting.get(place, ()) if one.start > first)
+        for closure in hit:
+            ended.pop((closure.start, closure.end), None)
+            if closure.start < time:
+                ended[closure.start, time] = replace(closure, end=time)
+                self._last_end[place] = max(self._last_end.get(place, time), time)
+        if len(hit) == 1 and hit[0].start >= time and hit[0].end == math.inf:
+            before = self.records[-2]
+            if (before["id"], before["filed"]) == (hit[0].id, record["filed"]):
+                del self.records[-2:]
+
+    def _closures(self, place: Place, time: float) -> list[Closure]:
+        """Those that have not ended by this time."""
+        ended = self._ended[place].values() if time < self._last_end.get(place, -math.inf) else ()
+        return [*(one for one in ended if one.end > time), *self._lasting.get(place, ())]
+
+    def restorable(self, record: Record) -> bool:
+        return bool(self._closures(place_of(record), min(start_of(record), record["cutoff"] + 1)))
+
+    def closed(self, place: Place, first: int, count: int) -> Mask:
+        """For `count` periods from the first."""
+        closed = np.zeros(count, dtype=bool)
+        for one in self._closures(place, first):
+            closed[max(one.start - first, 0) : int(min(one.end - first, count))] = True
+        return closed
+
+    def switch(self, place: Place, cutoff: int, horizon: int) -> Switch:
+        ids = [one.id for one in self._closures(place, cutoff + 1) if one.start <= cutoff + horizon]
+        return Switch(ids, list(place), self.closed(place, cutoff + 1, horizon).tolist())
+
+    def changes(self, cutoff: int, horizon: int) -> list[Change]:
+        """What bears on the forecast after this cutoff, in the order of filing.
+
+        An override or a new edge means what it did on the network of its day. Between two of them, only the net effect
+        of the closures counts.
+        """
+        then, found = Timeline(), list[Change]()
+        touched: dict[Place, None] = {}
+        told: dict[Place, list[bool]] = {}
+
+        def settle() -> None:
+            for place in touched:
+                switch = then.switch(place, cutoff, horizon)
+                if switch.closed != told.get(place, [False] * horizon):
+                    found.append(switch)
+                    told[place] = switch.closed
+            touched.clear()
+
+        for record in self.records:
+            if record["type"] == "forecast":
+                if 0 < record["ds"] - cutoff <= horizon:
+                    settle()
+                    found.append(Override(record["id"], record["series"], record["ds"], record["value"]))
+            elif record["type"] == "add_edge":
+                settle()
+                found.append(_opening(record))
+            else:
+                then.add(record)
+                touched[place_of(record)] = None
+        settle()
+        return found
+
+
+def _opening(record: Record) -> Opening:
+    paths = {name.removeprefix("path:"): route for name, route in record["paths"].items()}
+    forecast, twins = np.atleast_1d(record["forecast"]).tolist(), record.get("twins", ())
+    return Opening(
+        *(record["id"], record["source"], record["target"], paths, start_of(record), forecast, record["cutoff"] + 1),
+        *(record.get("cost"), record.get("capacity"), [name.removeprefix("path:") for name in twins]),
+    )

@@ -1,0 +1,73 @@
+"""Finds the paths that events opened in the history, and gives them a past.
+
+A new path's early level is carried back to the start, so that the models of its nodes and edges have its flow whole
+from its first value on. Until then the event's forecast stands in for it.
+"""
+
+import numpy as np
+
+from flowrec.arrays import Floats, Mask
+from flowrec.network import Network, path_id, with_paths
+from flowrec.updates.topology import Topology, places_on
+from tasks.config.schema import Config
+from tasks.events.timeline import Timeline
+
+
+def with_closed_newcomers(network: Network, timeline: Timeline, first: int, cutoff: int) -> Network:
+    """A new path that was closed before it had history may show in the flow of other paths, so it needs a row."""
+    topology, added = Topology(network, {}), {}
+    for opening in timeline.openings:
+        start = max(opening.start, first)
+        for name, route in opening.paths.items():
+            places = timeline.ever_closed.intersection(places_on(tuple(route))) if start <= cutoff else set()
+            closed = any(timeline.closed(place, start, cutoff - start + 1).any() for place in places)
+            if closed and network.find([name])[0] < 0 and not topology.paths_along(tuple(route)):
+                added[name] = tuple(route)
+    return with_paths(network, added)
+
+
+def match_paths(
+    config: Config, network: Network, timeline: Timeline, first: int, values: Floats
+) -> tuple[dict[str, dict[str, str]], dict[int, int]]:
+    """By event and name, the id of the series that is that path; and the column at which each such path opens.
+
+    A path is found by its id, or else by its route. One that ran there before is another path, and takes over only
+    once its history since would show the flow of both.
+    """
+    topology, m, matches, starts = Topology(network, {}), network.n_aggregates, {}, dict[int, int]()
+    for opening in timeline.openings:
+        own, start = dict[str, str](), opening.start - first
+        for name, route in opening.paths.items():
+            row = int(network.find([path_id(name)])[0])
+            alike = [row] if row >= 0 else topology.paths_along(tuple(route))
+            older = [one for one in alike if np.nan_to_num(values[one - m, : max(start, 0)]).any()]
+            older = older if name in opening.twins and row < 0 else []
+            if free := [one for one in alike if one not in older and one - m not in starts]:
+                own[name], starts[free[0] - m] = network.ids[free[0]], start
+            elif alike and values.shape[1] - start >= (1 if config.network.columns else config.enough_periods):
+                own[name] = network.ids[alike[0]]
+        matches[opening.id] = own
+    return matches, starts
+
+
+def clear_unborn(values: Floats, told: Mask, starts: dict[int, int]) -> set[int]:
+    """Zeros before a path opens are no history, though flow is. Moves `starts`, and returns the paths with none."""
+    newborn = set()
+    for path, start in starts.items():
+        alive = (np.nan_to_num(values[path]) != 0) | (told[path] & (np.arange(values.shape[1]) >= start))
+        if alive.any():
+            values[path, : alive.argmax()], starts[path] = np.nan, int(alive.argmax())
+        else:
+            values[path], starts[path] = np.nan, max(start, 0)
+            newborn.add(path)
+    return newborn
+
+
+def carry_back(config: Config, series: Floats) -> int:
+    """Fills the periods before its first value, and returns their number."""
+    born, season = int(np.isnan(series).argmin()), config.season
+    early = series[born : born + config.enough_periods]
+    cycles = len(early) // season
+    pattern = early[: cycles * season].reshape(cycles, season).mean(axis=0) if cycles else np.full(season, early.mean())
+    series[:born] = pattern[(np.arange(born) - born) % season]
+    return born

@@ -1,0 +1,87 @@
+"""The state that an update goes on from, and routing it anew when an event turns out to be in the history already."""
+
+import numpy as np
+
+from flowrec.network import Network
+from flowrec.readers.event_schema import Record
+from flowrec.updates.engine import LiveState, Objective
+from flowrec.updates.topology import place_id
+from tasks.config.schema import METHODS, Config
+from tasks.events.ledger import ledger
+from tasks.events.timeline import Timeline, place_of, start_of
+from tasks.history.panel import Evidence, build_panel
+from tasks.reconcile import baselines
+from tasks.reconcile.routing import apply_changes
+from tasks.store.arrays import read_structure
+from tasks.store.files import Store
+from tasks.store.forecasts import PAST, STATE, UNROUTED, read_forecasts, read_state
+from tasks.store.history import read_history
+from tasks.store.versions import Version
+
+
+def resume(store: Store, config: Config, version: Version, name: str = STATE) -> LiveState:
+    live, run = read_state(store, version, config.update.tolerance, name), version.run_manifest(store)
+    published, settings = run["reconciler"], run["config"]["reconcilers"][run["reconciler"]]
+    named, early = run["config"]["update"]["reconciler"], "routed" not in run["updates"]
+    if named in (None, published) and settings["method"] != "flowrec":
+        options, none = METHODS[settings["method"]].model_validate(settings), np.zeros((1, 1))
+        if not (early and baselines.needs_past(options)):
+            past = read_forecasts(store, version.run_file(PAST)).tables if baselines.needs_past(options) else {}
+            method = baselines.method(options, past.get("residuals", none), past.get("history", none))
+            return LiveState(live.routing, Objective(method=method), live.drift)
+    if early and run["updates"]["reconciler"] != published:  # format 1 kept the base forecasts under the other loss
+        live.routing.rebase()
+        return LiveState(live.routing, live.objective, [{} for _ in live.drift])
+    return live
+
+
+def reaches_history(store: Store, version: Version, records: list[Record]) -> bool:
+    """Whether any of these events is dated before the forecast, or closes what has just carried nothing."""
+    structural = [record for record in records if record["type"] != "forecast"]
+    if any(start_of(record) <= version.cutoff for record in structural):
+        return True
+    places = [place_id(place_of(record)) for record in structural if record["type"].startswith("remove")]
+    if not places:
+        return False
+    recent = read_forecasts(store, version.run_file("recent.parquet"))
+    origin, last = read_structure(store, version.run_file("structure.parquet")), recent.tables["history"][:, -1]
+    parts = np.nan_to_num(last[origin.n_aggregates :])
+    return any(not parts[origin.A[row].indices].any() for row in origin.find(places) if row >= 0)
+
+
+def reroute(
+    store: Store, config: Config, versions: list[Version], parent: Version, timeline: Timeline
+) -> LiveState | None:
+    """The run's forecast under this timeline; None for a run of format 1 whose demand is mixed with its events.
+
+    No model is fitted. A path whose history reads differently now gets its last restated season instead.
+    """
+    run = next(version for version in versions if version.id == parent.origin)
+    manifest = run.manifest(store)
+    if "routed" not in manifest["updates"] and manifest["events"]:
+        return None
+    live = resume(store, config, run, UNROUTED if manifest["updates"].get("routed") else STATE)
+    routing, history = live.routing, read_history(store, manifest["inputs"]["snapshot"])
+    origin, horizon = routing.topology.origin, routing.sheet.horizon
+    if not isinstance(origin, Network):
+        return apply_changes(live, run.cutoff, timeline.changes(run.cutoff, horizon), Evidence()).live
+    config = config.model_copy(update={"horizon": horizon})
+    then = Timeline(ledger([one for one in versions if one.number < run.number], history.last)).known_at(run.cutoff)
+    before, now = (
+        build_panel(config, origin, history, run.cutoff, one, routing.topology.costs) for one in (then, timeline)
+    )
+    assert isinstance(now.structure, Network)
+    m, rows = now.structure.n_aggregates, before.structure.find(now.structure.ids)
+    recent, earlier = (np.nan_to_num(panel.values[:, -config.enough_periods :]) for panel in (now, before))
+    changed = (rows < 0) | ~np.isclose(recent, earlier[rows], rtol=1e-9, atol=0).all(axis=1)
+    for row in m + np.flatnonzero(changed[m:]):
+        slot = routing.topology.slot(name := now.structure.ids[row])
+        slot = routing.create(name.removeprefix("path:"), now.structure.route(int(row) - m)) if slot is None else slot
+        demand = np.resize(recent[row, -config.season :], horizon)
+        routing.shift(
+            routing.topology.rows(slot), demand - routing.sheet.base[slot], demand - routing.sheet.values[slot]
+        )
+    live = apply_changes(live, run.cutoff, timeline.changes(run.cutoff, horizon), now.evidence).live
+    live.solve(list(range(horizon)))
+    routing.sheet.begin()
+    return live
