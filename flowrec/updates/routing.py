@@ -170,7 +170,8 @@ class Routing:
         """After a change to this place, which may affect the demand of these paths."""
         pairs = touched_pairs(self, place)
         undivert(self, pairs, steps)
-        self._follow_rules(homes, steps)
+        members = (path for ends in pairs for seen in self.observed[ends] for path in seen.paths)
+        self._follow_rules([*homes, *(path for path in members if path in self.displaced)], steps)
         divert(self, pairs, steps)
 
     def patterns(self, steps: Mask) -> dict[frozenset[Place], list[int]]:

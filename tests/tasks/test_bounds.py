@@ -56,7 +56,7 @@ def test_the_smaller_of_a_bound_and_an_events_capacity_holds(capacity, expected,
 
 @pytest.mark.parametrize("baseline", [{"method": "bu"}, {"method": "mint"}, {"method": "mint", "estimator": "wls_var"}])
 def test_an_update_of_a_baseline_gives_what_the_next_run_does(baseline, naive):
-    naive.write("history.csv", history().assign(**{"edge:E->F": 100}))
+    naive.write("history.csv", history().assign(**{"edge:E->F": history(1).lone + 50}))
     naive.set(reconcilers={"theirs": baseline, "flowrec": {"loss": "l1"}}, publish={"reconciler": "theirs"}).run()
     before = naive.forecast()
     naive.update(override("side", 4))

@@ -31,8 +31,8 @@ def test_intervals_cover_about_as_stated(tmp_path):
     )
     project.write("paths.csv", pd.DataFrame({"path_id": list(net.paths), "nodes": map(">".join, net.paths.values())}))
     scores = project.run()["interval_scores"]
-    assert scores["coverage_80/path"] == pytest.approx(0.8, abs=0.08)
-    assert scores["coverage_95/path"] == pytest.approx(0.95, abs=0.05)
+    assert scores["coverage_80/path"] == pytest.approx(0.8, abs=0.05)
+    assert scores["coverage_95/path"] == pytest.approx(0.95, abs=0.025)
     assert 0 < scores["scaled_crps/node"] < scores["scaled_crps/path"] < 0.2
 
 

@@ -218,3 +218,11 @@ def test_finished_events_cost_a_night_nothing(steady, monkeypatch):
     assert steady.run()["events"] == [] and paths(steady) == OPEN
     assert len({name for name in opened if name.startswith("versions/")}) <= 2
     assert read_timeline(steady.store).known_at(all_versions(steady.store)[-1].cutoff).records == []
+
+
+def test_a_second_closure_falls_back_to_the_shortest_detour(steady):
+    with_far(steady).run()
+    steady.update(close("A", "B"))
+    steady.write("history.csv", days(2, **SHOWN | {"round": 2, "far": 11})).run()
+    steady.update(close("C", "B", "second"))
+    assert paths(steady) == {"far": 13, DETOUR: 5, "side": 3, "lone": 7}
