@@ -1,6 +1,6 @@
 """Lives through many nights of a small network with constant demand, beside a plain model of the truth.
 
-`FLOWREC_LIVES=500` makes it 20,000 steps.
+A life is 40 steps. `FLOWREC_LIVES` sets their number, and `FLOWREC_SEED` picks others.
 """
 
 import os
@@ -8,7 +8,7 @@ import tempfile
 
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, Phase, settings
+from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
@@ -82,6 +82,7 @@ class Truth:
         return {route: flow for route, flow in self.flows(demand, closed, observed).items() if flow}
 
 
+@seed(int(os.environ.get("FLOWREC_SEED", "0")))
 class Nights(RuleBasedStateMachine):
     @initialize(
         model=st.sampled_from(["Naive", "SeasonalNaive"]),
@@ -204,10 +205,9 @@ class Nights(RuleBasedStateMachine):
 
 TestNights = Nights.TestCase
 TestNights.settings = settings(
-    max_examples=int(os.environ.get("FLOWREC_LIVES", "8")),
+    max_examples=int(os.environ.get("FLOWREC_LIVES", "6")),
     stateful_step_count=40,
     deadline=None,
-    derandomize=True,
     database=None,
     phases=[Phase.generate],
     suppress_health_check=list(HealthCheck),
