@@ -66,7 +66,7 @@ def undivert(routing: "Routing", pairs: list[Ends], steps: Mask) -> None:
         left = []
         for one in routing.diverted.pop(ends, ()):
             for slot, base, flow in zip(one.slots, one.base, one.flow, strict=True):
-                routing.shift(routing.topology.rows(slot), -base * steps, -flow * steps)
+                routing.withdraw(routing.topology.rows(slot), base * steps, routing.sparing(slot, flow) * steps)
             if (one.steps & ~steps).any():
                 tables = (table * ~steps for table in (one.shares, one.base, one.flow, one.stranded))
                 left.append(Diverted(one.slots, one.steps & ~steps, *tables))

@@ -125,13 +125,13 @@ class LiveState:
                 if due and event.mode == "local":  # the rule moves the flows that the earlier events lead to
                     bound, due = bound + self._settle(due), set()
                     actions.add("solved")
-                routing.reach = np.zeros(routing.sheet.horizon)
+                routing.reach, entries = np.zeros(routing.sheet.horizon), routing.sheet.entries
                 routing.apply(event)
                 self._solvers, self._whole = {}, None
                 self.drift[event.start :] = [None] * len(self.drift[event.start :])
                 bound += float(np.linalg.norm(routing.reach))
                 actions.add("local")
-                if not self._within_bounds():
+                if not self._within_bounds(routing.sheet.written(entries)):
                     due.update(range(event.start, len(self.drift)))
             else:
                 raise InputError(f"{event!r} is not an event")
@@ -171,9 +171,9 @@ class LiveState:
             return 0.0
         return math.sqrt(weighted_squares * (1 / self._least + self._spread)) if self._least else math.inf
 
-    def _within_bounds(self) -> bool:
+    def _within_bounds(self, slots: Ints) -> bool:
         """Whether the flows just moved meet their bounds; only lower bounds and fixed series can still fail."""
-        sheet, slots = self.routing.sheet, self.routing.sheet.moves()[0]
+        sheet = self.routing.sheet
         values, slack = sheet.values[slots], 1e-10 * np.abs(sheet.values[slots]).max(initial=0)
         low, high = sheet.lower[slots], sheet.upper[slots]
         wrong = (values < low - slack) | (values > high + slack)
@@ -205,6 +205,9 @@ class LiveState:
                 )
                 if self.objective.method:
                     base = self.objective.method(structure, slots, base)
+                    if ((base < low) | (base > high)).any():  # only the bottom series that are in the way should move
+                        weights = 1.0 * (np.arange(len(structure)) >= structure.n_aggregates)
+                        engine = Solver(structure._constraints, weights)
                 fixed = sheet.fixed[rows] if sheet.fixed.any() else None
                 low, high = arguments.pin(structure, fixed, base, low, high)
                 solution = solve(structure, engine, base, low, high, [f"step {step + 1}" for step in columns])

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -144,9 +144,11 @@ class Routing:
             ceiling = self.ceilings.setdefault(own, self.sheet.upper[own].copy())
             self.sheet.put("upper", own, np.where(steps, np.minimum(capacity, ceiling), self.sheet.upper[own]))
 
-    def fill(self, edge: Edge, forecast: Floats, steps: Mask) -> None:
-        """Brings the edge to this forecast, with equal changes to its open paths."""
-        sheet, paths, own = self.sheet, self.topology.paths_on(edge).tolist(), self.topology.slot(edge_id(edge))
+    def fill(self, edge: Edge, forecast: Floats, steps: Mask, besides: Collection[int] = ()) -> None:
+        """Brings the edge to this forecast, with equal changes to its open paths. Those `besides` come on top."""
+        sheet, users, own = self.sheet, self.topology.paths_on(edge).tolist(), self.topology.slot(edge_id(edge))
+        paths = [path for path in users if path not in besides]
+        forecast = forecast + sheet.values[[path for path in users if path in besides]].sum(axis=0)
         share = ~sheet.shut[paths] & steps
         share = share / np.maximum(share.sum(axis=0), 1)
         before = np.where(np.isnan(sheet.base[own]), sheet.values[own], sheet.base[own])
@@ -185,6 +187,18 @@ class Routing:
         """As much of this flow as all these rows have room for."""
         room = np.maximum((self.sheet.upper[rows] - self.sheet.values[rows]).min(axis=0), 0)
         return np.where(flow <= room * (1 + 1e-12), flow, room)
+
+    def sparing(self, path: int, flow: Floats) -> Floats:
+        """As much of this flow as the path still has, after overrides and solves."""
+        values, lower = self.sheet.values[path], self.sheet.lower[path]
+        return np.minimum(flow, np.maximum(values - np.where(values >= 0, np.maximum(lower, 0), lower), 0))
+
+    def withdraw(self, rows: Ints, base: Floats, flow: Floats) -> None:
+        """A base forecast that an override has lowered since does not go below zero."""
+        before = self.sheet.base[rows]
+        self.shift(rows, -base, -flow)
+        if (overdrawn := (before >= 0) & (before < base)).any():
+            self.sheet.put("base", rows, np.where(overdrawn, 0.0, self.sheet.base[rows]))
 
     def _follow_rules(self, homes: list[int], steps: Mask) -> None:
         """Lifts these paths' demand from wherever it is, then sets it down on the best route now open."""
@@ -276,16 +290,15 @@ class Routing:
             # A solve may have changed the host since. The last guest of a detour takes all that is on it.
             guests[host] = guests[host] - where
             last = (guests[host] == 0) & (host in self.detours)
-            spare = np.maximum(flow - sheet.lower[path], 0)
             base = np.where(last, base, demand.base - demand.stranded)
-            flow = np.where(last, flow, np.minimum(demand.placed, spare))
+            flow = np.where(last, flow, self.sparing(path, demand.placed))
         self.displaced[home] = replace(
             demand,
             base=np.where(where, base + demand.stranded, demand.base),
             placed=demand.placed * ~where,
             stranded=demand.stranded + flow * where,
         )
-        self.shift(rows, -base * where, -flow * where)
+        self.withdraw(rows, base * where, flow * where)
 
     def _set_down(self, home: int, host: int, where: Mask, rows: Ints | None) -> None:
         sheet, demand, flow = self.sheet, self.displaced[home], np.zeros(self.sheet.horizon)

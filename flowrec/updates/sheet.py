@@ -63,6 +63,15 @@ class Sheet:
             getattr(self, name)[slots, steps] = old
         self.size = self._size_before
 
+    @property
+    def entries(self) -> int:
+        return len(self._journal)
+
+    def written(self, since: int) -> Ints:
+        """The slots whose values were written after this many entries of the journal."""
+        slots = [np.ravel(entry[1]) for entry in self._journal[since:] if entry[0] == "values"]
+        return np.unique(np.concatenate(slots or [np.zeros(0, int)]))
+
     def moves(self) -> tuple[Ints, Floats]:
         """The slots whose values were written since `begin`, and by how much they differ now, by step."""
         written = [entry for entry in self._journal if entry[0] == "values"]

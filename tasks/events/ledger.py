@@ -13,18 +13,22 @@ def ledger(versions: list[Version], end: int | None = None) -> list[Record]:
     """Every event ever applied, in order. `end` is the history's, which may have been cut back since.
 
     `filed` is the history's last period when the event came in, and `cutoff` that of the forecast which it changed.
+    Both move back with a cut, unless the next night had the history up to them again.
     """
-    dated, last = [], math.inf if end is None else end
+    dated, nights = [], [math.inf if end is None else end]
+    cuts: list[tuple[int, float]] = [] if end is None else [(end, end)]
     for version in reversed(versions):
         for event in reversed(version.events):
             # Format 1 noted neither the filing nor every path that ran beside a new one.
-            record = {"filed": version.cutoff, **event, "cutoff": min(version.cutoff, last)}
+            record = {"filed": version.cutoff, **event}
             if "filed" not in event and "paths" in event:
                 record["twins"] = list(event["paths"])
-            record["filed"] = min(record["filed"], last)
-            dated.append(record)
-        if version.history_end is not None:
-            last = min(last, version.history_end)
+            last = min((cut for cut, regained in cuts if regained < record["filed"]), default=math.inf)
+            dated.append(record | {"filed": min(record["filed"], last), "cutoff": min(version.cutoff, last)})
+        if (cut := version.history_end) is not None:
+            cuts.append((cut, next((one for one in reversed(nights) if cut < one < math.inf), cut)))
+        if version.kind == "nightly":
+            nights.append(version.cutoff)
     return dated[::-1]
 
 

@@ -31,13 +31,14 @@ def start_of(record: Record) -> int:
 
 
 class Timeline:
-    """The ledger's events, folded. A closure that was undone before it began leaves nothing behind."""
+    """The ledger's events, folded. Closures that were undone before they began leave next to nothing."""
 
     def __init__(self, records: Iterable[Record] = ()) -> None:
         self.records: list[Record] = []
         self.openings: list[Opening] = []
         self.created: dict[str, Route] = {}  # paths that updates made, by name
         self.ever_closed: set[Place] = set()
+        self.undone: dict[Place, frozenset[int]] = {}  # when it closed and opened at once, perhaps both filed late
         self._lasting: dict[Place, tuple[Closure, ...]] = {}
         self._ended: dict[Place, dict[tuple[int, float], Closure]] = {}
         self._last_end: dict[Place, float] = {}
@@ -86,7 +87,9 @@ class Timeline:
             if closure.start < time:
                 ended[closure.start, time] = replace(closure, end=time)
                 self._last_end[place] = max(self._last_end.get(place, time), time)
-        if len(hit) == 1 and hit[0].start >= time and hit[0].end == math.inf:
+        if any(one.start == time for one in hit) and time not in self.undone.get(place, ()):
+            self.undone[place] = self.undone.get(place, frozenset()) | {time}
+        elif len(hit) == 1 and hit[0].start >= time and hit[0].end == math.inf:
             before = self.records[-2]
             if (before["id"], before["filed"]) == (hit[0].id, record["filed"]):
                 del self.records[-2:]
@@ -105,6 +108,9 @@ class Timeline:
         for one in self._closures(place, first):
             closed[max(one.start - first, 0) : int(min(one.end - first, count))] = True
         return closed
+
+    def closed_at(self, period: int) -> list[list[str]]:
+        return sorted(list(place) for place in self.ever_closed if self.closed(place, period, 1)[0])
 
     def switch(self, place: Place, cutoff: int, horizon: int) -> Switch:
         ids = [one.id for one in self._closures(place, cutoff + 1) if one.start <= cutoff + horizon]

@@ -9,11 +9,12 @@ from tasks.history.gaps import bridge
 
 
 def settle_aggregates(
-    config: Config, structure: Structure, measured: Floats, parts: Floats, delivered: Floats, closed: Mask
+    config: Config, structure: Structure, measured: Floats, parts: Floats, delivered: Floats, closed: Mask, blind: Mask
 ) -> tuple[Floats, Mask, list[str]]:
     """Fills `measured` in place. Returns it as delivered, the stand-ins, and the counts.
 
-    A measured aggregate moves by what its parts were restated, and is unobserved while all of them are closed.
+    A measured aggregate moves by what its parts were restated, and is unobserved while all of them are closed or a
+    new one is not reported yet.
     """
     A, own, notes = structure.A, ~np.isnan(measured), []
     started = abs(A) @ (~np.isnan(parts)).astype(np.float32) > 0
@@ -26,6 +27,7 @@ def settle_aggregates(
         notes.append(_disagreement(structure, gap, own))
         measured += sums - flowed
         idle = (abs(A) @ (~closed).astype(np.float32) == 0) & (np.nan_to_num(actual) == 0)
+        idle |= blind
         measured[idle] = np.nan
         own, gap = own & ~np.isnan(measured), np.where(idle, 0, gap)
         for row in np.flatnonzero((gap.any(axis=1)) & own.any(axis=1)):

@@ -6,7 +6,7 @@ Demand that found no route, or plainly took none, is unobserved. How the flow re
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress, pairwise
 
 import numpy as np
@@ -31,6 +31,8 @@ class Observed:
     paths: list[str]
     closed: list[bool]
     shares: list[list[float]]  # path × step of the horizon; they add up to less than 1 if flow stayed away
+    period: int  # the last, counted from the history's first
+    places: list[list[str]] = field(default_factory=list)  # all that were closed then
 
 
 @dataclass
@@ -56,17 +58,18 @@ def mark_closures(config: Config, network: Network, timeline: Timeline, first: i
     periods = flows.values.shape[1]
     for place in timeline.ever_closed:
         closed, row = timeline.closed(place, first, periods + 1), network.find([place_id(place)])[0]
-        if closed.any() and row >= 0:
+        brief = [time - first for time in timeline.undone.get(place, ()) if 0 < time - first <= periods]
+        if (closed.any() or brief) and row >= 0:
             paths = network.A[row].indices
-            flows.closed[paths] |= _as_shown(config, closed, flows.values[paths])[:-1]
+            flows.closed[paths] |= _as_shown(config, closed, brief, flows.values[paths])[:-1]
 
 
-def _as_shown(config: Config, closed: Mask, values: Floats) -> Mask:
+def _as_shown(config: Config, closed: Mask, brief: list[int], values: Floats) -> Mask:
     """An event may be filed late and with no date, and a feed may stay empty for a while after a restore."""
     quiet, empty = ~_any(values, 0), _any(np.isnan(values), 0)
     shown = closed.copy()
-    for change in np.flatnonzero(closed[1:] != closed[:-1]) + 1:
-        if closed[change]:
+    for change in sorted({*(np.flatnonzero(closed[1:] != closed[:-1]) + 1).tolist(), *brief}):
+        if not closed[change - 1]:
             length = _leading(quiet[:change][::-1] & ~closed[:change][::-1])
             if _unusual(config, quiet[: change - length][~shown[: change - length]], length):
                 shown[change - length : change] = True
@@ -137,7 +140,8 @@ def _restate_pair(
         if new.any():
             shares = _with_newcomers(shares, new[members], np.nansum(np.abs(before), axis=0), total)
         taken = _taken(config, carried, shut, start)
-        if _stayed_away(config, carried[:, busy[start:end]], shut, before, ~_any(pair.values[:, seen], 0)):
+        timed = np.where(busy[start:end], carried, np.nan)
+        if _stayed_away(config, timed, shut, before, start - stop, ~_any(pair.values[:, seen], 0)):
             demand, taken = np.where(shut[:, None], np.nan, carried), shares * ~shut[:, None]
         else:
             demand = shares[:, np.arange(start, end) % season] * np.where(shut.all() & (total == 0), np.nan, total)
@@ -145,7 +149,7 @@ def _restate_pair(
         pair.restated[cells], pair.unobserved[cells] = True, np.isnan(demand)
         if taken is not None:
             ahead = taken[:, (periods + np.arange(config.horizon)) % season]
-            observed[closed.tobytes()] = Observed(list(compress(ids, members)), shut.tolist(), ahead.tolist())
+            observed[closed.tobytes()] = Observed(list(compress(ids, members)), shut.tolist(), ahead.tolist(), end - 1)
     return list(observed.values())
 
 
@@ -158,18 +162,25 @@ def _reference(config: Config, pair: Flows, stop: int) -> Floats:
     return before
 
 
-def _stayed_away(config: Config, carried: Floats, closed: Mask, before: Floats, quiet: Mask) -> bool:
-    """Whether the open paths plainly took over none of the flow. `quiet` has the earlier silences of the pair."""
-    totals = carried.sum(axis=0)
-    totals = totals[~np.isnan(totals)]
-    if not len(totals) or _any(carried[closed], 0).any() or not before.size:
+def _stayed_away(config: Config, carried: Floats, closed: Mask, before: Floats, gap: int, quiet: Mask) -> bool:
+    """Whether the open paths plainly took over none of the flow.
+
+    `before` ends `gap` periods earlier, and `quiet` has the earlier silences of the pair.
+    """
+    known = np.flatnonzero(~np.isnan(carried.sum(axis=0)))
+    totals = carried[:, known].sum(axis=0)
+    if not len(known) or _any(carried[closed], 0).any() or not before.size:
         return False
     if not totals.any():
-        return _unusual(config, quiet, len(totals))
-    usual = np.nansum(before, axis=1) / np.maximum((~np.isnan(before)).sum(axis=1), 1)
-    displaced, noise = usual[closed].sum(), np.where(np.isnan(before), usual[:, None], before).sum(axis=0).std()
-    unchanged = abs(totals.mean() - usual[~closed].sum()) < TAKEN_OVER * displaced
-    return bool(unchanged and displaced > 3 * noise / math.sqrt(min(len(totals), before.shape[1])))
+        return _unusual(config, quiet, len(known))
+    means = np.nansum(before, axis=1, keepdims=True) / np.maximum((~np.isnan(before)).sum(axis=1, keepdims=True), 1)
+    cycle = config.season if before.shape[1] >= 2 * config.season else 1
+    table = np.where(np.isnan(before), means, before)[:, before.shape[1] % cycle :].reshape(len(before), -1, cycle)
+    usual, turns = table.mean(axis=1)[:, (known + gap) % cycle], table.shape[1]
+    displaced, gain = usual[closed].sum(axis=0).mean(), (totals - usual[~closed].sum(axis=0)).mean()
+    spread = table.sum(axis=0).var(axis=0).mean() * turns / max(turns - 1, 1)
+    doubt = 3 * math.sqrt(spread / len(known) + spread / turns / min(len(known), cycle))
+    return bool(abs(gain) < min(max(TAKEN_OVER * displaced, doubt), displaced / 2) and displaced > doubt)
 
 
 def _carried(config: Config, values: Floats, closed: Mask, usual: Mask) -> Floats:

@@ -8,9 +8,12 @@ import numpy as np
 
 from flowrec.arrays import Floats, Mask
 from flowrec.network import Network, path_id, with_paths
-from flowrec.updates.topology import Topology, places_on
+from flowrec.structure import Structure
+from flowrec.updates.topology import Topology, place_id, places_on
 from tasks.config.schema import Config
 from tasks.events.timeline import Timeline
+
+QUIET = 0.1  # of the usual flow; a zero says nothing about a new path at a time when less than this flows anywhere
 
 
 def with_closed_newcomers(network: Network, timeline: Timeline, first: int, cutoff: int) -> Network:
@@ -52,9 +55,10 @@ def match_paths(
 
 def clear_unborn(values: Floats, told: Mask, starts: dict[int, int]) -> set[int]:
     """Zeros before a path opens are no history, though flow is. Moves `starts`, and returns the paths with none."""
-    newborn = set()
+    newborn, total = set(), np.nansum(np.abs(values), axis=0) if starts else np.zeros(1)
+    busy = total > QUIET * total.mean()
     for path, start in starts.items():
-        alive = (np.nan_to_num(values[path]) != 0) | (told[path] & (np.arange(values.shape[1]) >= start))
+        alive = (np.nan_to_num(values[path]) != 0) | (told[path] & busy & (np.arange(values.shape[1]) >= start))
         if alive.any():
             values[path, : alive.argmax()], starts[path] = np.nan, int(alive.argmax())
         else:
@@ -63,11 +67,33 @@ def clear_unborn(values: Floats, told: Mask, starts: dict[int, int]) -> set[int]
     return newborn
 
 
-def carry_back(config: Config, series: Floats) -> int:
-    """Fills the periods before its first value, and returns their number."""
+def unreported(
+    structure: Structure,
+    timeline: Timeline,
+    first: int,
+    periods: int,
+    matches: dict[str, dict[str, str]],
+    births: dict[str, int],
+) -> Mask:
+    """Aggregate × period: where a new path ran over it that had no history yet."""
+    blind = np.zeros((structure.n_aggregates, periods), dtype=bool)
+    for opening in timeline.openings:
+        for name in opening.paths.keys() - opening.twins:
+            rows = structure.find(map(place_id, places_on(tuple(opening.paths[name]))))
+            end = births.get(matches.get(opening.id, {}).get(name, ""), periods)
+            blind[rows[rows >= 0], max(opening.start - first, 0) : end] = True
+    return blind
+
+
+def carry_back(config: Config, series: Floats, others: Floats) -> int:
+    """Fills the periods before its first value, and returns their number. `others` shape its first season."""
     born, season = int(np.isnan(series).argmin()), config.season
     early = series[born : born + config.enough_periods]
-    cycles = len(early) // season
-    pattern = early[: cycles * season].reshape(cycles, season).mean(axis=0) if cycles else np.full(season, early.mean())
+    if cycles := len(early) // season:
+        pattern = early[: cycles * season].reshape(cycles, season).mean(axis=0)
+    else:
+        shape = others[born - season : born] if born >= season else np.ones(season)
+        seen = shape[: len(early)].mean()
+        pattern = early.mean() * (shape / seen if seen > QUIET * shape.mean() else np.ones(season))
     series[:born] = pattern[(np.arange(born) - born) % season]
     return born

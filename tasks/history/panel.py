@@ -18,7 +18,7 @@ from tasks.history.aggregates import settle_aggregates
 from tasks.history.closures import Flows, Observed, mark_closures, restate_closures
 from tasks.history.gaps import fill_gaps, read_conventions
 from tasks.history.labels import bottom_labels, group_labels
-from tasks.history.new_paths import carry_back, clear_unborn, match_paths, with_closed_newcomers
+from tasks.history.new_paths import carry_back, clear_unborn, match_paths, unreported, with_closed_newcomers
 from tasks.history.structure import structure_at
 from tasks.store.history import History
 
@@ -84,8 +84,9 @@ def build_panel(
     if len(listed := [structure.ids[m + path] for path in np.flatnonzero(silent) if path not in starts]):
         notes.append(f"{len(listed):,} series have no history and count as zero: {some(listed, 3)}")
     gaps, counts = fill_gaps(config, parts, flows.unobserved)
+    others = np.nansum(np.abs(np.delete(parts, list(starts), axis=0)), axis=0) if starts else np.zeros(0)
     for path in starts:
-        born = carry_back(config, parts[path])
+        born = carry_back(config, parts[path], others)
         flows.delivered[path, :born], flows.restated[path, :born], gaps[path, :born] = 0, True, True
     if late := int(np.isnan(parts[:, 0]).sum()):
         notes.append(f"{late:,} series start late, and are fitted from their first value")
@@ -94,8 +95,12 @@ def build_panel(
             f"{count:,} paths have been closed, and are fitted on their share of what flowed between their ends"
         )
 
+    births = {structure.ids[m + path]: start for path, start in starts.items() if not silent[path]}
+    blind = unreported(structure, timeline, first, values.shape[1], evidence.paths, births)
     flowed = np.where(flows.restated, flows.delivered, parts) if flows.restated.any() else parts
-    summed, bridged, disagreements = settle_aggregates(config, structure, values[:m], parts, flowed, flows.closed)
+    summed, bridged, disagreements = settle_aggregates(
+        config, structure, values[:m], parts, flowed, flows.closed, blind
+    )
     delivered = np.vstack([summed, np.where(gaps & ~flows.restated, np.nan, flowed)])
     groups = group_labels(structure, bottom_labels(config, structure, cells.keys, rows))
     evidence = replace(evidence, silent=[structure.ids[m + path] for path in starts if silent[path]])
@@ -134,6 +139,8 @@ def _restate(
     newborn = clear_unborn(flows.values, told, starts)
     mark_closures(config, structure, timeline, first, flows)
     observed = restate_closures(config, structure, flows, starts, newborn)
+    places = {period: timeline.closed_at(first + period) for period in {one.period for one in observed}}
+    observed = [replace(one, places=places[one.period]) for one in observed]
     for path in newborn:
         if not np.nan_to_num(flows.values[path]).any():  # the other paths show nothing of it either
             flows.values[path] = np.nan

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError, nearest, some
+from flowrec.network import Network
 from flowrec.structure import Structure
 from tasks.config.schema import ErmOptions, MiddleOutOptions, MinTOptions, Reconciler, TopDownOptions
 
@@ -160,3 +161,8 @@ def method(options: Reconciler, residuals: Floats, history: Floats) -> Callable[
             return prepare(options, structure, base, errors, past)()
 
     return run
+
+
+def follows_routes(options: Reconciler, structure: Structure) -> bool:
+    """Whether it can be run again after events. One that learns from past flows cannot, where they may be rerouted."""
+    return not (isinstance(options, ErmOptions | TopDownOptions) and isinstance(structure, Network))

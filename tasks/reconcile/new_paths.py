@@ -10,7 +10,7 @@ from tasks.events.changes import Opening
 from tasks.history.panel import Evidence
 
 
-def open_paths(routing: Routing, opening: Opening, evidence: Evidence, periods: Ints) -> bool:
+def open_paths(routing: Routing, opening: Opening, later: list[Opening], evidence: Evidence, periods: Ints) -> bool:
     """Whether the event still has any effect on the forecast."""
     if not isinstance(routing.topology.origin, Network):
         raise InputError("only a network has edges to add; this is a hierarchy")
@@ -32,10 +32,12 @@ def open_paths(routing: Routing, opening: Opening, evidence: Evidence, periods: 
         for slot, base, flow in zip(known, bases, flows, strict=True):
             routing.shift(topology.rows(slot), -base, -flow)
         routing.place(known, bases, flows)
+    # The event's forecast is of the edge as it was, without the paths that later events put on it.
+    newer = [path for one in later for path in _with_history(routing, one, evidence)]
     if not known:
-        routing.fill(edge, opening.flow(periods), steps)
+        routing.fill(edge, opening.flow(periods), steps, newer)
     elif waiting:
-        others = np.setdiff1d(topology.paths_on(edge), [*known, *waiting])
+        others = np.setdiff1d(topology.paths_on(edge), [*known, *waiting, *newer])
         share = np.maximum(opening.flow(periods) - sheet.values[others].sum(axis=0), 0) * steps / len(opening.paths)
         routing.place(waiting, np.tile(share, (len(waiting), 1)), np.tile(share, (len(waiting), 1)))
     if routing.closed:

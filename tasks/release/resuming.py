@@ -11,7 +11,7 @@ from tasks.events.ledger import ledger
 from tasks.events.timeline import Timeline, place_of, start_of
 from tasks.history.panel import Evidence, build_panel
 from tasks.reconcile import baselines
-from tasks.reconcile.routing import apply_changes
+from tasks.reconcile.routing import apply_changes, rebased
 from tasks.store.arrays import read_structure
 from tasks.store.files import Store
 from tasks.store.forecasts import PAST, STATE, UNROUTED, read_forecasts, read_state
@@ -25,13 +25,14 @@ def resume(store: Store, config: Config, version: Version, name: str = STATE) ->
     named, early = run["config"]["update"]["reconciler"], "routed" not in run["updates"]
     if named in (None, published) and settings["method"] != "flowrec":
         options, none = METHODS[settings["method"]].model_validate(settings), np.zeros((1, 1))
+        if not baselines.follows_routes(options, live.routing.topology.origin):
+            return rebased(live, Objective())
         if not (early and baselines.needs_past(options)):
             past = read_forecasts(store, version.run_file(PAST)).tables if baselines.needs_past(options) else {}
             method = baselines.method(options, past.get("residuals", none), past.get("history", none))
             return LiveState(live.routing, Objective(method=method), live.drift)
     if early and run["updates"]["reconciler"] != published:  # format 1 kept the base forecasts under the other loss
-        live.routing.rebase()
-        return LiveState(live.routing, live.objective, [{} for _ in live.drift])
+        return rebased(live, live.objective)
     return live
 
 

@@ -217,7 +217,7 @@ def test_finished_events_cost_a_night_nothing(steady, monkeypatch):
     monkeypatch.setattr(Routing, "apply", lambda *_: 1 / 0)
     assert steady.run()["events"] == [] and paths(steady) == OPEN
     assert len({name for name in opened if name.startswith("versions/")}) <= 2
-    assert read_timeline(steady.store).known_at(all_versions(steady.store)[-1].cutoff).records == []
+    assert len(read_timeline(steady.store).known_at(all_versions(steady.store)[-1].cutoff).records) == 2
 
 
 def test_a_second_closure_falls_back_to_the_shortest_detour(steady):
@@ -226,3 +226,89 @@ def test_a_second_closure_falls_back_to_the_shortest_detour(steady):
     steady.write("history.csv", days(2, **SHOWN | {"round": 2, "far": 11})).run()
     steady.update(close("C", "B", "second"))
     assert paths(steady) == {"far": 13, DETOUR: 5, "side": 3, "lone": 7}
+
+
+def test_flow_that_had_no_route_takes_one_that_opens(steady):
+    steady.run()
+    steady.update(close("C", "B"), close("C", "D", "second"))
+    steady.write("history.csv", days(3, round=0, direct=12, side=0)).run()
+    steady.update(restore("C", "B"))
+    assert paths(steady) == carrying(OPEN | {"side": 0, "C>B>D": 3})
+
+
+def test_flow_that_stayed_away_is_told_from_a_weekly_pattern_and_from_noise(steady):
+    rng, means = np.random.default_rng(4), {"direct": 100, "round": 400, "on": 50, "side": 30, "lone": 70}
+
+    def noisy(frame):
+        return frame.mul(np.where(frame.index.dayofweek < 5, 1, 0.3), axis=0).map(rng.poisson)
+
+    steady.set(horizon=5).write("history.csv", noisy(flat(**means))).run()
+    steady.update(close("A", "B"))
+    steady.write("history.csv", noisy(days(21, **means | {"direct": 0, "on": 0}))).run()
+    steady.update(restore("A", "B"))
+    assert steady.forecast().mean(axis=1)[["path:direct", "path:round"]].tolist() == pytest.approx([100, 400], abs=15)
+
+
+def test_a_closure_and_its_restore_that_are_both_filed_late(steady):
+    steady.write("history.csv", pd.concat([flat(), days(5, direct=0, on=0, round=12)])).run()
+    steady.update(close("A", "B"), restore("A", "B"))
+    assert paths(steady) == OPEN == (steady.run() and paths(steady))
+
+
+def test_events_keep_their_dates_if_the_history_is_cut_by_mistake(steady):
+    whole = pd.concat([flat(), days(5, **SHOWN), days(1, "2024-02-17")])
+    steady.set(history={"file": "history.csv", "replace": True}).run()
+    steady.update(close("A", "B"))
+    steady.write("history.csv", whole[:-1]).run()
+    steady.update(restore("A", "B"))
+    for part in (whole[:30], whole, whole):
+        steady.write("history.csv", part).run()
+    assert paths(steady) == OPEN
+
+
+@pytest.mark.parametrize("reconciler", [{"method": "bu"}, {"method": "flowrec", "lower": 0, "fixed": ["round"]}])
+def test_a_restore_after_an_override_of_the_detour(reconciler, steady):
+    steady.set(reconcilers={"only": reconciler}).run()
+    for event in (close("A", "B"), override("round", 6), restore("A", "B", mode="exact")):
+        assert not steady.update(event).rejected
+    assert steady.first_step()["path:round"] == 0 and steady.first_step()["path:direct"] >= 10
+
+
+def test_a_baseline_that_learns_from_past_flows_is_routed_as_it_is(project):
+    project.set(reconcilers=["erm"]).run()
+    before = paths(project)
+    project.update(close("A", "B"))
+    assert project.run() and paths(project)["lone"] == before["lone"] and paths(project)[DETOUR] == before["on"]
+
+
+def test_a_new_edge_keeps_its_forecast_under_a_later_path(steady):
+    steady.run()
+    steady.update(P8, P8 | {"id": 2, "source": "G", "target": "H", "paths": {"p9": ["F", "G", "H"]}, "forecast": 10})
+    steady.write("history.csv", days(3, p9=10)).run()
+    assert paths(steady) == OPEN | {"p8": 15, "p9": 10}
+
+
+def test_a_measured_node_does_not_count_a_new_path_again(steady):
+    steady.set(models=["Naive"]).write("history.csv", flat(**{"node:F": 7})).run()
+    steady.update(P8)
+    steady.write("history.csv", days(3, **{"node:F": 22})).run()
+    assert paths(steady) == OPEN | {"p8": 15}
+
+
+def test_an_override_follows_a_new_path_to_its_lasting_id(steady):
+    steady.set(reconcilers=["bu"]).run()
+    steady.update(P8 | {"capacity": 25}, override("p8", 30, ds="2024-02-14"))
+    assert paths(steady) == OPEN | {"p8": [15, 15, 25]}
+    steady.write("paths.csv", (steady.folder / "paths.csv").read_text() + "fg,F>G\n")
+    steady.write("history.csv", days(1, fg=15)).run()
+    assert paths(steady) == OPEN | {"fg": [15, 25, 15]}
+
+
+@pytest.mark.parametrize("hours", [3, 8])
+def test_a_path_that_opens_at_night_is_not_taken_for_unused(hours, steady):
+    times = pd.date_range("2024-03-20", periods=240 + hours, freq="h", name="ds")
+    rows = pd.DataFrame(OPEN | {"p8": 15}, index=times).mul(times.hour >= 6, axis=0)
+    steady.write("history.csv", rows[:240].drop(columns="p8")).set(freq="h", season=24, horizon=10).run()
+    steady.update(P8)
+    steady.write("history.csv", rows[240:]).run()
+    assert paths(steady)["p8"] == 15
