@@ -6,6 +6,9 @@ ARG TORCH=cpu
 ENV PYTHONUNBUFFERED=1 PYTHONSAFEPATH=1 \
     PREFECT_SERVER_ANALYTICS_ENABLED=false MLFLOW_DISABLE_TELEMETRY=true DO_NOT_TRACK=1
 
+# LightGBM needs OpenMP.
+RUN apt-get update && apt-get install -y --no-install-recommends libgomp1 && rm -rf /var/lib/apt/lists/*
+
 COPY . /opt/flowrec
 RUN pip install --no-cache-dir uv==0.13.15 \
     && case "$TORCH" in cpu) backend="--torch-backend cpu" ;; cuda) backend="" ;; *) echo "TORCH is cpu or cuda"; exit 1 ;; esac \

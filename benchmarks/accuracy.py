@@ -1,47 +1,58 @@
-"""The default config against AutoETS with MinT, at rolling origins that its selection has not seen.
+"""The default config against AutoETS with MinT, at rolling origins that it has not seen.
 
-Each origin is a `flowrec backfill` date, scored on the horizon after it. Stores stay in benchmarks/results,
-so a second call only scores.
+Each origin is a backfill date, run in this process and scored on the horizon after it. Stores stay in
+benchmarks/results, so the reference is fitted once and several calls can share the sets out between them.
 """
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 
 from benchmarks import datasets
-from benchmarks.harness import flowrec, heading, options, row
+from benchmarks.harness import heading, options, row
 from flowrec.metrics import coverage
+from flowrec.readers.times import cutoff_of
+from tasks import pipeline
 from tasks.config.loading import load_config
+from tasks.execution import Executor
 from tasks.history.panel import build_panel
 from tasks.inputs.sources import read_inputs
 from tasks.release.export import export
 
+SCORED = (*datasets.NAMES, *datasets.GROUPED[:-1])
 LEVELS = [80, 95]
-REFERENCE = {
-    "models": ["AutoETS", "SeasonalNaive"],
-    "combinations": [],
-    "reconcilers": {"mint": {"nonnegative": True}, "shrink": {"method": "mint", "estimator": "shrink"}},
-    "backtest": {"windows": 0},
+# Non-negative MinT-OLS, solved by FlowRec: hierarchicalforecast's own solver gives up on some of the sets.
+REFERENCE = {"models": ["AutoETS"], "reconcilers": {"flowrec": {"lower": 0}}, "backtest": {"windows": 0}}
+# The horizon, the last time that is used, and HINT's published scaled CRPS (github.com/dluuo/HINT).
+PUBLISHED = {
+    "labour": (12, "2019-12-01", 0.0067),
+    "traffic": (7, None, 0.0589),
+    "tourism_small": (4, None, 0.0536),
+    "tourism_large": (12, None, 0.1176),
+    "wiki2": (7, None, 0.2447),
 }
-BESIDE = [("AutoETS", "mint"), ("AutoETS", "shrink"), ("SeasonalNaive", "base")]
 
 
-def forecasts(path: Path, everything: bool) -> pd.DataFrame:
-    """What each origin published, with the actuals beside it."""
+def forecasts(path: Path, last: str | None = None, only_last: bool = False) -> pd.DataFrame:
+    """What each origin published, with the actuals and each series' size before it."""
     config = load_config(path)
     found = read_inputs(config)
     history, frames = found.history, []
     truth = build_panel(config, found.given, history, history.last, found.timeline)
-    origins = datasets.origins(config.name, history.last, config.horizon)
-    first, last = (history.calendar.text(origins[k]) for k in (0, -1))
-    flowrec("backfill", path, "--start", first, "--end", last, "--every", origins[1] - origins[0])
-    for origin in origins:
-        frame = export(config, history.calendar.text(origin), everything)
-        frames.append(
-            frame.assign(actual=truth.actuals(frame.unique_id[:: config.horizon], origin, config.horizon).ravel())
-        )
+    end = cutoff_of(last, history.calendar, config.form(), "last") if last else history.last
+    for origin in datasets.origins(config.name, end, config.horizon)[-only_last:]:
+        as_of = history.calendar.text(origin)
+        for _, result in pipeline.backfill(config, Executor(), as_of, as_of, tracking=False):
+            if isinstance(result, Exception):
+                raise result
+        frame = export(config, as_of)
+        ids = frame.unique_id[:: config.horizon]
+        sizes = np.nanmean(np.abs(truth.values[truth.structure.rows(ids), : origin - history.first + 1]), axis=1)
+        largest = (sizes >= np.quantile(sizes, 0.9)).repeat(config.horizon)
+        frames.append(frame.assign(actual=truth.actuals(ids, origin, config.horizon).ravel(), largest=largest))
     return pd.concat(frames)
 
 
@@ -49,19 +60,90 @@ def rmse(frame: pd.DataFrame) -> float:
     return float(np.sqrt(((frame.forecast - frame.actual) ** 2).mean()))
 
 
+def covered(frame: pd.DataFrame) -> list[float]:
+    """Times at which every series is switched off do not count."""
+    frame = frame[frame.groupby("ds")["hi-95"].transform("max") > 0]
+    parts = (frame, frame[frame.largest])
+    return [coverage(*part[[f"lo-{k}", f"hi-{k}", "actual"]].to_numpy().T) for part in parts for k in LEVELS]
+
+
+def default(name: str, data: Path | None, store: str = "default", **more: Any) -> Path:
+    settings = datasets.drivers(name, data) | {"levels": LEVELS, "store": store} | more
+    return datasets.write_config(name, data, datasets.RESULTS / "accuracy" / name, f"{store}.yaml", **settings)
+
+
+def reference(name: str, data: Path | None) -> pd.DataFrame:
+    folder = datasets.RESULTS / "accuracy" / name
+    if not (saved := folder / "reference.parquet").exists():
+        forecasts(datasets.write_config(name, data, folder, "reference.yaml", **REFERENCE)).to_parquet(saved)
+    return pd.read_parquet(saved)
+
+
+def points(names: list[str], data: Path | None) -> None:
+    columns = (
+        "All series",
+        "Mean over levels",
+        "Bottom level",
+        "80%",
+        "95%",
+        "80%, largest tenth",
+        "95%, largest tenth",
+    )
+    heading("RMSE as a share of the reference's, and coverage", "Set", "Reference RMSE", *columns)
+    shares, coverages = [], []
+    for name in names:
+        ours, theirs = forecasts(default(name, data)), reference(name, data)
+        levels = [rmse(ours[ours.level == one]) / rmse(theirs[theirs.level == one]) for one in ours.level.unique()]
+        shares.append([rmse(ours) / rmse(theirs), np.mean(levels), levels[-1]])
+        coverages.append(covered(ours))
+        row(
+            [
+                f"`{name}`",
+                f"{rmse(theirs):.5g}",
+                *(f"{x:.3f}" for x in shares[-1]),
+                *(f"{x:.1%}" for x in coverages[-1]),
+            ]
+        )
+    row(["Mean", "", *(f"{x:.3f}" for x in gmean(shares)), *(f"{x:.1%}" for x in np.mean(coverages, axis=0))])
+
+
+def crps(names: list[str], data: Path) -> None:
+    """Twice the mean pinball loss over the quantiles 0.01 to 0.99, over the sum of the actuals."""
+    heading("Scaled CRPS on the last season", "Set", "FlowRec", "HINT, as published", "Ratio")
+    ratios, levels = [], [0.01, *range(2, 100, 2)]
+    for name in (name for name in names if name in PUBLISHED):
+        horizon, last, theirs = PUBLISHED[name]
+        whole = {"history": {"file": str(data.resolve() / name / "data.csv")}}
+        frame = forecasts(default(name, data, "crps", horizon=horizon, levels=levels, **whole), last, only_last=True)
+        columns = [*(f"lo-{one}" for one in levels[:0:-1]), "hi-0.01", *(f"hi-{one}" for one in levels[1:])]
+        errors, chances = frame.actual.to_numpy()[:, None] - frame[columns].to_numpy(), np.arange(1, 100) / 100
+        ours = 2 * np.maximum(chances * errors, (chances - 1) * errors).mean(axis=1).sum() / frame.actual.abs().sum()
+        ratios.append(ours / theirs)
+        row([f"`{name}`", f"{ours:.4f}", theirs, f"{ratios[-1]:.3f}"])
+    row(["Geometric mean", "", "", f"{gmean(ratios):.3f}"])
+
+
+def switch(_: list[str], data: Path) -> None:
+    heading("`pasta` with and without `open`", "Regressors", "RMSE", "Mean forecast of the total on closed days")
+    for label, path in {
+        "`open`": default("pasta", data),
+        "None": default("pasta", data, "plain", regressors={}),
+    }.items():
+        frame = forecasts(path)
+        row(
+            [
+                label,
+                f"{rmse(frame):.4g}",
+                f"{frame[(frame.level == 'total') & (frame.actual == 0)].forecast.mean():.3g}",
+            ]
+        )
+
+
 if __name__ == "__main__":
+    tables = {"points": points, "crps": crps, "switch": switch}
     parser = options(__doc__)
-    parser.add_argument("--sets", nargs="+", choices=datasets.NAMES, help="default: all that the data allows")
+    parser.add_argument("--sets", nargs="+", choices=SCORED, help="default: all that the data allows")
+    parser.add_argument("--tables", nargs="+", choices=tables, help="default: all that the data allows")
     arguments = parser.parse_args()
-    columns = ("Default", "AutoETS, MinT-shrink", "Seasonal naive", *(f"Coverage {level}%" for level in LEVELS))
-    heading("RMSE as a share of AutoETS with non-negative MinT-OLS", "Set", "Its RMSE", *columns)
-    shares, covered = [], []
-    for name in arguments.sets or (datasets.NAMES if arguments.data else ["example"]):
-        folder = datasets.RESULTS / "accuracy" / name
-        others = forecasts(datasets.write_config(name, arguments.data, folder, "reference.yaml", **REFERENCE), True)
-        ours = forecasts(datasets.write_config(name, arguments.data, folder, levels=LEVELS, store="default"), False)
-        reference, *beside = (rmse(others[(others.model == m) & (others.reconciler == r)]) for m, r in BESIDE)
-        shares.append(np.array([rmse(ours), *beside]) / reference)
-        covered.append([coverage(*ours[[f"lo-{level}", f"hi-{level}", "actual"]].to_numpy().T) for level in LEVELS])
-        row([f"`{name}`", f"{reference:.4g}", *(f"{x:.3f}" for x in shares[-1]), *(f"{x:.1%}" for x in covered[-1])])
-    row(["Mean", "", *(f"{x:.3f}" for x in gmean(shares)), *(f"{x:.1%}" for x in np.mean(covered, axis=0))])
+    for table in arguments.tables or (tables if arguments.data else ["points"]):
+        tables[table](arguments.sets or (SCORED if arguments.data else ["example"]), arguments.data)

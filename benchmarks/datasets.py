@@ -1,5 +1,6 @@
 """Configs for the real data sets, which the accuracy benchmark and the paper's experiments share."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ HIERARCHIES = {
     "wiki2": ("D", 7, 1),
 }
 NAMES = ("example", "metro_core", *HIERARCHIES)
+GROUPED = ("orange_juice", "chicago_l", "aus_city_pairs", "pbs", "pasta")  # each says what it is in about.json
+# `traffic` has no real dates, and `wiki2` no country.
+COUNTRIES = {"example": "US", "metro_core": "IN", "tourism_small": "AU", "tourism_large": "AU", "labour": "AU"}
 TRAFFIC_ROWS = 267  # its later rows are not real days
 
 
@@ -25,6 +29,10 @@ def settings(name: str, data: Path, folder: Path) -> dict[str, Any]:
     if name == "example":
         network, history = {"columns": ["origin", "carrier", "dest"]}, EXAMPLE / "departures.csv.gz"
         timing = ("D", 7, 7)
+    elif name in GROUPED:
+        about = json.loads((data / name / "about.json").read_text())
+        network, history = {"groups": about["groups"]}, data / name / "history.csv.gz"
+        timing = about["freq"], about["season"], about["horizon"]
     elif name.startswith("metro"):
         network, history, timing = (
             {"paths": str(data / name / "paths.csv")},
@@ -41,6 +49,14 @@ def settings(name: str, data: Path, folder: Path) -> dict[str, Any]:
         pd.read_csv(history, dtype=str, nrows=TRAFFIC_ROWS, index_col=0).to_csv(history := folder / "data.csv")
     timed = dict(zip(("freq", "season", "horizon"), timing, strict=True))
     return {"name": name, "network": network, "history": {"file": str(history)}, **timed}
+
+
+def drivers(name: str, data: Path | None) -> dict[str, Any]:
+    """The config's keys for the set's country and regressors."""
+    if data and name in GROUPED:
+        about = json.loads((data / name / "about.json").read_text())
+        return {"holidays": about["country"], "regressors": {"known": about["regressors"]}}
+    return {"holidays": COUNTRIES.get(name, [])}
 
 
 def write_config(name: str, data: Path | None, folder: Path, file: str = "flowrec.yaml", **more: Any) -> Path:

@@ -1,4 +1,4 @@
-# What `make demo` runs: the example, with statistical and neural models and the three reconcilers side by side.
+# What `make demo` runs: the example, with pooled, statistical and neural models and the three reconcilers side by side.
 name: demo
 network:
   columns: [origin, carrier, dest]
@@ -7,10 +7,12 @@ history:
 freq: D
 season: 7
 horizon: 7
+holidays: US
 models:
-  SeasonalNaive: {}
-  AutoCES: {model: S}
+  PooledTrees: {}
+  SeasonalNaive: {adjust: true}
   DLinear: {max_steps: 200, learning_rate: 0.01}
+combinations: [blend]
 reconcilers:
   flowrec: {lower: 0}
   weighted: {method: flowrec, weights: variance, lower: 0}

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flowrec import limits
 from flowrec import weights as weighting
 from flowrec.arrays import Floats, Mask
 from flowrec.errors import InfeasibleError, InputError, nearest, some
 from flowrec.frames import Layout
 from flowrec.losses import L2, Loss
+from flowrec.sampling import resample
 from flowrec.solvers.conic import form_of
 from flowrec.structure import Structure
 
+DRAWS = 200
 SOLVERS = ("auto", "projection", "flow")
 
 ISO = re.compile(r"\d{4}-\d\d")
@@ -128,6 +131,38 @@ def ensure_weights(structure: Structure, weights: Any, residuals: Any, model: st
     if not given.any():
         raise InputError("every weight is zero")
     return weighting.Weighting(given)
+
+
+def ensure_levels(levels: Any) -> list[float]:
+    found = np.atleast_1d(_numbers([] if levels is None else levels, "`levels`")).ravel()
+    if not ((found > 0) & (found < 100)).all():
+        raise InputError(f"`levels` must be percentages above 0 and below 100, such as [80, 95], not {levels!r}")
+    return list(found.tolist())
+
+
+def ensure_samples(
+    structure: Structure, samples: Any, residuals: Any, model: str | None, base: Floats, seed: int
+) -> Floats:
+    """Series × horizon × sample."""
+    if isinstance(samples, Mapping):
+        if model not in samples:
+            raise InputError(f"`samples` as a mapping is by model, and has none for {model or 'base'!r}")
+        samples = samples[model]
+    if samples is None or isinstance(samples, int | np.integer):
+        if (errors := _residuals(structure, residuals, model)) is None or (samples is not None and samples < 2):
+            raise InputError("intervals need `samples` of the base forecast, or `residuals` to draw two or more from")
+        errors = errors[:, ~np.isnan(errors).all(axis=0)]
+        if not errors.size:
+            raise InputError("`residuals` has no value to draw from")
+        limits.require_within(base.size * int(samples or DRAWS), limits.CELLS, "series × horizon × samples")
+        return base[..., None] + resample(errors, base.shape[1], int(samples or DRAWS), seed)
+    drawn = _numbers(samples, "`samples`")
+    drawn = drawn[:, None] if drawn.ndim == 2 and base.shape[1] == 1 else drawn
+    if drawn.ndim != 3 or drawn.shape[:2] != base.shape or not drawn.size or np.isinf(drawn).any():
+        raise InputError(
+            f"`samples` has shape {drawn.shape}; it needs finite numbers of shape {(*base.shape, 'count')}"
+        )
+    return drawn
 
 
 def _residuals(structure: Structure, residuals: Any, model: str | None) -> Floats | None:

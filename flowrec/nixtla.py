@@ -2,15 +2,20 @@
 
 import zlib
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from hierarchicalforecast.methods import HReconciler
+from scipy import stats
 
+from flowrec.arguments import DRAWS
 from flowrec.arrays import Floats
+from flowrec.calibration import GRID, Spread
 from flowrec.errors import InputError, SolverError
 from flowrec.hierarchy import Hierarchy
 from flowrec.reconciliation import Result, reconcile
+from flowrec.sampling import draw, interval_names
 from flowrec.solvers.problem import Status
 from flowrec.weights import FROM_RESIDUALS
 
@@ -46,30 +51,75 @@ class FlowRec(HReconciler):
         shown = {"loss": None if loss == "l2" else loss, "weights": weights, "nonnegative": nonnegative, **options}
         self._init_params = {key: _label(v) for key, v in shown.items() if v is not None}
 
-    def fit(self, S: Any, y_hat: Floats, y_insample: Any = None, y_hat_insample: Any = None, **_: Any) -> "FlowRec":
-        if self.insample and (y_insample is None or y_hat_insample is None):
+    def fit(
+        self,
+        S: Any,
+        y_hat: Floats,
+        y_insample: Any = None,
+        y_hat_insample: Any = None,
+        sigmah: Any = None,
+        num_samples: int | None = None,
+        seed: int | None = None,
+        **_: Any,
+    ) -> "FlowRec":
+        known = y_insample is not None and y_hat_insample is not None
+        if self.insample and not known:
             raise InputError(f"weights={self.options['weights']!r} needs `Y_df` with each model's in-sample forecasts")
-        self._residuals = y_insample - y_hat_insample if self.insample else None
+        self._residuals = y_insample - y_hat_insample if known else None
+        self._sigmas, self._count, self._seed = sigmah, num_samples or DRAWS, seed or 0
         self.fitted = True
         return self
 
-    def predict(self, S: Any, y_hat: Floats, level: list[int] | None = None) -> dict[str, Floats]:
-        if level is not None:
-            raise InputError("FlowRec gives point forecasts here; `flowrec run` with `levels` gives intervals")
-        if not self.fitted:
-            raise InputError("call `fit` before `predict`")
+    def _reconcile(self, S: Any, y_hat: Floats, count: int, level: Any = None) -> Result:
         rows = self.ids or [f"row {row}" for row in range(S.shape[0])]
         if len(rows) != S.shape[0]:
             raise InputError(f"`ids` names {len(rows):,} series, but `S_df` has {S.shape[0]:,} rows")
         tree = Hierarchy.from_matrix(S, rows, columns=rows[S.shape[0] - S.shape[1] :])
-        self.result = reconcile(tree, y_hat, residuals=self._residuals, **self.options)
-        if self.result.status is Status.NOT_CONVERGED:
+        drawn: dict[str, Any] = (
+            {"samples": self._samples(y_hat, count), "levels": level, "seed": self._seed} if count else {}
+        )
+        result = reconcile(tree, y_hat, residuals=self._residuals, **self.options | drawn)
+        if result.status is Status.NOT_CONVERGED:
             raise SolverError("the reconciliation did not converge")
-        return {"mean": self.result.values}
+        return result
+
+    def _samples(self, y_hat: Floats, count: int) -> Any:
+        """Normal with the base forecasts' own spread, if that was given; and else drawn from the residuals."""
+        if self._sigmas is None and self._residuals is None:
+            raise InputError("intervals need the base forecasts' intervals, or `Y_df` with their in-sample forecasts")
+        if self._sigmas is None:
+            return count
+        spread = Spread(np.asarray(self._sigmas, float), np.zeros(len(y_hat), int), stats.halfnorm.ppf(GRID)[None])
+        residuals = np.zeros((len(y_hat), 1)) if self._residuals is None else self._residuals
+        return y_hat[..., None] + draw(spread, residuals, count, self._seed)
+
+    def predict(self, S: Any, y_hat: Floats, level: list[int] | None = None) -> dict[str, Floats]:
+        if not self.fitted:
+            raise InputError("call `fit` before `predict`")
+        self.result = self._reconcile(S, y_hat, self._count if level else 0, level)
+        if not level:
+            return {"mean": self.result.values}
+        self.sampler = partial(self._reconcile, S, y_hat)
+        lows, highs = zip(*map(interval_names, sorted(level)), strict=True)
+        ends = [self.result.intervals[name] for name in (*lows[::-1], *highs)]
+        return {"mean": self.result.values, "quantiles": np.stack(ends, axis=-1)}
+
+    def sample(self, num_samples: int) -> Floats:
+        """Series × horizon × sample, after a call with `level`."""
+        return np.asarray(self.sampler(max(num_samples, 2)).samples[..., :num_samples])
 
     def fit_predict(
-        self, S: Any, y_hat: Floats, y_insample: Any = None, y_hat_insample: Any = None, level: list[int] | None = None
+        self,
+        S: Any,
+        y_hat: Floats,
+        y_insample: Any = None,
+        y_hat_insample: Any = None,
+        level: list[int] | None = None,
+        sigmah: Any = None,
+        num_samples: int | None = None,
+        seed: int | None = None,
     ) -> dict[str, Floats]:
-        return self.fit(S, y_hat, y_insample, y_hat_insample).predict(S, y_hat, level)
+        self.fit(S, y_hat, y_insample, y_hat_insample, sigmah, num_samples, seed)
+        return self.predict(S, y_hat, level)
 
     __call__ = fit_predict

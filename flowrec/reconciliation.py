@@ -10,9 +10,10 @@ import pandas as pd
 
 from flowrec import arguments, limits
 from flowrec.arrays import Floats
-from flowrec.errors import InfeasibleError, InputError, some
+from flowrec.errors import InfeasibleError, InputError, SolverError, some
 from flowrec.frames import Layout
 from flowrec.losses import ensure_loss
+from flowrec.sampling import intervals_of
 from flowrec.solvers.dispatch import Solution, Solver, Unsolvable
 from flowrec.solvers.problem import Status
 from flowrec.structure import Structure
@@ -31,6 +32,8 @@ class Result:
     seconds: float
     gap: float  # by how much `objective` may exceed the optimum
     distance_bound: float  # with `epsilon`: at most this far from the exact answer (Euclidean, all values)
+    samples: Any = None  # series × horizon × sample, each coherent and within bounds; for a frame, by model
+    intervals: Any = None  # "lo-80", "hi-80" and so on, in the form of `base`; for a frame, they are in `values`
 
 
 def reconcile(
@@ -46,6 +49,9 @@ def reconcile(
     solver: str = "auto",
     epsilon: float = 0.0,
     time_limit: float = 60.0,
+    samples: Any = None,
+    levels: Sequence[float] | None = None,
+    seed: int = 0,
 ) -> Result:
     """The coherent forecasts y nearest to `base`: minimises Σ weight · loss(y − base) within the bounds.
 
@@ -65,6 +71,10 @@ def reconcile(
         solver: "auto", "projection" (ℓ2 only) or "flow" (Clarabel).
         epsilon: for ℓ2, stop once every constraint holds within this much.
         time_limit: seconds for the whole of a mixed-integer search ("l0" and `Steps`).
+        samples: sample paths of the base forecast, series × horizon × sample in `ids` order (for a frame with
+            several models, a mapping by model); or how many to draw from `residuals` (200).
+        levels: intervals to take from the reconciled samples, such as [80, 95].
+        seed: for drawing from `residuals`.
 
     Whatever is given per series may also be a mapping or pandas Series by id.
     """
@@ -81,19 +91,28 @@ def reconcile(
     low = arguments.ensure_bound(structure, lower, -np.inf, horizon, times)
     high = arguments.ensure_bound(structure, upper, np.inf, horizon, times)
 
-    engine, solutions = None, {}
+    levels = arguments.ensure_levels(levels)
+    engine, solutions, paths = None, {}, {}
     for model, table in tables.items():
         if engine is None or (isinstance(weights, str) and weights in FROM_RESIDUALS):
             weighting = arguments.ensure_weights(structure, weights, residuals, model)
             options = (loss, solver == "flow", epsilon, time_limit / horizon / len(tables))
             engine = Solver(structure._constraints, weighting.weights, weighting.factors, *options)
         steps = [f"step {step + 1}" for step in range(horizon)] if times is None else [f"{t} ({model})" for t in times]
-        solutions[model] = solve(structure, engine, table, *arguments.pin(structure, fixed, table, low, high), steps)
+        bounds = arguments.pin(structure, fixed, table, low, high)
+        solutions[model] = solve(structure, engine, table, *bounds, steps)
+        if levels or samples is not None:
+            drawn = arguments.ensure_samples(structure, samples, residuals, model, table, seed)
+            paths[model] = _solve_samples(structure, engine, drawn, *bounds, steps)
 
+    ends = {model: intervals_of(one, solutions[model].values, levels) for model, one in paths.items() if levels}
     if layout:
-        values = layout.fill({str(model): solution.values for model, solution in solutions.items()})
+        columns = {f"{model}-{name}": end for model, own in ends.items() for name, end in own.items()}
+        values = layout.fill({str(model): solution.values for model, solution in solutions.items()} | columns)
+        intervals = None
     else:
         values = _like(base, structure, solutions[None].values)
+        intervals = {name: _like(base, structure, end) for name, end in ends[None].items()} if ends else None
     parts = solutions.values()
     return Result(
         values=values,
@@ -104,7 +123,22 @@ def reconcile(
         seconds=time.perf_counter() - started,
         gap=sum(float(part.gap.sum()) for part in parts),
         distance_bound=float(np.linalg.norm([part.distance for part in parts])),
+        samples=(paths or None) if layout else paths.get(None),
+        intervals=intervals,
     )
+
+
+def _solve_samples(
+    structure: Structure, engine: Solver, drawn: Floats, lower: Floats, upper: Floats, steps: Sequence[str]
+) -> Floats:
+    paths = np.empty_like(drawn)
+    for k, step in enumerate(steps):
+        low, high = (bound[:, [min(k, bound.shape[1] - 1)]] for bound in (lower, upper))
+        solution = solve(structure, engine, np.ascontiguousarray(drawn[:, k]), low, high, [step] * drawn.shape[2])
+        if Status.NOT_CONVERGED in solution.status:
+            raise SolverError(f"at {step}, a sample did not converge")
+        paths[:, k] = solution.values
+    return paths
 
 
 def solve(

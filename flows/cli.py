@@ -46,6 +46,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("export", "write the published forecast")
     add("--as-of", metavar="T", help="the forecast that stood for this as-of (default: the latest)")
     add("--all", action="store_true", help="every model × reconciler of that run")
+    add("--why", action="store_true", help="with the parts of each number, and the models' weights")
     add("-o", "--output", metavar="FILE", help="CSV, or Parquet by its ending (default: standard output)")
     command("compare", "print the leaderboard from MLflow, and write the HTML report")(
         "-o", "--output", metavar="FILE", help="the report (default: report.html beside the config)"

@@ -82,10 +82,10 @@ def serve(config: str) -> None:
         serve(settings, path)
 
 
-def export(config: str, as_of: str | None, all: bool, output: str | None) -> None:
+def export(config: str, as_of: str | None, all: bool, why: bool, output: str | None) -> None:
     from tasks.release.export import export
 
-    write_frame(export(load_config(config), as_of, all), Path(output) if output else None)
+    write_frame(export(load_config(config), as_of, all, why), Path(output) if output else None)
 
 
 def compare(config: str, output: str | None) -> None:

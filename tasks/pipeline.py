@@ -8,6 +8,7 @@ from tasks.config.schema import Config
 from tasks.execution import ClusterError, Executor
 from tasks.inputs.ingest import ingest
 from tasks.models import planning
+from tasks.models.blending import learn_weights
 from tasks.models.fitting import drop_failed, fit_all
 from tasks.reconcile.candidates import reconcile_all
 from tasks.release.publish import publish
@@ -28,6 +29,7 @@ def forecast(run: Run, executor: Executor) -> Version:
         try:
             plan = executor.step(planning.plan, run, executor.workers)
             plan = executor.step(drop_failed, plan, fit_all(plan, executor))
+            plan = executor.step(learn_weights, plan)
             evaluation = executor.step(evaluate, plan, reconcile_all(plan, executor))
             version = executor.step(publish, plan, evaluation)
         except CacheLost:

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from flowrec.calendar import Calendar
 from flowrec.network import Edge
 from flowrec.structure import Structure
+from tasks.config.holidays import Holiday
+from tasks.config.reconcilers import FlowRecOptions
 from tasks.config.rules import Rules
-from tasks.config.schema import Config, FlowRecOptions
+from tasks.config.schema import Config
 from tasks.store.arrays import read_structure
 from tasks.store.files import Store, digest
 
@@ -34,6 +36,9 @@ class Inputs:
 
     def costs(self) -> dict[Edge, float]:
         return {(source, target): cost for source, target, cost in self.store.read_json(f"{self.work}/edges.json")}
+
+    def holidays(self) -> list[Holiday]:
+        return [Holiday(**one) for one in self.store.read_json(f"{self.work}/holidays.json")]
 
     def rules(self, reconciler: str) -> Rules:
         options = self.config.reconcilers[reconciler]

@@ -7,6 +7,7 @@ history:
 freq: D
 season: 7
 horizon: 7
+holidays: US
 levels: [80, 95]
 stale: {after: 100000}               # this history ends in 2013; remove the line for live data
 

@@ -40,6 +40,13 @@ class Cells:
         end = int(np.searchsorted(self.period, cutoff, side="right"))
         return self.only(slice(end))
 
+    def observed(self) -> "Cells":
+        """Without the last periods in which every cell is empty: those are the future."""
+        known = np.flatnonzero(~np.isnan(self.value))
+        if not len(known):
+            raise InputError("the history has no value at all")
+        return self if self.period[known[-1]] == self.period[-1] else self.until(self.period[known[-1]])
+
     def sorted(self) -> "Cells":
         """In order again, after the keys were renamed."""
         keys, codes = sorted_keys(self.keys)
@@ -126,12 +133,12 @@ def read_cells(table: Table, columns: Columns, calendar: Calendar) -> tuple[Cell
         keys = {ID: ids}
     else:
         return _wide(table, columns, calendar, ids)
-    time = _time_column(table, columns)
+    time = time_column(table, columns)
     value = table.require(*([columns.value] if columns.value else VALUE_NAMES), key="history.value")
     table.note("long: " + ", ".join(repr(table.header[k]) for k in (*keys.values(), time, value)))
     problems, parts = [], []
     try:
-        names, series = _series(table, keys)
+        names, series = read_series(table, keys)
         period, calendar = read_periods(table, time, calendar, None if columns.keys else series, columns.roll_up)
     except InputError as error:
         problems.append(str(error))
@@ -144,7 +151,7 @@ def read_cells(table: Table, columns: Columns, calendar: Calendar) -> tuple[Cell
     return _unique(table, names, series, period, parts[0], calendar, bool(columns.keys) or columns.roll_up), calendar
 
 
-def _time_column(table: Table, columns: Columns) -> int:
+def time_column(table: Table, columns: Columns) -> int:
     if columns.time:
         return table.require(columns.time, key="history.time")
     # After an index column, the times may lack a name too.
@@ -153,7 +160,7 @@ def _time_column(table: Table, columns: Columns) -> int:
     return unnamed - 1 if found is None and unnamed else table.require(*TIME_NAMES, key="history.time")
 
 
-def _series(table: Table, keys: dict[str, int]) -> tuple[pd.DataFrame, Ints]:
+def read_series(table: Table, keys: dict[str, int]) -> tuple[pd.DataFrame, Ints]:
     found, series = pd.DataFrame(index=[0]), np.zeros(len(table), dtype=np.int64)
     for name, column in keys.items():
         codes, labels = table.labels(column)
@@ -180,7 +187,7 @@ def _wide(table: Table, columns: Columns, calendar: Calendar, ids: int | None) -
         except BadTime as error:
             raise InputError(f"{table.name}, header: {times[error.position]!r} {error}") from None
         table.note("wide, a row for each series")
-        keys, series = _series(table, {ID: ids})
+        keys, series = read_series(table, {ID: ids})
         series, period = np.tile(series, len(others)), np.repeat(period, len(table))
     else:
         unnamed = next((k for k, cell in enumerate(table.header) if cell), 0)

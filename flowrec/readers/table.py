@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -47,6 +47,13 @@ class Table:
     def omit(self, text: str) -> None:
         self.note(text)
         self.omissions.append(text)
+
+    def without(self, dropped: Iterable[int]) -> "Table":
+        kept = sorted(set(range(len(self.header))) - set(dropped))
+        typed = {new: self.typed[old] for new, old in enumerate(kept) if old in self.typed}
+        return replace(
+            self, header=[self.header[k] for k in kept], columns=[self.columns[k] for k in kept], typed=typed
+        )
 
     def describe(self) -> str:
         return f"{self.name}: {'; '.join(self.notes)}"

@@ -9,7 +9,7 @@ import pandas as pd
 from flowrec.arrays import Floats, Mask
 from flowrec.structure import Structure
 from flowrec.weights import NAMED
-from tasks.config.schema import FlowRecOptions
+from tasks.config.reconcilers import FlowRecOptions
 
 COLUMNS = {"unique_id": object, "period": float, "lower": float, "upper": float, "weight": float, "fixed": float}
 

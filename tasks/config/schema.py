@@ -3,59 +3,18 @@
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from flowrec import limits
-from flowrec.arguments import validate_options
 from flowrec.calendar import Calendar
 from flowrec.errors import nearest, some
 from flowrec.hierarchy import group_columns
-from flowrec.losses import ensure_loss
 from flowrec.readers.history import Columns
-from flowrec.readers.table import clean_label
 from flowrec.readers.text import ReadOptions
 from tasks.config import defaults
-
-
-def _label(value: Any) -> Any:
-    if isinstance(value, bool | float):
-        raise ValueError(f"YAML reads this name as {value!r}; put it in quotes")
-    return clean_label(str(value)) if isinstance(value, str | int) else value
-
-
-def _zone(name: str) -> str:
-    if name not in available_timezones():
-        raise ValueError(f"unknown time zone {name!r}{nearest(name, available_timezones())}")
-    return name
-
-
-def _not_bool(value: Any) -> Any:
-    if isinstance(value, bool) or value != value:
-        raise ValueError(f"must be a number, not {value}")
-    return value
-
-
-Label = Annotated[str, BeforeValidator(_label), Field(min_length=1)]
-Zone = Annotated[str, AfterValidator(_zone)]
-Number = Annotated[float, BeforeValidator(_not_bool)]
-Whole = Annotated[int, BeforeValidator(_not_bool)]
-Positive = Annotated[Whole, Field(ge=1)]
-Weight = Annotated[Number, Field(ge=0, allow_inf_nan=False)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return {} if given is None else given
-        if unknown := [key for key in given if key not in cls.model_fields]:
-            raise ValueError("\n".join(f"unknown key {key!r}{nearest(key, cls.model_fields)}" for key in unknown))
-        return {key: value for key, value in given.items() if value is not None}
+from tasks.config.fields import Label, Names, Number, Positive, Section, Weight, Whole, Zone
+from tasks.config.reconcilers import FlowRecOptions, Reconciler, by_method
 
 
 class NetworkSection(Section):
@@ -108,67 +67,22 @@ class ReadSection(FileForm):
     files: dict[Label, FileForm] = {}
 
 
-class Reconciler(Section):
-    method: str
-
-
-class FlowRecOptions(Reconciler):
-    loss: Any = "l2"
-    weights: Label | dict[Label, Weight] | None = None
-    lower: Literal["auto"] | Number | dict[Label, Number] | None = None
-    upper: Number | dict[Label, Number] | None = None
-    bounds: Label | None = None
-    fixed: list[Label] = []
-    solver: str = "auto"
-    epsilon: Number = 0.0
-    time_limit: Number = 60.0
+class Regressors(Section):
+    known: Names = []
+    past: Names = []
+    file: Label | None = None
 
     @model_validator(mode="after")
-    def _compatible(self) -> Self:
-        validate_options(ensure_loss(self.loss), self.weights, self.solver, self.epsilon, self.time_limit)
+    def _distinct(self) -> Self:
+        if len(set(self.names)) < len(self.names) or {"ds", "y"} & set(self.names):
+            raise ValueError("name each regressor once, as `known` or as `past`, and none `ds` or `y`")
+        if self.file and not self.names:
+            raise ValueError("name the file's columns under `known` or `past`")
         return self
 
-
-class MinTOptions(Reconciler):
-    estimator: Literal["ols", "wls_struct", "wls_var", "shrink"] = "ols"
-    nonnegative: bool = False
-
-    @field_validator("estimator", mode="before")
-    @classmethod
-    def _other_spellings(cls, name: Any) -> Any:
-        spellings = {"mint_shrink": "shrink", "wls": "wls_var", "variance": "wls_var", "structural": "wls_struct"}
-        return spellings.get(str(name), name)
-
-
-class TopDownOptions(Reconciler):
-    proportions: Literal["forecast_proportions", "average_proportions", "proportion_averages"] = "proportion_averages"
-
-
-class MiddleOutOptions(TopDownOptions):
-    level: Label
-
-
-class ErmOptions(Reconciler):
-    estimator: Literal["closed", "reg", "reg_bu"] = "closed"
-    penalty: Weight = 0.01
-
-
-METHODS: dict[str, type[Reconciler]] = {
-    "flowrec": FlowRecOptions,
-    "mint": MinTOptions,
-    "bu": Reconciler,
-    "top_down": TopDownOptions,
-    "middle_out": MiddleOutOptions,
-    "erm": ErmOptions,
-}
-
-
-def _by_method(given: Any) -> Any:
-    if not isinstance(given, dict):
-        return given
-    if (method := str(given["method"])) not in METHODS:
-        raise ValueError(f"unknown method {method!r} (known: {some(METHODS, 9)}){nearest(method, METHODS)}")
-    return METHODS[method].model_validate(given)
+    @property
+    def names(self) -> list[str]:
+        return [*self.known, *self.past]
 
 
 class Backtest(Section):
@@ -222,9 +136,9 @@ class Config(Section):
     season: Annotated[Positive, Field(le=limits.PERIODS)] = 1
     horizon: Annotated[Positive, Field(le=limits.HORIZON)]
     models: Annotated[dict[Label, dict[str, Any]], Field(min_length=1)] = {}
-    combinations: list[Literal["mean", "median"]] = ["mean"]
+    combinations: list[Literal["blend", "mean", "median"]] = ["mean"]
     reconcilers: Annotated[
-        dict[Label, Annotated[Reconciler, BeforeValidator(_by_method)]], Field(min_length=1, validate_default=True)
+        dict[Label, Annotated[Reconciler, BeforeValidator(by_method)]], Field(min_length=1, validate_default=True)
     ] = defaults.RECONCILERS  # type: ignore[assignment]
     backtest: Backtest = Backtest()
     publish: Pin = Pin()
@@ -238,6 +152,8 @@ class Config(Section):
     stale: Stale = Stale()
     update: Updates = Updates()
     keep: Positive = 30
+    holidays: Names = []
+    regressors: Regressors = Regressors()
 
     _folder: Path = Path()
 
@@ -271,11 +187,14 @@ class Config(Section):
         return freq
 
     def model_post_init(self, _: Any) -> None:
-        """The default models depend on other keys."""
+        """The default set depends on other keys."""
         if self.default_models:
-            vars(self)["models"] = defaults.models(self.freq, self.season)
+            vars(self)["models"] = defaults.models(self.freq, self.season, self.publish.model)
             if "combinations" not in self.model_fields_set:
-                vars(self)["combinations"] = defaults.COMBINATIONS
+                vars(self)["combinations"] = defaults.combinations(self.publish.model)
+        if "reconcilers" not in self.model_fields_set:
+            for name in {self.publish.reconciler, self.update.reconciler} & defaults.ON_REQUEST.keys():
+                vars(self)["reconcilers"] = self.reconcilers | {name: by_method(defaults.ON_REQUEST[str(name)])}
 
     @property
     def enough_periods(self) -> int:
@@ -289,7 +208,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
         if "base" in self.reconcilers or set(self.combinations) & set(self.models):
-            raise ValueError("`base` cannot name a reconciler, nor `mean` or `median` a model; choose another name")
+            raise ValueError("`base` cannot name a reconciler, nor a combination a model; choose another name")
         for key, name, known in (
             ("publish.model", self.publish.model, [*self.models, *self.combined]),
             ("publish.reconciler", self.publish.reconciler, list(self.reconcilers)),
@@ -297,6 +216,11 @@ class Config(Section):
         ):
             if name is not None and name not in known:
                 raise ValueError(f"`{key}` is {name!r}, but must be one of {some(known, 12)}{nearest(name, known)}")
+        if self.holidays and Calendar(self.freq).unit == "step":
+            raise ValueError("`holidays` need dates, and `freq` counts steps")
+        history = self.history
+        if both := set(self.regressors.names) & {*self.network.keys, history.time, history.id, history.value}:
+            raise ValueError(f"{some(both)} cannot be a regressor, since it holds the history's ids, times or values")
         if self.selection.weights and not any(self.selection.weights.values()):
             raise ValueError("`selection.weights` are all zero")
         return self

@@ -3,12 +3,16 @@
 import numpy as np
 
 import flowrec
-from flowrec.errors import InputError
+from flowrec.calendar import Calendar
+from flowrec.errors import InputError, some
 from tasks.config.schema import Config
+from tasks.history.holidays import by_name
 from tasks.history.panel import build_panel
+from tasks.history.regressors import regressors_at
 from tasks.inputs.ingest import staleness
 from tasks.inputs.reading import Reading
 from tasks.inputs.sources import read_inputs
+from tasks.models.effects.filters import week_length
 from tasks.run import backtest_cutoffs
 from tasks.store.files import Store
 from tasks.store.history import History
@@ -24,10 +28,15 @@ def check(config: Config) -> tuple[list[str], list[str]]:
         with found.noting():
             panel = build_panel(config, found.given, history, history.last, found.timeline, found.costs)
             lines += [f"  {note}" for note in panel.notes]
+            regressors_at(config, history, panel, strict=True)
             found.problems += _conflicts(found, history, [history.last, *reversed(windows)])
         lines.append(f"Backtest windows: {len(windows)}")
         for text in staleness(config, history):
             (found.problems if config.stale.fail else lines).append(text if config.stale.fail else f"Warning: {text}")
+    if found.holidays:
+        lines.append(f"Holidays: {some(by_name(found.holidays))}")
+    elif not config.holidays and week_length(Calendar(config.freq)):
+        lines.append("Hint: if these flows follow public holidays, name the country, as in `holidays: US` or `DE-BY`")
     lines.append(f"Models: {', '.join([*config.models, *config.combined])}")
     lines.append(f"Reconcilers: {', '.join(config.reconcilers)}")
     with found.noting():

@@ -8,15 +8,16 @@ import numpy as np
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest, some
-from flowrec.readers.history import ID, ID_NAMES, Cells, open_history, overlay, read_cells, validate_span
+from flowrec.readers.history import ID, ID_NAMES, TIME_NAMES, Cells, open_history, overlay, read_cells, validate_span
 from flowrec.readers.rolling import roll_up
-from flowrec.readers.table import Table, respelled
+from flowrec.readers.table import Table, read_table, respelled
 from flowrec.structure import id_index
 from tasks.config.schema import Config
 from tasks.history.structure import structure_at
 from tasks.inputs.reading import Reading
+from tasks.inputs.regressors import RegressorLayers
 from tasks.store.files import natural
-from tasks.store.history import History
+from tasks.store.history import History, regressor_of
 
 
 def ensure_compatible(config: Config, stored: History) -> History:
@@ -48,6 +49,7 @@ def read_history_files(found: Reading, stored: History | None) -> Calendar:
     config, before = found.config, len(found.problems)
     calendar = stored.calendar if stored else Calendar(config.freq, config.timezone)
     streams = dict(stored.streams) if stored and not config.history.replace else {}
+    regressors = RegressorLayers(found, stored)
     for stream, pattern in (("rows", config.history.file), ("aggregates", config.history.aggregates)):
         columns = config.columns if stream == "rows" else replace(config.columns, keys=(), time=None, value=None)
         layers = []
@@ -56,7 +58,10 @@ def read_history_files(found: Reading, stored: History | None) -> Calendar:
                 with found.noting():
                     table = open_history(found.source(name), columns, config.form(name))
                     try:
-                        cells, calendar = read_cells(table, columns, calendar)
+                        extra = regressors.columns(table).values() if stream == "rows" else ()
+                        cells, calendar = read_cells(table.without(extra), columns, calendar)
+                        if extra:
+                            regressors.read(table, calendar, own_file=False)
                         layers.append(cells if columns.keys else _known(found, table, cells, stream))
                     finally:
                         found.notes.append(table.describe())
@@ -68,13 +73,15 @@ def read_history_files(found: Reading, stored: History | None) -> Calendar:
             cells, overruled = overlay(layers)
             found.omit(*[f"{pattern}: later files replace {overruled:,} values of earlier ones"] * bool(overruled))
             if columns.roll_up:
-                cells, notes = roll_up(cells, calendar, str(pattern))
+                cells, notes = roll_up(cells.observed(), calendar, str(pattern))
                 found.omit(*notes)
             old = stored and stored.streams.get(stream)
             both, changed = overlay([old, cells] if old else [cells])
+            if stream == "rows":
+                both, cells = both.observed(), cells.observed() if config.history.replace else cells
             streams[stream] = cells if config.history.replace else both
             if stream == "rows":
-                found.changes = f"{len(both) - len(old or ()):,} new values, {changed:,} corrected"
+                found.changes = f"{max(len(both) - len(old or ()), 0):,} new values, {changed:,} corrected"
                 if config.history.replace:
                     found.changes += f", {len(both) - len(cells):,} withdrawn"
                 elif both.period[-1] > cells.period[-1]:
@@ -87,7 +94,22 @@ def read_history_files(found: Reading, stored: History | None) -> Calendar:
                     found.structure = structure_at(config, found.given, streams[stream], found.timeline, found.costs)[0]
                 found.history = History(calendar, streams)
     found.structure = found.structure or found.given
+    if found.history:
+        with found.noting():
+            _read_regressors(found, regressors, calendar)
+            own = {name: cells for name, cells in streams.items() if not regressor_of(name)}
+            found.history = History(calendar, own | regressors.streams, regressors.categories)
     return calendar
+
+
+def _read_regressors(found: Reading, regressors: RegressorLayers, calendar: Calendar) -> None:
+    config = found.config
+    for name in _files(config, config.regressors.file) if config.regressors.file else ():
+        table = read_table(found.source(name), config.form(name), [*TIME_NAMES[:4], *config.regressors.names])
+        regressors.read(table, calendar, own_file=True)
+        found.notes.append(table.describe())
+        found.omissions += [f"{table.name}: {text}" for text in table.omissions]
+    regressors.require_all()
 
 
 def _known(found: Reading, table: Table, cells: Cells, stream: str) -> Cells:

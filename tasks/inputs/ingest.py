@@ -1,6 +1,8 @@
 """Lays the history files over the stored history, and decides which cutoffs a run covers."""
 
 import time
+from dataclasses import asdict
+from importlib.metadata import version
 
 import pandas as pd
 import pyarrow as pa
@@ -54,6 +56,7 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
 def _stage(store: Store, work: str, found: Reading) -> str:
     edges = [[*edge, cost] for edge, cost in found.costs.items()]
     store.write_json(f"{work}/edges.json", edges)
+    store.write_json(f"{work}/holidays.json", list(map(asdict, found.holidays)))
     if found.given:
         write_structure(store, f"{work}/given.parquet", found.given)
     for name, rules in found.rules.items():
@@ -63,7 +66,8 @@ def _stage(store: Store, work: str, found: Reading) -> str:
         del record[key]
     del record["history"]["file"]
     entries = [one.entries.to_csv() for one in found.rules.values()]
-    return digest(record, edges, entries, found.given and structure_digest(found.given))
+    own = [asdict(one) for one in found.holidays if not one.public], bool(found.holidays) and version("holidays")
+    return digest(record, own, edges, entries, found.given and structure_digest(found.given))
 
 
 def _cutoffs(config: Config, history: History, end: str | None, start: str | None, every: int) -> tuple[int, ...]:

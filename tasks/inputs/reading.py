@@ -9,6 +9,7 @@ from pathlib import Path
 from flowrec.errors import InputError
 from flowrec.network import Edge
 from flowrec.structure import Structure
+from tasks.config.holidays import Holiday
 from tasks.config.rules import Rules
 from tasks.config.schema import Config
 from tasks.events.timeline import Timeline
@@ -29,6 +30,7 @@ class Reading:
     costs: dict[Edge, float] = field(default_factory=dict)
     rules: dict[str, Rules] = field(default_factory=dict)
     timeline: Timeline = field(default_factory=Timeline)
+    holidays: list[Holiday] = field(default_factory=list)
     omissions: list[str] = field(default_factory=list)  # the notes that say what was left out or overruled
 
     @contextmanager

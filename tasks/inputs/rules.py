@@ -9,8 +9,9 @@ from flowrec.errors import InputError, nearest, some
 from flowrec.readers.series import read_bounds, read_weights
 from flowrec.structure import Structure
 from flowrec.weights import NAMED
+from tasks.config.reconcilers import FlowRecOptions
 from tasks.config.rules import COLUMNS, Rules
-from tasks.config.schema import Config, FlowRecOptions
+from tasks.config.schema import Config
 
 
 def read_rules(

@@ -6,9 +6,11 @@ from flowrec.network import path_id
 from flowrec.readers.structures import read_edges, read_matrix, read_paths
 from flowrec.structure import Structure
 from flowrec.updates.topology import place_id, places_on
-from tasks.config.schema import Config, FlowRecOptions
+from tasks.config.reconcilers import FlowRecOptions
+from tasks.config.schema import Config
 from tasks.events.ledger import read_timeline
 from tasks.inputs.history import ensure_compatible, read_history_files
+from tasks.inputs.holidays import read_holidays
 from tasks.inputs.reading import Reading
 from tasks.inputs.rules import read_rules
 from tasks.models import registry
@@ -33,6 +35,11 @@ def read_inputs(config: Config) -> Reading:
             found.costs, note = read_edges(found.source(network.edges), config.form(network.edges))
             found.notes.append(note)
     calendar = read_history_files(found, stored)
+    for entry in config.holidays:
+        with found.noting():
+            span = [found.history.first, found.history.last + config.horizon] if found.history else [0, 0]
+            first, last = calendar.labels(span).year
+            found.holidays += read_holidays(found, entry, range(first - 1, last + 2))
     routes = [*found.costs, *found.timeline.created.values()]
     also = {place_id(place) for route in routes for place in places_on(route)}
     also |= {path_id(name) for name in found.timeline.created}

@@ -4,6 +4,7 @@ A digest covers what the family says that its result depends on, and nothing els
 once, and a correction refits only what it touches.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -11,24 +12,32 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from tasks.history.panel import Panel
+from tasks.history.regressors import RegressorTables
 from tasks.models.family import Batch, Dependence
 from tasks.run import Run
 from tasks.store.arrays import read_structure, structure_digest
 from tasks.store.files import digest
 
-GROUP = "group:"
-
 
 class Population:
-    def __init__(self, panel: Panel, calendar: Calendar) -> None:
-        self.panel, self.calendar = panel, calendar
-        self.series = [row[np.isnan(row).argmin() :] + 0.0 for row in panel.values]
+    def __init__(self, panel: Panel, calendar: Calendar, values: Floats, regressors: RegressorTables) -> None:
+        self.panel, self.calendar, self.regressors = panel, calendar, regressors
+        self.starts = np.isnan(values).argmin(axis=1).tolist()
+        self.series = [row[start:] + 0.0 for row, start in zip(values, self.starts, strict=True)]
         self.histories = [digest(y) for y in self.series]
+
+    def _tables(self, depends: Dependence) -> dict[str, Floats]:
+        known = {f"known:{name}": one for name, one in self.regressors.known.items() if depends.known}
+        return known | {f"past:{name}": one for name, one in self.regressors.past.items() if depends.past}
 
     def digests(self, depends: Dependence) -> list[str]:
         found, structure = self.histories, self.panel.structure
+        if tables := self._tables(depends):
+            own = ((table[row, start:] for table in tables.values()) for row, start in enumerate(self.starts))
+            found = [digest(one, list(tables), *rows) for one, rows in zip(found, own, strict=True)]
         if depends.labels:
             labels = zip(found, structure.ids, structure.levels, self.panel.groups.to_numpy().tolist(), strict=True)
             found = [digest(row) for row in labels]
@@ -38,18 +47,32 @@ class Population:
         salt = digest(*shared)[:12] if shared else ""
         return [salt + one for one in found]
 
-    def table(self, rows: list[int], digests: list[str]) -> pa.Table:
+    def table(self, rows: list[int], digests: list[str], depends: Dependence) -> pa.Table:
         structure = self.panel.structure
-        columns = {"digest": digests, "unique_id": structure.ids, "level": structure.levels, "y": self.series}
-        groups = {GROUP + str(name): pa.array(one, pa.string()) for name, one in self.panel.groups.iloc[rows].items()}
-        return pa.table({name: [values[row] for row in rows] for name, values in columns.items()} | groups)
+        given: dict[str, Any] = {
+            "digest": digests,
+            "unique_id": structure.ids,
+            "level": structure.levels,
+            "y": self.series,
+        }
+        columns = {name: [values[row] for row in rows] for name, values in given.items()}
+        columns |= {name: [one[row, self.starts[row] :] for row in rows] for name, one in self._tables(depends).items()}
+        groups = {f"group:{name}": pa.array(one, pa.string()) for name, one in self.panel.groups.iloc[rows].items()}
+        return pa.table(columns | groups)
 
 
 def read_batch(run: Run, cutoff: int, name: str, depends: Dependence) -> tuple[Batch, list[str]]:
     """With the digest of each series."""
     table = run.store.read_table(name)
+
+    def rows(column: Any) -> list[Floats]:
+        return [np.array(one.values) for one in column]
+
+    def under(prefix: str, read: Callable[[Any], Any]) -> dict[str, Any]:
+        return {one.removeprefix(prefix): read(table[one]) for one in table.column_names if one.startswith(prefix)}
+
     ids, levels, digests = (table[column].to_pylist() for column in ("unique_id", "level", "digest"))
-    groups = {one.removeprefix(GROUP): table[one].to_pylist() for one in table.column_names if one.startswith(GROUP)}
+    groups = pd.DataFrame(under("group:", pa.ChunkedArray.to_pylist), index=range(len(ids)))
     whole = read_structure(run.store, run.staged(cutoff, "structure")) if depends.others and depends.labels else None
-    series, labels = [np.array(y.values) for y in table["y"]], pd.DataFrame(groups, index=range(len(ids)))
-    return Batch(series, ids, levels, labels, run.inputs.calendar, cutoff, whole), digests
+    regressors = under("known:", rows), under("past:", rows)
+    return Batch(rows(table["y"]), ids, levels, groups, run.inputs.calendar, cutoff, whole, *regressors), digests

@@ -3,7 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Spec:
     season: int
     horizon: int
     seed: int
+    adjust: bool = False  # it is fitted without the effects of holidays and known regressors, which are then put back
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Dependence:
     others: bool = False  # the histories of all other series, which then come in one batch
     labels: bool = False  # ids, levels and group labels; with `others`, also the structure
     times: bool = False  # the calendar
+    known: bool = False  # the regressors that are known in advance, and the holidays
+    past: bool = False  # the other regressors
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,9 @@ class Batch:
     calendar: Calendar
     cutoff: int
     structure: Structure | None = None  # if these are all its series, in its order
+    # For each series, from its first value; those that are known in advance, on through the horizon.
+    known: dict[str, list[Floats]] = field(default_factory=dict)
+    past: dict[str, list[Floats]] = field(default_factory=dict)
 
     def times(self, before: int, after: int) -> pd.Index:
         """The last `before` periods of the history, and the `after` that follow."""
@@ -69,6 +75,7 @@ class Fit:
 
 class Family(ABC):
     missing = ""  # what to install, if the family's library is not there
+    adjusts = False  # the default of its models' `adjust`
     gpu = False  # whether it goes to a worker that has one
 
     @abstractmethod

@@ -8,7 +8,7 @@ import math
 import os
 import tempfile
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -80,8 +80,8 @@ def _tuned(model: Spec) -> bool:
     return model.kind.startswith("Auto") and model.kind != "Autoformer"
 
 
-def _build(model: Spec, count: int, gpu: bool) -> Any:
-    kind, settings = classes()[model.kind], _settings(model, count, gpu)
+def _build(model: Spec, count: int, gpu: bool, exogenous: dict[str, list[str]]) -> Any:
+    kind, settings = classes()[model.kind], _settings(model, count, gpu) | exogenous
     if not _tuned(model):
         return kind(h=model.horizon, **settings)
     import optuna
@@ -115,10 +115,12 @@ class Neural(Family):
 
     def validate(self, model: Spec) -> None:
         with _quiet():
-            _build(model, 2, False)
+            _build(model, 2, False, {})
 
     def dependence(self, model: Spec) -> Dependence:
-        return Dependence(("neuralforecast", "torch"), seed=True, others=True)
+        kind = classes()[model.kind.removeprefix("Auto") if _tuned(model) else model.kind]
+        known, past = (bool(getattr(kind, flag, False)) for flag in ("EXOGENOUS_FUTR", "EXOGENOUS_HIST"))
+        return Dependence(("neuralforecast", "torch"), seed=True, others=True, known=known or past, past=past)
 
     def device(self) -> str:
         import torch
@@ -126,15 +128,35 @@ class Neural(Family):
         return "GPU" if torch.cuda.is_available() else "CPU"
 
     def fit(self, model: Spec, batch: Batch) -> list[Fit]:
-        return _train(model, batch.series, self.device() == "GPU")
+        return _train(model, batch, self.device() == "GPU")
 
 
-def _train(model: Spec, series: Sequence[Floats], gpu: bool) -> list[Fit]:
+def _frame(model: Spec, batch: Batch, usable: list[int]) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """Through the horizon, and which of its columns are regressors. A model that takes no future has all as past."""
+    lengths, h = [len(batch.series[k]) for k in usable], model.horizon
+    columns = {"y": batch.series} | {
+        f"x{k}": one for k, one in enumerate((*batch.known.values(), *batch.past.values()))
+    }
+    frame = pd.DataFrame({"unique_id": np.repeat(usable, np.add(lengths, h))})
+    frame["ds"] = np.concatenate([np.arange(max(lengths) - length, max(lengths) + h) for length in lengths])
+    for name, rows in columns.items():
+        frame[name] = np.concatenate(
+            [np.resize(rows[k], length + h) for k, length in zip(usable, lengths, strict=True)]
+        )
+    kind = classes()[model.kind.removeprefix("Auto") if _tuned(model) else model.kind]
+    names, count = list(columns)[1:], len(batch.known) * getattr(kind, "EXOGENOUS_FUTR", False)
+    return frame, {
+        key: own for key, own in {"futr_exog_list": names[:count], "hist_exog_list": names[count:]}.items() if own
+    }
+
+
+def _train(model: Spec, batch: Batch, gpu: bool) -> list[Fit]:
     """Tuning holds out the last horizon before the cutoff."""
     classes()
     import torch
     from neuralforecast import NeuralForecast
 
+    series = batch.series
     h, least = model.horizon, model.horizon * (2 if _tuned(model) else 1) + max(model.season, 6)
     usable = [k for k, y in enumerate(series) if len(y) >= least and np.ptp(y) > 0]
     # A constant needs no model, and would only teach the others nothing.
@@ -143,16 +165,18 @@ def _train(model: Spec, series: Sequence[Floats], gpu: bool) -> list[Fit]:
     if not usable:
         return fits
     lengths = [len(series[k]) for k in usable]
-    frame = pd.DataFrame({"unique_id": np.repeat(usable, lengths), "y": np.concatenate([series[k] for k in usable])})
-    frame["ds"] = np.concatenate([np.arange(max(lengths) - length, max(lengths)) for length in lengths])
+    whole, exogenous = _frame(model, batch, usable)
+    frame, ahead = whole[whole["ds"] < max(lengths)], ["unique_id", "ds", *exogenous.get("futr_exog_list", ())]
     torch.set_num_threads(int(os.environ.get("OMP_NUM_THREADS", "1")))
     with _quiet(), tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        engine = NeuralForecast([_build(model, len(usable), gpu)], freq=1)
+        engine = NeuralForecast([_build(model, len(usable), gpu, exogenous)], freq=1)
         engine.fit(frame, val_size=h if _tuned(model) or model.arguments.get("early_stop_patience_steps", 0) > 0 else 0)
 
         def predict(back: int) -> Floats:
             torch.manual_seed(model.seed)
-            found = engine.predict(frame[frame["ds"] < max(lengths) - back]).sort_values(["unique_id", "ds"])
+            seen = frame[frame["ds"] < (end := max(lengths) - back)]
+            future = whole[whole["ds"].between(end, end + h - 1) & whole["unique_id"].isin(seen["unique_id"])]
+            found = engine.predict(seen, futr_df=future[ahead] if ahead[2:] else None).sort_values(["unique_id", "ds"])
             values = np.full((len(series), h), np.nan)
             values[found["unique_id"].unique()] = found.iloc[:, 2].to_numpy(float).reshape(-1, h)
             return values

@@ -8,6 +8,7 @@ from tasks.history.panel import build_panel
 from tasks.history.stage import write_stage
 from tasks.models import registry
 from tasks.models.batches import Population
+from tasks.models.effects.staging import stage_populations
 from tasks.models.family import Spec
 from tasks.models.registry import dependence_of, family_of, model_key
 from tasks.progress import say
@@ -42,6 +43,8 @@ class Plan:
     data: dict[int, dict[str, str]] = field(
         default_factory=dict
     )  # by cutoff and cache key: a digest of what was fitted
+    effects: dict[int, str] = field(default_factory=dict)  # by cutoff: their digest, or nothing if there are none
+    weights: dict[int, dict[str, float]] = field(default_factory=dict)  # by cutoff: the blend's
 
     @property
     def candidates(self) -> list[str]:
@@ -54,7 +57,7 @@ class Plan:
 
 
 def fingerprint(run: Run) -> str:
-    seen = history_digest(read_history(run.store, run.inputs.snapshot), run.cutoff)
+    seen = history_digest(run.config, read_history(run.store, run.inputs.snapshot), run.cutoff)
     return digest(run.inputs.settings, seen, [model_key(registry.spec(run.config, name)) for name in run.config.models])
 
 
@@ -78,13 +81,14 @@ def plan(run: Run, workers: int) -> Plan:
     for cutoff in (run.cutoff, *run.windows):
         known = timeline.known_at(cutoff)
         panel = final if cutoff == run.cutoff else build_panel(config, given, history, cutoff, known, edges)
-        population, distinct = Population(panel, history.calendar), {key: one for one, key in planned.models.values()}
-        digests = {key: population.digests(dependence_of(model)) for key, model in distinct.items()}
-        write_stage(run, panel, final, population.histories, known.changes(cutoff, config.horizon))
+        populations, planned.effects[cutoff] = stage_populations(run, history, panel)
+        distinct = {key: one for one, key in planned.models.values()}
+        digests = {key: populations[one.adjust].digests(dependence_of(one)) for key, one in distinct.items()}
+        write_stage(run, panel, final, populations[False].histories, known.changes(cutoff, config.horizon))
         write_arrays(store, run.staged(cutoff, "digests"), digests)
         planned.data[cutoff] = {key: digest("".join(found)) for key, found in digests.items()}
-        for key, model in distinct.items():
-            planned.jobs.extend(_jobs(run, model, key, population, digests[key], workers))
+        for key, one in distinct.items():
+            planned.jobs.extend(_jobs(run, one, key, populations[one.adjust], digests[key], workers))
     planned.jobs.sort(key=lambda job: not dependence_of(job.model).others)  # the longest first
 
     say(f"As of {run.as_of}: {final.structure}")
@@ -110,9 +114,9 @@ def _jobs(run: Run, model: Spec, key: str, population: Population, digests: list
         parts = [wanted[k::count] for k in range(count)]
     jobs = []
     for part in parts:
-        batch = run.staged(cutoff, f"batch-{digest(part)}")
+        batch = run.staged(cutoff, f"batch-{digest(part, model.adjust, depends.known, depends.past)}")
         if not store.exists(batch):  # models share a batch
-            store.write_table(batch, population.table([rows[one] for one in part], digests))
+            store.write_table(batch, population.table([rows[one] for one in part], digests, depends))
         jobs.append(Job(model, key, cutoff, batch, f"{folder}/{digest(part)}.parquet", len(part)))
     return jobs
 

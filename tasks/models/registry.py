@@ -6,11 +6,13 @@ from flowrec.errors import InputError, nearest
 from tasks.config.schema import Config
 from tasks.models.family import Dependence, Family, Spec
 from tasks.models.neural import Neural
+from tasks.models.pooled.family import Pooled
 from tasks.models.statistical import Statistical
 from tasks.store.files import digest
 
 # Asked in this order, so those that are slow to import come last.
 FAMILIES: dict[str, Family] = {
+    "pooled": Pooled(),
     "statistical": Statistical(),
     "neural": Neural(),
 }
@@ -23,7 +25,9 @@ def spec(config: Config, name: str) -> Spec:
     kind = ALIASES.get(kind, kind)
     for label, family in FAMILIES.items():
         if kind in family.kinds():
-            return Spec(name, kind, arguments, label, config.season, config.horizon, config.seed)
+            if not isinstance(adjust := arguments.pop("adjust", family.adjusts), bool):
+                raise InputError(f"`models.{name}`: `adjust` must be true or false, not {adjust!r}")
+            return Spec(name, kind, arguments, label, config.season, config.horizon, config.seed, adjust)
     hint = nearest(kind, [*ALIASES, *(known for family in FAMILIES.values() for known in family.kinds())])
     advice = [family.missing for family in FAMILIES.values() if not family.kinds()]
     advice = advice or ["give a variant its model under `class`"]
@@ -43,6 +47,7 @@ def model_key(model: Spec) -> str:
     depends = dependence_of(model)
     libraries = {name: version(name) for name in depends.libraries}
     settings = [model.kind, model.arguments, model.season, model.horizon, model.seed if depends.seed else None]
+    settings += ["adjust"] * model.adjust
     return f"{model.kind}-{digest(depends.recipe, libraries, settings)[:12]}"
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from flowrec.arrays import Floats
+from flowrec.errors import InputError
 from tasks.history.stage import RESIDUALS
 from tasks.models.fallback import fall_back, implausible
 from tasks.models.family import Batch, Dependence, Family, Fit, Spec, parameters, require_known
@@ -26,11 +27,14 @@ def classes() -> dict[str, type]:
 
 def build(model: Spec) -> Any:
     kind = classes()[model.kind]
-    require_known(model.arguments, parameters(kind) - {"prediction_intervals", "trend_forecaster"}, model.kind)
+    known = parameters(kind) - {"prediction_intervals", "trend_forecaster"}
+    require_known(model.arguments, known | {"max_history"}, model.kind)
+    if type(most := model.arguments.get("max_history", 1)) is not int or most < 1:
+        raise InputError(f"`max_history` must be a whole number above zero, not {most!r}")
     seasonal = {"season_length": model.season} if "season_length" in parameters(kind) else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return kind(**seasonal | model.arguments)
+        return kind(**seasonal | {key: value for key, value in model.arguments.items() if key in known})
 
 
 class Statistical(Family):
@@ -41,7 +45,7 @@ class Statistical(Family):
         build(model)
 
     def dependence(self, model: Spec) -> Dependence:
-        return Dependence(("statsforecast",))
+        return Dependence(("statsforecast",), known=bool(getattr(classes()[model.kind], "uses_exog", False)))
 
     def instant(self, model: Spec) -> bool:
         return any(word in model.kind for word in INSTANT)
@@ -49,16 +53,32 @@ class Statistical(Family):
     def fit(self, model: Spec, batch: Batch) -> list[Fit]:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return [_fit_one(model, y) for y in batch.series]
+            return [_fit_one(model, y, [one[k] for one in batch.known.values()]) for k, y in enumerate(batch.series)]
 
 
-def _fit_one(model: Spec, y: Floats) -> Fit:
+def _exogenous(known: list[Floats], count: int, horizon: int) -> dict[str, Floats]:
+    """Without the columns that the history cannot tell from a constant or from the others."""
+    kept = [np.ones(count + horizon)]
+    for column in (one[-count - horizon :] for one in known):
+        scaled = (column - column[:count].mean()) / (column[:count].std() + 1e-9 * np.abs(column).max() + 1e-300)
+        if (
+            np.linalg.matrix_rank(np.column_stack([*kept, scaled])[:count], tol=1e-4) > len(kept)
+            and 3 * len(kept) < count
+        ):
+            kept.append(scaled)
+    table = np.column_stack(kept)[:, 1:]
+    return {"X": table[:count], "X_future": table[count:]} if table.size else {}
+
+
+def _fit_one(model: Spec, y: Floats, known: list[Floats]) -> Fit:
+    y = y[-model.arguments.get("max_history", len(y)) :]
+    given = {"h": model.horizon, **(_exogenous(known, len(y), model.horizon) if known else {})}
     np.random.seed(0)  # the few models that draw numbers use the global generator
     try:
         try:
-            found = build(model).forecast(y=y.copy(), h=model.horizon, fitted=True)
+            found = build(model).forecast(y=y.copy(), fitted=True, **given)
         except NotImplementedError:
-            found = build(model).forecast(y=y.copy(), h=model.horizon)
+            found = build(model).forecast(y=y.copy(), **given)
     except Exception as error:  # statsforecast signals a series that it cannot fit with any class
         return fall_back(model, y, describe(error))
     forecast = np.asarray(found["mean"], dtype=float)

@@ -13,7 +13,7 @@ from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError, nearest, some
 from flowrec.network import Network
 from flowrec.structure import Structure
-from tasks.config.schema import ErmOptions, MiddleOutOptions, MinTOptions, Reconciler, TopDownOptions
+from tasks.config.reconcilers import ErmOptions, MiddleOutOptions, MinTOptions, Reconciler, TopDownOptions
 
 LEAST_DEVIATION = 3e-4  # of the typical one; hierarchicalforecast refuses variances below 1e-8
 

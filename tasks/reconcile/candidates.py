@@ -14,7 +14,7 @@ from flowrec.arrays import Floats
 from flowrec.errors import InputError, SolverError
 from flowrec.solvers.problem import Status
 from flowrec.structure import unfactored
-from tasks.config.schema import FlowRecOptions
+from tasks.config.reconcilers import FlowRecOptions
 from tasks.execution import Call, Executor, reason
 from tasks.history.stage import Stage, read_stage
 from tasks.models.base import Base, read_base
@@ -117,7 +117,8 @@ def _libraries() -> list[Any]:
 def _target(plan: Plan, stage: Stage, pair: Pair, routed: bool = False) -> str:
     model, name = pair
     keys = [plan.models[model][1]] if model in plan.models else [key for _, key in plan.models.values()]
-    members = [*[model] * (model not in plan.models), *((key, plan.data[stage.cutoff][key]) for key in keys)]
+    members: list[Any] = [*[model] * (model not in plan.models), *((key, plan.data[stage.cutoff][key]) for key in keys)]
+    members += [plan.effects[stage.cutoff], plan.weights.get(stage.cutoff) if model == "blend" else None]
     key = digest(_libraries(), stage.key, members, plan.run.inputs.reconcilers.get(name), routed and stage.routing_key)
     return f"cache/reconciled/{stage.cutoff}/{key}.parquet"
 
@@ -126,8 +127,10 @@ def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Sta
     options = stage.run.config.reconcilers[name]
     if not isinstance(options, FlowRecOptions):
         run = baselines.prepare(options, stage.structure, base.values, base.residuals, stage.history)
-        return lambda: (run(), Status.SOLVED)
-    given = flowrec_arguments(stage, name, base.residuals) | options.model_dump(
+        if (off := base.off) is None:
+            return lambda: (run(), Status.SOLVED)
+        return lambda: (stage.structure.aggregate((run() * ~off)[stage.structure.n_aggregates :]), Status.SOLVED)
+    given = flowrec_arguments(stage, name, base.residuals, base.off) | options.model_dump(
         include={"loss", "solver", "epsilon", "time_limit"}
     )
     structure = unfactored(stage.structure)  # so that the measure includes all the cost

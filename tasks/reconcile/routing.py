@@ -30,7 +30,7 @@ class Routed:
 
 def route(stage: Stage, name: str, base: Base, values: Floats) -> Routed:
     """`values` are what this reconciler made of `base` with every route open."""
-    live = unrouted(stage, name, base.values, values, base.residuals)
+    live = unrouted(stage, name, base, values)
     options = stage.run.config.reconcilers.get(name)
     if stage.changes and options and not baselines.follows_routes(options, stage.structure):
         live = rebased(live, Objective())
@@ -96,5 +96,5 @@ def open_networks(routing: Routing) -> Iterator[tuple[Structure, Ints, list[int]
 def routed_bounds(stage: Stage, name: str, changes: bool = True) -> LiveState:
     """No flow, but the structure that every routed forecast has, and this reconciler's bounds on it."""
     zeros = np.zeros((len(stage.structure), stage.run.config.horizon))
-    live = unrouted(stage, name, zeros, zeros, None)
+    live = unrouted(stage, name, Base(zeros, zeros[:, :0], {}), zeros)
     return apply_changes(live, stage.cutoff, stage.changes, stage.evidence).live if changes else live

@@ -6,24 +6,28 @@ from typing import Any
 import numpy as np
 
 from flowrec import arguments
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Mask
 from flowrec.losses import ensure_loss
 from flowrec.updates.engine import LiveState, Objective, typical_weights
 from flowrec.updates.routing import Routing
 from flowrec.updates.sheet import Newcomers
 from flowrec.weights import FROM_RESIDUALS
-from tasks.config.schema import FlowRecOptions
+from tasks.config.reconcilers import FlowRecOptions
 from tasks.history.stage import Stage
+from tasks.models.base import Base
 from tasks.reconcile import baselines
 
 BASE = "base"  # stands for no reconciler
 Pair = tuple[str, str]  # a model and a reconciler
 
 
-def flowrec_arguments(stage: Stage, name: str, residuals: Floats | None) -> dict[str, Any]:
+def flowrec_arguments(stage: Stage, name: str, residuals: Floats | None, off: Mask | None) -> dict[str, Any]:
     """The `weights`, `residuals`, `lower`, `upper` and `fixed` of a FlowRec reconciler."""
     horizon = stage.run.config.horizon
-    given = stage.run.inputs.rules(name).arguments(stage.structure, stage.cutoff, horizon, stage.nonnegative)
+    rules = stage.run.inputs.rules(name)
+    given = rules.arguments(stage.structure, stage.cutoff, horizon, stage.nonnegative)
+    if off is not None and rules.allow_zero:
+        given |= _held_at_zero(stage, given, off)
     if isinstance(given["weights"], str) and given["weights"] in FROM_RESIDUALS:
         if residuals is not None and ((~np.isnan(residuals)).sum(axis=1) > 1).any():
             return given | {"residuals": residuals}
@@ -31,23 +35,31 @@ def flowrec_arguments(stage: Stage, name: str, residuals: Floats | None) -> dict
     return given | {"residuals": None}
 
 
-def unrouted(stage: Stage, name: str, base: Floats, values: Floats, residuals: Floats | None) -> LiveState:
+def _held_at_zero(stage: Stage, given: dict[str, Any], off: Mask) -> dict[str, Floats]:
+    """The bounds with which what is switched off takes no share of the others' adjustments."""
+    parts = off & (np.arange(len(off)) >= stage.structure.n_aggregates)[:, None]
+    return {side: np.where(parts, 0.0, given[side]) for side in ("lower", "upper")}
+
+
+def unrouted(stage: Stage, name: str, base: Base, values: Floats) -> LiveState:
     """What this reconciler made of the base forecasts, ready to follow events under its bounds and weights."""
     structure, inputs, options = stage.structure, stage.run.inputs, stage.run.config.reconcilers.get(name)
+    residuals = base.residuals if base.residuals.size else None
     lowest = 0.0 if getattr(options, "nonnegative", False) else -np.inf
     given: dict[str, Any] = {"weights": None, "residuals": None, "lower": lowest, "upper": np.inf, "fixed": None}
     newcomers, objective = Newcomers(lowest), Objective()
     if isinstance(options, FlowRecOptions):
-        given, rules = flowrec_arguments(stage, name, residuals), inputs.rules(name)
+        given, rules = flowrec_arguments(stage, name, residuals, base.off), inputs.rules(name)
         named = rules.newcomers(structure, stage.cutoff, inputs.config.horizon, stage.nonnegative)
         newcomers = Newcomers(*rules.defaults(stage.nonnegative), named=named)
         structural = isinstance(given["weights"], str) and given["weights"] == "structural"
         objective = Objective(ensure_loss(options.loss), structural, time_limit=options.time_limit)
     elif options and residuals is not None:
         objective = Objective(method=baselines.method(options, residuals, stage.history))
+        given |= {} if base.off is None else _held_at_zero(stage, given, base.off)
     weighting = arguments.ensure_weights(structure, given["weights"], given["residuals"], None)
     path, aggregate = typical_weights(structure, weighting.weights)
-    arrays = {"base": base, "values": values, "weight": weighting.weights, "shut": False}
+    arrays = {"base": base.values, "values": values, "weight": weighting.weights, "shut": False}
     arrays |= {
         "lower": given["lower"],
         "upper": given["upper"],

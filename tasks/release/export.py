@@ -10,6 +10,7 @@ from flowrec.errors import InputError
 from flowrec.readers.times import cutoff_of
 from tasks.config.schema import Config
 from tasks.progress import say, warn
+from tasks.release.explaining import explain, member_weights
 from tasks.store.files import Store
 from tasks.store.forecasts import Forecasts, read_forecasts
 from tasks.store.versions import Version, all_versions, current, despite_pruning
@@ -34,17 +35,22 @@ def find_version(config: Config, as_of: str | None = None) -> Version:
     return version
 
 
-def export(config: Config, as_of: str | None = None, everything: bool = False) -> pd.DataFrame:
-    return despite_pruning(Store.of(config), partial(_export, config, as_of, everything))
+def export(config: Config, as_of: str | None = None, everything: bool = False, why: bool = False) -> pd.DataFrame:
+    return despite_pruning(Store.of(config), partial(_export, config, as_of, everything, why))
 
 
-def _export(config: Config, as_of: str | None, everything: bool) -> pd.DataFrame:
+def _export(config: Config, as_of: str | None, everything: bool, why: bool) -> pd.DataFrame:
     store, version = Store.of(config), find_version(config, as_of)
     manifest, published = version.manifest(store), read_forecasts(store, version.file("forecast.parquet"))
     chosen = manifest["model"], manifest["reconciler"]
     if manifest["intervals"] == "stale":
         warn("the intervals are stale: they moved with an update, and the next run samples them anew")
     own = _frame(published, *chosen, {name: table for name, table in published.tables.items() if name != "base"})
+    if why:
+        weights = {f"weight:{name}": one for name, one in member_weights(version.run_manifest(store)).items()}
+        own = own.assign(
+            **{name: one.ravel() + 0.0 for name, one in explain(store, version, published).items()}, **weights
+        )
     if not everything:
         return own
     if version.kind == "update":

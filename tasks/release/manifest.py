@@ -9,7 +9,7 @@ from tasks.models.planning import Plan
 from tasks.scoring.backtest import Evaluation
 from tasks.secrets import redact_record
 
-LIBRARIES = ("flowrec", "statsforecast", "hierarchicalforecast")
+LIBRARIES = ("flowrec", "statsforecast", "hierarchicalforecast", "lightgbm", "holidays")
 
 
 def run_manifest(plan: Plan, stage: Stage, evaluation: Evaluation) -> dict[str, Any]:
@@ -26,6 +26,7 @@ def run_manifest(plan: Plan, stage: Stage, evaluation: Evaluation) -> dict[str, 
         "levels": list(stage.structure.tags),
         "windows": [inputs.calendar.text(cutoff) for cutoff in run.windows],
         "scores": [{"model": m, "reconciler": name, **score} for (m, name), score in evaluation.scores.items()],
+        "weights": plan.weights.get(run.cutoff, {}),
         "held_out": evaluation.held_out,
         "fitted": sum(job.count for job in plan.jobs),
         "failures": evaluation.failures,

@@ -22,13 +22,13 @@ def publish(plan: Plan, evaluation: Evaluation) -> Version | None:
     """None if an update has landed since the plan, which must then be made again."""
     run, store, name = plan.run, plan.run.store, new_id()
     stage = read_stage(run, run.cutoff)
-    calibrated, scores = (
+    spread, scores = (
         intervals.calibration(plan, evaluation.chosen, evaluation.windows) if run.config.levels else (None, {})
     )
     draft = Version(name, run.kind, run.cutoff, run.as_of, name, plan.fingerprint, bool(evaluation.failures))
     draft = replace(draft, snapshot=run.inputs.snapshot, read_at=run.inputs.read_at)
     try:
-        record = write_run(plan, stage, evaluation, draft, calibrated)
+        record = write_run(plan, stage, evaluation, draft, spread)
         record |= {"interval_scores": scores, "live": score_earlier(stage, all_versions(store))}
         store.write_json(draft.file("manifest.json"), run_manifest(plan, stage, evaluation) | record)
     except Exception:
@@ -62,7 +62,11 @@ def _overtaken_by(run: Run, versions: list[Version], end: int) -> Version | None
     if other.cutoff == run.cutoff or end < run.cutoff:
         return other
     latest, ours = read_latest(run.store)[1], read_history(run.store, run.inputs.snapshot)
-    return other if latest and history_digest(latest, run.cutoff) != history_digest(ours, run.cutoff) else None
+    return (
+        other
+        if latest and history_digest(run.config, latest, run.cutoff) != history_digest(run.config, ours, run.cutoff)
+        else None
+    )
 
 
 def _yield_to(run: Run, newer: Version) -> Version:

@@ -6,7 +6,8 @@ from flowrec.network import Network
 from flowrec.readers.event_schema import Record
 from flowrec.updates.engine import LiveState, Objective
 from flowrec.updates.topology import place_id
-from tasks.config.schema import METHODS, Config
+from tasks.config.reconcilers import METHODS
+from tasks.config.schema import Config
 from tasks.events.ledger import ledger
 from tasks.events.timeline import Timeline, place_of, start_of
 from tasks.history.panel import Evidence, build_panel

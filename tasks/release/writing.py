@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from flowrec.arrays import Floats
+from flowrec.calibration import Spread
 from flowrec.errors import some
-from flowrec.sampling import Calibration
+from flowrec.sampling import intervals_of
 from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState
-from tasks.config.schema import FlowRecOptions
+from tasks.config.reconcilers import FlowRecOptions
 from tasks.history.stage import Stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
@@ -19,12 +22,12 @@ from tasks.reconcile.routing import apply_changes, route, routed_bounds
 from tasks.reconcile.settings import unrouted
 from tasks.scoring import intervals
 from tasks.scoring.backtest import Evaluation
-from tasks.store.forecasts import LIMITS, PAST, UNROUTED, Forecasts, write_forecasts, write_state
+from tasks.store.forecasts import EFFECTS, LIMITS, PAST, UNROUTED, Forecasts, write_forecasts, write_state
 from tasks.store.versions import Version
 
 
 def write_run(
-    plan: Plan, stage: Stage, evaluation: Evaluation, draft: Version, calibrated: Calibration | None
+    plan: Plan, stage: Stage, evaluation: Evaluation, draft: Version, spread: Spread | None
 ) -> dict[str, Any]:
     """Returns what the manifest says about them."""
     run, config, (model, name) = plan.run, plan.run.config, evaluation.chosen
@@ -37,14 +40,19 @@ def write_run(
         write_forecasts(run.store, draft.file(file), forecasts)
 
     tables = {"forecast": live.values, "base": live.base}
-    if calibrated:
-        paths = intervals.samples(stage, name, base, live.routing, calibrated)[live.view()[1]]
-        tables |= intervals.quantiles(paths, live.values, config.levels)
+    if spread:
+        paths = intervals.samples(stage, name, base, live.routing, spread)[live.view()[1]]
+        tables |= intervals_of(paths, live.values, config.levels)
     write("forecast.parquet", tables)
     every = (live.values if pair == evaluation.chosen else read_routed(plan, stage, pair) for pair in evaluation.scores)
     write("all.parquet", {str(number): values for number, values in enumerate(every)})
     recent = max(4 * config.horizon, 4 * config.season, 24)
     write("recent.parquet", {"history": stage.delivered[:, -recent:]}, stage.structure)
+    effects = {"holidays": base.holidays, "regressors": base.regressors}
+    effects["ordinary"] = base.values - base.holidays - base.regressors
+    write(
+        EFFECTS, {key: np.broadcast_to(one, base.values.shape) + 0.0 for key, one in effects.items()}, stage.structure
+    )
     warnings = []
     if config.publish.reconciler == name != config.bounds_owner and (limits := limits_of(stage)):
         write(LIMITS, {"lower": limits.lower, "upper": limits.upper})
@@ -59,7 +67,7 @@ def write_run(
     state.drift = [{} if candidate.status == "solved" or updater != name else None for _ in state.drift]
     write_state(run.store, draft, state, loss)
     if stage.changes:
-        start = _within_limits(stage, name, unrouted(stage, name, base.values, candidate.values, base.residuals), False)
+        start = _within_limits(stage, name, unrouted(stage, name, base, candidate.values), False)
         write_state(run.store, draft, _for_updates(stage, name, base, start, False), loss, UNROUTED)
 
     if routed.applied:
@@ -90,7 +98,7 @@ def _for_updates(stage: Stage, name: str, base: Base, live: LiveState, routed: b
     updater = stage.run.config.update.reconciler
     if updater in (None, name):
         return live
-    other = unrouted(stage, str(updater), base.values, base.values, base.residuals)
+    other = unrouted(stage, str(updater), base, base.values)
     other = apply_changes(other, stage.cutoff, stage.changes, stage.evidence).live if routed else other
     ours, theirs = live.routing, other.routing
     theirs.sheet.values, theirs.displaced = ours.sheet.values, ours.displaced

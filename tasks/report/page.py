@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
+from flowrec.arrays import Floats
 from flowrec.network import Network
+from tasks.release.explaining import explain
 from tasks.report import charts, network
 from tasks.report.numbers import figure
 from tasks.store.files import Store
@@ -31,6 +33,8 @@ def render(store: Store, version: Version, board: "Board | None" = None) -> str:
         "costs": charts.costs(run),
         "forecasts": charts.forecasts(now, read_forecasts(store, version.run_file("recent.parquet")), _largest(now)),
         "adjustments": _adjustments(now),
+        "effects": _effects(now, explain(store, version, now)),
+        "weights": sorted(run.get("weights", {}).items(), key=lambda pair: -pair[1]),
         "binding": [(now.ids[row], values[row, binding[row]].max(), int(binding[row].sum())) for row in full[:ROWS]],
         "binding_count": len(full),
         "stranded": sorted(((sum(amounts), path) for path, amounts in own["stranded"].items()), reverse=True)[:ROWS],
@@ -60,3 +64,11 @@ def _adjustments(now: Forecasts) -> list[tuple[str, str, float, float]]:
     rows = [row for row in np.argsort(-moves.max(axis=1))[:ROWS] if moves[row].max() > 1e-9 * np.abs(values).max()]
     cells = [(row, int(moves[row].argmax())) for row in rows]
     return [(now.ids[row], now.calendar.text(now.cutoff + 1 + k), base[row, k], values[row, k]) for row, k in cells]
+
+
+def _effects(now: Forecasts, parts: dict[str, Floats]) -> list[tuple[str, str, list[float]]]:
+    sizes, values = np.abs(parts["holidays"]) + np.abs(parts["regressors"]), now.tables["forecast"]
+    rows = [row for row in np.argsort(-sizes.max(axis=1))[:ROWS] if sizes[row].max() > 1e-3 * np.abs(values[row]).max()]
+    tables = [*(parts[name] for name in ("ordinary", "holidays", "regressors", "events", "adjustment")), values]
+    cells = [(row, int(sizes[row].argmax())) for row in rows]
+    return [(now.ids[row], now.calendar.text(now.cutoff + 1 + k), [one[row, k] for one in tables]) for row, k in cells]

@@ -62,9 +62,9 @@ def evaluate(plan: Plan, failed: list[Failure]) -> Evaluation:
     # Rivals are compared on the favourite's windows, and one that lacks any of those is out.
     scored = np.array([(eligible[0], cutoff) not in lost for cutoff in run.windows], dtype=bool)
     rivals = [pair for pair in eligible if not any((pair, cutoff) in lost for cutoff in compress(run.windows, scored))]
-    selector = Selector(
-        config, levels, list(compress(run.windows, scored)), np.array([sums[pair][scored] for pair in rivals])
-    )
+    # The blend has already weighed these windows' evidence, and scores worst in the first, where it had none.
+    table, reluctance = np.array([sums[pair][scored] for pair in rivals]), 2.0 if rivals[0][0] == "blend" else 1.0
+    selector = Selector(config, levels, list(compress(run.windows, scored)), table, reluctance)
     chosen = selector.pick(list(range(scored.sum())))
     windows = [cutoff for cutoff in run.windows if (rivals[chosen], cutoff) not in lost]
     return Evaluation(rivals[chosen], selector.reason(chosen), scores, selector.held_out(), failures, windows)

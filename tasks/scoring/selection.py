@@ -25,6 +25,7 @@ class Selector:
     levels: list[str]
     cutoffs: list[int]
     sums: Floats  # candidate × window × level × step × sum
+    reluctance: float = 1.0
 
     def _score(self, sums: Floats) -> float:
         selection = self.config.selection
@@ -42,7 +43,7 @@ class Selector:
             return int(np.nan_to_num([self._score(sums[windows]) for sums in self.sums], nan=np.inf).argmin())
         scores = np.array([[self._score(sums[window]) for window in windows] for sums in self.sums])
         step = self.cutoffs[1] - self.cutoffs[0] if len(self.cutoffs) > 1 else self.config.horizon
-        return choose(scores, 0, self.config.selection.caution, max(self.config.horizon / step, 1.0))
+        return choose(scores, 0, self.config.selection.caution * self.reluctance, max(self.config.horizon / step, 1.0))
 
     def held_out(self) -> dict[str, float]:
         """Each window is scored with the choice that the windows ending before it would have made."""

@@ -16,6 +16,7 @@ from tasks.store.files import Store
 from tasks.store.versions import Version
 
 STATE = "state.parquet"
+EFFECTS = "effects.parquet"  # how much of each base forecast is due to holidays and to regressors
 PAST = "past.parquet"  # residuals and history, for a published baseline that needs them
 LIMITS = "limits.parquet"  # the bounds that a pinned reconciler is free to break
 UNROUTED = "unrouted.parquet"  # a run's state before the events, if it applied any

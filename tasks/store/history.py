@@ -1,7 +1,8 @@
 """History as numbered snapshots. Each lists blocks of periods, so a new day rewrites only the last block."""
 
+import json
 import uuid
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import lru_cache
 from pathlib import PurePosixPath
 from typing import Any
@@ -12,6 +13,7 @@ import pyarrow as pa
 
 from flowrec.calendar import Calendar
 from flowrec.readers.history import Cells, sorted_keys
+from tasks.config.schema import Config
 from tasks.store.files import Store, StoreError, digest, to_json
 from tasks.store.versions import despite_pruning
 
@@ -21,7 +23,8 @@ BLOCK = 64  # periods
 @dataclass(frozen=True)
 class History:
     calendar: Calendar
-    streams: dict[str, Cells]  # "rows", and perhaps "aggregates"
+    streams: dict[str, Cells]  # "rows", and perhaps "aggregates" and regressors
+    categories: dict[str, list[str]] = field(default_factory=dict)  # of the regressors that are not numbers
 
     @property
     def first(self) -> int:
@@ -30,6 +33,14 @@ class History:
     @property
     def last(self) -> int:
         return int(self.streams["rows"].period[-1])
+
+
+def regressor_stream(name: str, keys: list[str]) -> str:
+    return f"regressor:{json.dumps([name, *keys])}"
+
+
+def regressor_of(stream: str) -> str | None:
+    return json.loads(stream.removeprefix("regressor:"))[0] if stream.startswith("regressor:") else None
 
 
 def snapshot_file(number: int) -> str:
@@ -50,8 +61,10 @@ def cells_digest(cells: Cells) -> str:
     return digest(names, cells.series.astype(np.int32), cells.period.astype(np.int64), values)
 
 
-def history_digest(history: History, cutoff: int) -> list[str]:
-    return [cells_digest(cells.until(cutoff)) for cells in history.streams.values()]
+def history_digest(config: Config, history: History, cutoff: int) -> list[str]:
+    """Of all that a run as of this cutoff may see."""
+    ahead = {name: config.horizon * (regressor_of(name) in config.regressors.known) for name in history.streams}
+    return [cells_digest(cells.until(cutoff + ahead[name])) for name, cells in history.streams.items()]
 
 
 def write_history(store: Store, history: History, over: int, sources: dict[str, str]) -> int | None:
@@ -67,6 +80,7 @@ def write_history(store: Store, history: History, over: int, sources: dict[str, 
             return None
         raise
     record: dict[str, Any] = {"calendar": asdict(history.calendar), "streams": {}}
+    record |= {"categories": history.categories} if history.categories else {}
     for stream, cells in history.streams.items():
         blocks = record["streams"][stream] = []
         stored = {PurePosixPath(name).stem.partition("-")[0]: name for name in before["streams"].get(stream, ())}
@@ -95,7 +109,8 @@ def _table(cells: Cells, calendar: Calendar) -> pa.Table:
 def read_history(store: Store, number: int) -> History:
     record = store.read_json(snapshot_file(number))
     calendar = Calendar(**record["calendar"])
-    return History(calendar, {name: _read(store, calendar, *blocks) for name, blocks in record["streams"].items()})
+    streams = {name: _read(store, calendar, *blocks) for name, blocks in record["streams"].items()}
+    return History(calendar, streams, record.get("categories", {}))
 
 
 def read_latest(store: Store) -> tuple[int, History | None]:
@@ -118,7 +133,7 @@ def stored_end(store: Store) -> int:
     return despite_pruning(store, read)
 
 
-@lru_cache(maxsize=2)  # blocks are named by their content, and a backfill reads them for every cutoff
+@lru_cache(maxsize=16)  # blocks are named by their content, and a backfill reads them for every cutoff
 def _read(store: Store, calendar: Calendar, *blocks: str) -> Cells:
     parts = [_cells(store.read_table(name), calendar) for name in blocks]
     keys, codes = sorted_keys(pd.concat([part.keys for part in parts]))

@@ -5,7 +5,7 @@ import inspect
 
 import flowrec
 from flows.cli import parser
-from tasks.config import schema
+from tasks.config.fields import Section
 
 
 def _arguments(function):
@@ -46,5 +46,5 @@ def config_keys():
 
     return {
         kind.__name__: {key: field.is_required() for key, field in kind.model_fields.items()}
-        for kind in sections(schema.Section)
+        for kind in sections(Section)
     }

@@ -4,8 +4,10 @@ import pytest
 
 from flowrec import InputError
 from tasks import secrets
+from tasks.config.fields import Section
 from tasks.config.loading import load_config
-from tasks.config.schema import METHODS, Config, Section
+from tasks.config.reconcilers import METHODS
+from tasks.config.schema import Config
 from tasks.inputs.check import check
 from tasks.models import neural
 

@@ -32,6 +32,10 @@ def blocked(route, closed):
     return any(f">{place}>" in f">{route}>" for place in closed)
 
 
+def left(choices, closed):
+    return [route for route in choices if not blocked(route, closed)]
+
+
 class Truth:
     def __init__(self):
         self.switches = []  # filed, place, from when, closed
@@ -43,19 +47,19 @@ class Truth:
         state = {place: closed for filed, place, start, closed in self.switches if filed <= as_of and start <= when}
         return {place for place, closed in state.items() if closed}
 
-    def flows(self, demand, closed, real):
+    def flows(self, demand, closed, taken):
         found = dict.fromkeys(demand, 0.0)
         for route, amount in demand.items():
             choices = next((one for one in CHOICES if route in one), [])
-            open_ = [route] if not blocked(route, closed) else [one for one in choices if not blocked(one, closed)]
-            for taken in open_[-1:] if real(choices) else open_[:1]:
-                found[taken] = found.get(taken, 0) + amount
+            for host in taken(choices) if blocked(route, closed) else [route]:
+                found[host] = found.get(host, 0) + amount
         return found
 
     def happens(self, when):
         demand = {ROUTES[name]: amount for name, amount in DEMAND.items()}
         demand |= {route: 21 for _, route, start in self.openings if start < when}  # a new feed starts a day late
-        self.history[when] = self.flows(demand, self.closed(when), lambda _: True)
+        closed = self.closed(when)
+        self.history[when] = self.flows(demand, closed, lambda choices: left(choices, closed)[-1:])
         return self.history[when]
 
     def expected(self, as_of, when):
@@ -69,15 +73,15 @@ class Truth:
                 demand["P>Q"] = (3 * 4 + value) / 4  # its two nodes and its edge still say 4
 
         def observed(choices):
-            """Whether the history has the same routes shut, since the pair was last left alone."""
+            """Where the flow last went with the same routes shut, during this closure; or else the shortest way."""
             for number in sorted(past, reverse=True):
                 then = self.closed(number, as_of)
                 if not any(blocked(route, then) for route in choices if route in demand):
-                    return False
+                    break
                 same = all(blocked(one, then) == blocked(one, closed) for one in choices if one in {*seen, *demand})
                 if same and any(past[number].get(route) for route in choices):
-                    return True
-            return False
+                    return left(choices, then)[-1:]
+            return left(choices, closed)[:1]
 
         return {route: flow for route, flow in self.flows(demand, closed, observed).items() if flow}
 

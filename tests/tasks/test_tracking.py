@@ -56,6 +56,13 @@ def test_a_parent_run_and_a_child_for_each_pair(tracked):
     assert "Across 2 as-ofs" in render(tracked.store, find_version(tracked.config), board)
 
 
+def test_the_blends_weights_are_logged(tracked):
+    weights = tracked.set(models=["Naive", "SeasonalNaive"], combinations=["blend"]).run()["weights"]
+    assert track(tracked.config)
+    (parent,) = (run for run in runs(tracked)[1] if "mlflow.parentRunId" not in run.data.tags)
+    assert parent.data.metrics["blend_weight/SeasonalNaive"] == weights["SeasonalNaive"] > 0.5
+
+
 def test_a_run_that_mlflow_missed_or_half_got_is_logged_once_later(tracked, database, monkeypatch, caplog):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

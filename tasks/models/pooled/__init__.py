@@ -1,0 +1,1 @@
+"""Models that are trained across all series and levels at once."""

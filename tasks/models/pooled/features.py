@@ -1,0 +1,158 @@
+"""What a pooled model knows of one series, origin and step.
+
+A baseline forecast is a level times a seasonal index. Most features are other simple forecasts less that baseline, in
+units of the series' usual error. So one set of coefficients suits a smooth total and a noisy part alike.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowrec.arrays import Floats, Ints
+from tasks.models.effects.filters import moving_mean
+from tasks.models.pooled.smoothing import (
+    SPANS,
+    TURNS,
+    USUAL,
+    Shape,
+    fading,
+    index_of,
+    lagged,
+    level_of,
+    same_phase,
+    trailing_mean,
+)
+
+
+@dataclass(frozen=True)
+class Rhythm:
+    cycles: tuple[int, ...]  # the baseline's first
+    year: int  # periods, if no cycle is a year and the history has one; else 0
+    horizon: int
+
+
+@dataclass(frozen=True)
+class Rows:
+    baseline: Floats
+    unit: Floats
+    rivals: Floats  # row × feature: other forecasts less the baseline
+    traits: Floats  # row × trait: how noisy the series is, and how long its errors last
+    others: Floats  # row × feature, for the trees alone
+
+
+class Features:
+    def __init__(
+        self, values: Floats, relatives: Floats, known: list[Floats], past: list[Floats], rhythm: Rhythm
+    ) -> None:
+        """All are series × period, with no gap. `known` runs on through the horizon."""
+        self.values, self.known, self.past, self.rhythm = values, known, past, rhythm
+        cycle = rhythm.cycles[0]
+        self.pace = pace = max(min(rhythm.cycles) / 8, 1) if len(rhythm.cycles) > 1 else 1
+        signed = (values < 0).any(axis=1, keepdims=True)
+
+        def index(table: Floats, cycle: int, turns: float) -> Floats:
+            return np.where(signed, 1.0, index_of(table, cycle, turns))
+
+        anchor, span = trailing_mean(values, max(cycle, 4)), SPANS[USUAL] * pace
+        own = index(values, cycle, TURNS[0])
+        before = lagged(own, cycle)
+        self.main = Shape.of(values, cycle, own, span, anchor)
+        self.levels = [level_of(values, before, one * (pace if k else 1), anchor) for k, one in enumerate(SPANS)]
+        theirs = index(relatives, cycle, TURNS[0])
+        shapes = [(1, np.ones_like(values))]
+        if cycle > 1:
+            shapes += [(cycle, theirs), *((cycle, index(values, cycle, turns)) for turns in TURNS[1:])]
+        shapes += [
+            (other, index(table, other, TURNS[0])) for other in rhythm.cycles[1:] for table in (values, relatives)
+        ]
+        self.shapes = [Shape.of(values, length, table, span, anchor) for length, table in shapes]
+        base = trailing_mean(relatives, max(cycle, 4))
+        shared = [
+            level_of(relatives, lagged(theirs, cycle), SPANS[k] * (pace if k else 1), base) for k in (0, USUAL, -1)
+        ]
+        self.surges = [_ratio(one, shared[1]) for one in shared[::2]]
+        expected = lagged(self.main.level, 1) * before
+        self.errors = errors = values - expected
+        told = (np.arange(values.shape[1]) >= (cycle if values.shape[1] > cycle + 2 else 0)).astype(float)
+        memory = max(3 * min(rhythm.cycles), 30)
+        size = fading(np.abs(values), memory) / fading(np.ones(values.shape[1]), memory)
+        noise = (fading(np.abs(errors) * told, memory) + 0.1 * size / memory) / (fading(told, memory) + 1 / memory)
+        self.unit = noise + 1e-3 * size + 0.02 * noise.mean(axis=1, keepdims=True) + 1e-100
+        self.size = size
+        tame = np.clip(errors / self.unit, -3, 3) * told
+        self.lasting = fading(tame * lagged(tame, 1), 3 * memory) / (fading(tame**2, 3 * memory) + 3 / memory)
+        self.yearly = (
+            [self._smoothed(table, min(rhythm.cycles)) for table in (values, relatives)] if rhythm.year else []
+        )
+        self.means = [fading(one, memory) / fading(np.ones(one.shape[1]), memory) for one in (*known, *past)]
+
+    @staticmethod
+    def _smoothed(table: Floats, cycle: int) -> tuple[Floats, Floats, Floats]:
+        return (
+            moving_mean(table, cycle | 1),
+            moving_mean(table, 4 * cycle + 1),
+            _ratio(table, moving_mean(table, 7, cycle)),
+        )
+
+    def at(self, rows: Ints, origins: Ints, steps: Ints) -> Rows:
+        values, cycle, here = self.values, self.main.cycle, (rows, origins)
+        index = self.main.at(rows, origins, steps)
+        for shape in self.shapes[::-1]:  # before the first turn is over
+            index = np.where(np.isnan(index), shape.at(rows, origins, steps), index)
+        level, unit = self.main.level[here], self.unit[here]
+        baseline = index * level
+        rivals = [index * one[here] for k, one in enumerate(self.levels) if k != USUAL]
+        rivals += [shape.at(rows, origins, steps) * shape.level[here] for shape in self.shapes]
+        for length in self.rhythm.cycles:
+            when = np.array([same_phase(origins, steps, length, back) for back in range(5)])
+            alike = np.where(when >= 0, values[rows, when.clip(0)], baseline)
+            rivals += [alike[0], alike[1], np.median(alike[:3], axis=0), np.median(alike, axis=0)]
+            rivals.append(baseline + np.where(when[0] >= 0, self.errors[rows, when[0].clip(0)], 0))
+        recent = self.errors[rows[:, None], (origins[:, None] - np.arange(9)).clip(0)]
+        rivals += [
+            baseline + one for one in (*recent[:, :2].T, np.median(recent[:, :3], axis=1), np.median(recent, axis=1))
+        ]
+        for back in (max(cycle, 4), 4 * max(cycle, 4)):
+            slope = (level - self.main.level[rows, (origins - back).clip(0)]) / back
+            rivals.append(baseline + index * slope * (steps + SPANS[USUAL] * self.pace))
+        rivals += [baseline * (1 + one[here]) for one in self.surges]
+        rivals += [baseline * (1 + one) for one in self._last_years(rows, origins, steps)]
+        drivers = self._drivers(rows, origins, steps)
+        table = (np.array(rivals) - baseline) / unit
+        reach = np.abs(baseline) / (np.abs(baseline) + 10 * unit) * 10
+        table = np.vstack(
+            [np.nan_to_num(table).clip(-30, 30), reach * np.sign(baseline), *(reach * one for one in drivers)]
+        ).T
+        noisy = np.log((unit / (self.size[here] + 1e-100)).clip(0.003, 3)) / 2 + 1
+        others = [steps, index, level / unit, *drivers, *(one[rows, origins + steps] for one in self.known)]
+        return Rows(baseline, unit, table, np.column_stack([noisy, self.lasting[here]]), np.column_stack(others))
+
+    def _last_years(self, rows: Ints, origins: Ints, steps: Ints) -> list[Floats]:
+        """How the series and its relatives went on from this date in earlier years."""
+        found, year = [], self.rhythm.year
+        for near, wide, odd in self.yearly:
+            starts = np.array([origins - back * year for back in (1, 2, 3)])
+            valid = (starts >= min(self.rhythm.cycles)) & (starts + steps < origins - 3 * min(self.rhythm.cycles))
+            start, end = starts.clip(0), (starts + steps).clip(0, near.shape[1] - 1)
+            changes = [_ratio(near[rows, end], near[rows, start]), _ratio(wide[rows, end], wide[rows, start])]
+            changes += [_ratio(near[rows, end], wide[rows, end]), odd[rows, end]]
+            found += [(one * valid).sum(axis=0) / (valid.sum(axis=0) + 0.5) for one in changes]
+        return found
+
+    def _drivers(self, rows: Ints, origins: Ints, steps: Ints) -> list[Floats]:
+        """Each regressor against its recent mean: a known one at the target, a past one as near to it as is known."""
+        found, targets = [], origins + steps
+        for table, mean in zip(self.known, self.means, strict=False):
+            found.append(table[rows, targets] - mean[rows, origins])
+        lags = sorted({*range(1, 8), self.rhythm.horizon, min(self.rhythm.cycles), 2 * min(self.rhythm.cycles)})
+        for table, mean in zip(self.past, self.means[len(self.known) :], strict=True):
+            found.append(table[rows, origins] - mean[rows, origins])
+            for lag in lags:
+                when = (targets - lag).clip(0, origins)
+                found.append((table[rows, when] - mean[rows, origins]) * (lag >= steps))
+        return found
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    """Less one, and within ±2."""
+    return 2 * (top - bottom) / (np.abs(top) + np.abs(bottom) + 1e-100)
