@@ -64,7 +64,7 @@ def adjust(
     marked = none
     if holiday_counts(holidays, calendar, periods).any() and volume.any() and count > 2:
         marked = holiday_effects(logs - driven[:, :count], known, volume, holidays, calendar, periods, cycle)
-        marked = np.where(np.abs(marked) < 1e-9, 0, marked.clip(-6, 6)) * (volume > 0)[:, None]
+        marked = np.where(np.abs(marked) < 1e-9, 0, marked.clip(-6, 6)) * (np.ptp(whole, axis=1) > 0)[:, None]
     effects = Effects(marked, driven, off, shift, signed)
     adjusted = effects.moved(whole, -(marked + driven)[:, :count])
     # Where little is left, undoing the effect would mostly blow up noise.

@@ -14,6 +14,8 @@ from tasks.history.holidays import AROUND, by_name, grain, holiday_counts, local
 from tasks.models.effects.filters import by_phase, irregular, week_length
 
 MOST_NAMES = 60  # with an effect of their own; the rarer holidays share one
+DOUBT = 6.0  # a series' noise counts this many times over, since it is worse around holidays
+FIRM = 3  # the weight of the usual variance against that of one coefficient
 LIKE_SUNDAY = 0.5  # how far a public holiday is taken to be, until the history shows one
 
 
@@ -38,8 +40,13 @@ def holiday_effects(
     design *= np.append(0.3 * np.abs(common) + 0.15 * np.concatenate([spreads, spreads / size]), 0.4)[:, None]
     left = (rest - irregular(effects[:, :count], cycle)) * known
     basis, sizes, times = np.linalg.svd(irregular(design[:, :count], cycle), full_matrices=False)
-    noise = (left**2).sum(axis=1) / np.maximum(known.sum(axis=1), 1) * _per_day(calendar) + 1e-9
-    return effects + (left @ times.T * sizes / (sizes**2 + 2 * noise[:, None])) @ (basis.T @ design)
+    along, squares, counts = left @ times.T, (left**2).sum(axis=1), np.maximum(known.sum(axis=1), 1)
+    taken = np.zeros_like(along)
+    for _ in range(3):  # the noise is what the departures leave
+        noise = (squares - (along**2 * taken * (2 - taken)).sum(axis=1)).clip(0) / (counts - taken.sum(axis=1)).clip(1)
+        inverse = 1 / (sizes**2 + DOUBT * _per_day(calendar) * noise[:, None] + 1e-9)
+        taken = sizes**2 * inverse
+    return effects + (along * sizes * inverse) @ (basis.T @ design)
 
 
 def _per_day(calendar: Calendar) -> float:
@@ -85,5 +92,5 @@ def _sparse_fit(design: Floats, target: Floats, variances: Floats) -> Floats:
         # Neighbouring errors go together, and a holiday is never quite the same twice.
         lasting = np.clip(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300), 0, 0.9)
         noise = (errors @ errors + np.vdot(gram, covariance)) / len(target) * (1 + lasting) / (1 - lasting) + 1e-12
-        prior = (0.1 * variances + fit**2 + np.diag(covariance)) / 2
+        prior = (0.1 * FIRM * variances + fit**2 + np.diag(covariance)) / (1 + FIRM)
     return fit

@@ -4,7 +4,7 @@ A baseline forecast is a level times a seasonal index. Most features are other s
 units of the series' usual error. So one set of coefficients suits a smooth total and a noisy part alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from tasks.models.pooled.smoothing import (
     same_phase,
     trailing_mean,
 )
+
+BUSY = 0.6  # errors grow with the seasonal index to this power
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class Features:
         ]
         self.surges = [_ratio(one, shared[1]) for one in shared[::2]]
         expected = lagged(self.main.level, 1) * before
-        self.errors = errors = values - expected
+        self.busy = replace(self.main, index=((own + theirs) / 2).clip(0.003, 4) ** BUSY)
+        self.errors = errors = (values - expected) / lagged(self.busy.index, cycle).clip(0.2)
         told = (np.arange(values.shape[1]) >= (cycle if values.shape[1] > cycle + 2 else 0)).astype(float)
         memory = max(3 * min(rhythm.cycles), 30)
         size = fading(np.abs(values), memory) / fading(np.ones(values.shape[1]), memory)
@@ -99,7 +102,8 @@ class Features:
         index = self.main.at(rows, origins, steps)
         for shape in self.shapes[::-1]:  # before the first turn is over
             index = np.where(np.isnan(index), shape.at(rows, origins, steps), index)
-        level, unit = self.main.level[here], self.unit[here]
+        busy = np.nan_to_num(self.busy.at(rows, origins, steps), nan=1.0)
+        level, unit = self.main.level[here], self.unit[here] * busy
         baseline = index * level
         rivals = [index * one[here] for k, one in enumerate(self.levels) if k != USUAL]
         rivals += [shape.at(rows, origins, steps) * shape.level[here] for shape in self.shapes]
@@ -107,10 +111,11 @@ class Features:
             when = np.array([same_phase(origins, steps, length, back) for back in range(5)])
             alike = np.where(when >= 0, values[rows, when.clip(0)], baseline)
             rivals += [alike[0], alike[1], np.median(alike[:3], axis=0), np.median(alike, axis=0)]
-            rivals.append(baseline + np.where(when[0] >= 0, self.errors[rows, when[0].clip(0)], 0))
+            rivals.append(baseline + busy * np.where(when[0] >= 0, self.errors[rows, when[0].clip(0)], 0))
         recent = self.errors[rows[:, None], (origins[:, None] - np.arange(9)).clip(0)]
         rivals += [
-            baseline + one for one in (*recent[:, :2].T, np.median(recent[:, :3], axis=1), np.median(recent, axis=1))
+            baseline + busy * one
+            for one in (*recent[:, :2].T, np.median(recent[:, :3], axis=1), np.median(recent, axis=1))
         ]
         for back in (max(cycle, 4), 4 * max(cycle, 4)):
             slope = (level - self.main.level[rows, (origins - back).clip(0)]) / back
@@ -118,12 +123,12 @@ class Features:
         rivals += [baseline * (1 + one[here]) for one in self.surges]
         rivals += [baseline * (1 + one) for one in self._last_years(rows, origins, steps)]
         drivers = self._drivers(rows, origins, steps)
-        table = (np.array(rivals) - baseline) / unit
+        table = (np.array(rivals) - baseline) / unit * np.minimum(2 * busy, 1)
         reach = np.abs(baseline) / (np.abs(baseline) + 10 * unit) * 10
         table = np.vstack(
             [np.nan_to_num(table).clip(-30, 30), reach * np.sign(baseline), *(reach * one for one in drivers)]
         ).T
-        noisy = np.log((unit / (self.size[here] + 1e-100)).clip(0.003, 3)) / 2 + 1
+        noisy = np.log((self.unit[here] / (self.size[here] + 1e-100)).clip(0.003, 3)) / 2 + 1
         others = [steps, index, level / unit, *drivers, *(one[rows, origins + steps] for one in self.known)]
         return Rows(baseline, unit, table, np.column_stack([noisy, self.lasting[here]]), np.column_stack(others))
 

@@ -13,7 +13,7 @@ MOST_SERIES = 1_000  # that are trained on, and that are in memory at once
 FITTED = 120  # periods with a residual
 FAVOUR = 0.7  # a series is drawn in proportion to its volume to this power
 RECENCY = 1.5  # and an origin's age is a uniform number to this one
-HUBER, RIDGE = 2.5, 0.01
+HUBER, RIDGE = 2.5, 0.03
 
 
 @dataclass(frozen=True)
