@@ -15,6 +15,7 @@ from benchmarks import datasets
 from benchmarks.harness import heading, options, row
 from flowrec.metrics import coverage
 from flowrec.readers.times import cutoff_of
+from flowrec import reconcile
 from tasks import pipeline
 from tasks.config.loading import load_config
 from tasks.execution import Executor
@@ -74,9 +75,17 @@ def default(name: str, data: Path | None, store: str = "default", **more: Any) -
 
 def reference(name: str, data: Path | None) -> pd.DataFrame:
     folder = datasets.RESULTS / "accuracy" / name
+    path = datasets.write_config(name, data, folder, "reference.yaml", **REFERENCE)
     if not (saved := folder / "reference.parquet").exists():
-        forecasts(datasets.write_config(name, data, folder, "reference.yaml", **REFERENCE)).to_parquet(saved)
-    return pd.read_parquet(saved)
+        forecasts(path).to_parquet(saved)
+    frame = pd.read_parquet(saved)
+    if name in datasets.GROUPED:  # their notes define it as MinT-OLS of base forecasts that are cut off at zero
+        config = load_config(path)
+        found = read_inputs(config)
+        as_ofs = map(found.history.calendar.text, datasets.origins(name, found.history.last, config.horizon))
+        bases = (export(config, as_of, why=True).base.to_numpy().reshape(-1, config.horizon) for as_of in as_ofs)
+        frame["forecast"] = np.concatenate([reconcile(found.structure, one.clip(0)).values.ravel() for one in bases])
+    return frame
 
 
 def points(names: list[str], data: Path | None) -> None:

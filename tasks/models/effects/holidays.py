@@ -15,7 +15,7 @@ from tasks.models.effects.filters import by_phase, irregular, week_length
 
 MOST_NAMES = 60  # with an effect of their own; the rarer holidays share one
 DOUBT = 6.0  # a series' noise counts this many times over, since it is worse around holidays
-FIRM = 3  # the weight of the usual variance against that of one coefficient
+FIRM = 6  # the weight of the usual variance against that of one coefficient
 LIKE_SUNDAY = 0.5  # how far a public holiday is taken to be, until the history shows one
 
 

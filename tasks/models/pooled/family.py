@@ -12,10 +12,10 @@ ARGUMENTS: dict[str, dict[str, float]] = {
     "PooledLinear": {"rows": 60_000},
     "PooledTrees": {
         "rows": 60_000,
-        "n_estimators": 120,
-        "learning_rate": 0.06,
-        "num_leaves": 24,
-        "min_child_samples": 100,
+        "n_estimators": 160,
+        "learning_rate": 0.07,
+        "num_leaves": 32,
+        "min_child_samples": 50,
     },
 }
 SHORTEST = 5  # periods
