@@ -13,9 +13,9 @@ from scipy.stats import gmean
 
 from benchmarks import datasets
 from benchmarks.harness import heading, options, row
+from flowrec import reconcile
 from flowrec.metrics import coverage
 from flowrec.readers.times import cutoff_of
-from flowrec import reconcile
 from tasks import pipeline
 from tasks.config.loading import load_config
 from tasks.execution import Executor

@@ -13,7 +13,7 @@ from flowrec.arrays import Floats, Mask
 from flowrec.errors import InfeasibleError, InputError, nearest, some
 from flowrec.frames import Layout
 from flowrec.losses import L2, Loss
-from flowrec.sampling import resample
+from flowrec.sampling import resample, with_borrowed
 from flowrec.solvers.conic import form_of
 from flowrec.structure import Structure
 
@@ -155,7 +155,10 @@ def ensure_samples(
         if not errors.size:
             raise InputError("`residuals` has no value to draw from")
         limits.require_within(base.size * int(samples or DRAWS), limits.CELLS, "series × horizon × samples")
-        return base[..., None] + resample(errors, base.shape[1], int(samples or DRAWS), seed)
+        return base[..., None] + resample(with_borrowed(errors, base, seed), base.shape[1], int(samples or DRAWS), seed)
+    if isinstance(samples, pd.DataFrame) and not isinstance(samples.index, pd.RangeIndex):
+        by_id = pd.Series(list(_numbers(samples, "`samples`")), samples.index)
+        samples = _by_series(structure, by_id, np.nan, "`samples`")
     drawn = _numbers(samples, "`samples`")
     drawn = drawn[:, None] if drawn.ndim == 2 and base.shape[1] == 1 else drawn
     if drawn.ndim != 3 or drawn.shape[:2] != base.shape or not drawn.size or np.isinf(drawn).any():

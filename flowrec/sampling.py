@@ -10,6 +10,17 @@ from flowrec.calibration import Spread
 LASTING = 0.7  # the correlation of one step's error with the next
 
 
+def with_borrowed(residuals: Floats, base: Floats, seed: int) -> Floats:
+    """A series with no residuals is not certain: it errs like the one nearest in size, at other times."""
+    rng, sizes, found = np.random.default_rng([seed, 1]), np.abs(np.nan_to_num(base)).mean(axis=1), residuals.copy()
+    lacking = np.isnan(residuals).all(axis=1)
+    lenders = np.flatnonzero(~lacking & (sizes > 0))
+    for row in np.flatnonzero(lacking & bool(len(lenders))):
+        lender = lenders[np.abs(sizes[lenders] - sizes[row]).argmin()]
+        found[row] = rng.permutation(residuals[lender]) * np.sqrt(sizes[row] / sizes[lender])
+    return found
+
+
 def resample(residuals: Floats, horizon: int, count: int, seed: int) -> Floats:
     """Series × step × sample. A sample is one stretch of all series' residuals, so errors stay correlated.
 

@@ -9,8 +9,8 @@ LONGEST_ETS_SEASON = 24  # ETS estimates a state for each period of the season, 
 Entries = dict[str, dict[str, Any]]
 
 RECONCILERS: Entries = {
-    "structural": {"method": "flowrec", "weights": "structural", "lower": "auto"},
     "flowrec": {"lower": "auto"},
+    "structural": {"method": "flowrec", "weights": "structural", "lower": "auto"},
     "mint": {},
     "bu": {},
 }

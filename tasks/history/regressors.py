@@ -25,6 +25,7 @@ class RegressorTables:
 
     known: dict[str, Floats] = field(default_factory=dict)  # through the horizon
     past: dict[str, Floats] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 def regressors_at(config: Config, history: History, panel: Panel, strict: bool) -> RegressorTables:
@@ -39,8 +40,10 @@ def regressors_at(config: Config, history: History, panel: Panel, strict: bool) 
         labels = history.categories.get(name)
         if labels and "" in labels and not (values[:, :count] == labels.index("")).any():
             values[values == labels.index("")] = np.nan  # an empty cell is a category only if the past has such
+        doubts = _settle_blanks(config, panel, name, values, listed) if labels is None else []
         if strict:
             _require_values(config, history, panel, name, values, listed)
+            found.warnings.extend([*doubts, *_unseen(history, panel, name, values)])
         for column, table in _columns(name, values, count, labels).items():
             (found.known if known else found.past)[column] = np.vstack([means[: structure.n_aggregates] @ table, table])
     return found
@@ -79,6 +82,37 @@ def _owners(panel: Panel, keys: pd.DataFrame) -> Iterator[Ints]:
     elif set(keys) <= set(panel.groups):
         labels = panel.groups.iloc[structure.n_aggregates :][list(keys)].fillna("")
         yield pd.MultiIndex.from_frame(keys).get_indexer(pd.MultiIndex.from_frame(labels))
+
+
+def _settle_blanks(config: Config, panel: Panel, name: str, values: Floats, listed: Mask) -> list[str]:
+    """A column of ones and blanks is a flag. In a file of plans, so is a list of the times at which it is set."""
+    count, blank = panel.values.shape[1], np.isnan(values)
+    flowing = (np.abs(panel.values) > 0)[panel.structure.n_aggregates :] & ~panel.filled[panel.structure.n_aggregates :]
+    if (blank[:, :count] & flowing).sum() <= 0.2 * flowing.sum() or blank[:, :count].all():
+        return []
+    if (values[~blank] == 1).all():
+        meant = listed | (np.arange(values.shape[1]) < count) | bool(config.regressors.file and listed[:, count:].any())
+        values[blank & meant] = 0
+        return []
+    return [f"the regressor {name!r} is often empty, and then keeps the value before; write 0 where that is meant"]
+
+
+def _unseen(history: History, panel: Panel, name: str, values: Floats) -> list[str]:
+    """Future values unlike any in the history, whose effect nothing can have learnt."""
+    m, count, labels = panel.structure.n_aggregates, panel.values.shape[1], history.categories.get(name)
+    past, future = values[:, :count][~np.isnan(values[:, :count])], values[:, count:]
+    low, high = past.min(), past.max()
+    odd = (future < 2 * low - high) | (future > 2 * high - low) | ((future == 0) & (low > 0))
+    odd = ~np.isin(future, past) & ~np.isnan(future) if labels else odd
+    if not odd.any():
+        return []
+    rows, steps = np.nonzero(odd)
+    value, ids = future[rows[0], steps[0]], (panel.structure.ids[m + row] for row in np.unique(rows))
+    return [
+        f"the regressor {name!r} is {repr(labels[int(value)]) if labels else f'{value:g}'} for {some(ids, 3)} at "
+        f"{history.calendar.text(panel.cutoff + 1 + int(steps[0]))}, unlike anything in the history, "
+        "so its effect there is not known; check those forecasts, and bound or override them"
+    ]
 
 
 def _require_values(config: Config, history: History, panel: Panel, name: str, values: Floats, listed: Mask) -> None:

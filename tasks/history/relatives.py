@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Mask
 from flowrec.structure import Structure
 
 
@@ -15,6 +15,11 @@ def _averaging(matrix: sparse.spmatrix) -> sparse.csr_matrix:
 def volumes(values: Floats) -> Floats:
     """Each series' mean size."""
     return np.nansum(np.abs(values), axis=1) / np.maximum((~np.isnan(values)).sum(axis=1), 1)
+
+
+def swings_negative(values: Floats) -> Mask:
+    """The series that cannot be taken as a level times factors. A return now and then does not make one."""
+    return np.asarray(np.nansum(np.minimum(values, 0), axis=1) < -0.02 * np.nansum(np.abs(values), axis=1))
 
 
 def of_parts(structure: Structure, volume: Floats) -> sparse.csr_matrix:

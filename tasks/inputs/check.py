@@ -28,11 +28,11 @@ def check(config: Config) -> tuple[list[str], list[str]]:
         with found.noting():
             panel = build_panel(config, found.given, history, history.last, found.timeline, found.costs)
             lines += [f"  {note}" for note in panel.notes]
-            regressors_at(config, history, panel, strict=True)
+            lines += [f"warning: {text}" for text in regressors_at(config, history, panel, strict=True).warnings]
             found.problems += _conflicts(found, history, [history.last, *reversed(windows)])
         lines.append(f"Backtest windows: {len(windows)}")
         for text in staleness(config, history):
-            (found.problems if config.stale.fail else lines).append(text if config.stale.fail else f"Warning: {text}")
+            (found.problems if config.stale.fail else lines).append(text if config.stale.fail else f"warning: {text}")
     if found.holidays:
         lines.append(f"Holidays: {some(by_name(found.holidays))}")
     elif not config.holidays and week_length(Calendar(config.freq)):

@@ -11,7 +11,7 @@ from tasks.models.batches import Population
 from tasks.models.effects.staging import stage_populations
 from tasks.models.family import Spec
 from tasks.models.registry import dependence_of, family_of, model_key
-from tasks.progress import say
+from tasks.progress import say, warn
 from tasks.run import Run
 from tasks.store.arrays import write_arrays
 from tasks.store.files import Store, StoreError, digest
@@ -45,6 +45,7 @@ class Plan:
     )  # by cutoff and cache key: a digest of what was fitted
     effects: dict[int, str] = field(default_factory=dict)  # by cutoff: their digest, or nothing if there are none
     weights: dict[int, dict[str, float]] = field(default_factory=dict)  # by cutoff: the blend's
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def candidates(self) -> list[str]:
@@ -82,6 +83,7 @@ def plan(run: Run, workers: int) -> Plan:
         known = timeline.known_at(cutoff)
         panel = final if cutoff == run.cutoff else build_panel(config, given, history, cutoff, known, edges)
         populations, planned.effects[cutoff] = stage_populations(run, history, panel)
+        planned.warnings.extend(populations[False].regressors.warnings)
         distinct = {key: one for one, key in planned.models.values()}
         digests = {key: populations[one.adjust].digests(dependence_of(one)) for key, one in distinct.items()}
         write_stage(run, panel, final, populations[False].histories, known.changes(cutoff, config.horizon))
@@ -94,6 +96,8 @@ def plan(run: Run, workers: int) -> Plan:
     say(f"As of {run.as_of}: {final.structure}")
     for note in final.notes:
         say(f"  {note}")
+    for warning in planned.warnings:
+        warn(warning)
     if len(run.windows) < config.backtest.windows:
         say(f"  the history has room for {len(run.windows)} of {config.backtest.windows} backtest windows")
     return planned

@@ -17,7 +17,7 @@ from tasks.events.timeline import Timeline
 from tasks.reconcile.limits import Limits, idle_series
 from tasks.release.carrying import carried_intervals
 from tasks.release.resuming import reaches_history, reroute, resume
-from tasks.release.writing import beyond_limits
+from tasks.release.writing import beyond_limits, unheeded
 from tasks.store.files import Store, digest, to_json
 from tasks.store.forecasts import LIMITS, Forecasts, read_forecasts, write_forecasts, write_state
 from tasks.store.history import stored_end
@@ -96,6 +96,10 @@ def _write(
     store: Store, draft: Version, parent: Version, start: Forecasts, applied: Application, warnings: list[str]
 ) -> None:
     live, earlier = applied.live, parent.manifest(store)
+    overrides = (one for one in applied.events if one["type"] == "forecast" and not one.get("superseded"))
+    latest = {(one["series"], one["ds"]): one for one in overrides}
+    asked = {one["id"]: (*cell, one["value"]) for cell, one in latest.items()}
+    warnings = [*warnings, *unheeded(live, parent.cutoff, asked)]
     tables = {"forecast": live.values, "base": live.base} | carried_intervals(start, live)
     now = replace(start, ids=live.structure.ids, levels=live.structure.levels, tables=tables)
     write_forecasts(store, draft.file("forecast.parquet"), now)

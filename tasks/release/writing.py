@@ -11,6 +11,7 @@ from flowrec.sampling import intervals_of
 from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState
 from tasks.config.reconcilers import FlowRecOptions
+from tasks.events.changes import Override
 from tasks.history.stage import Stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
@@ -53,10 +54,11 @@ def write_run(
     write(
         EFFECTS, {key: np.broadcast_to(one, base.values.shape) + 0.0 for key, one in effects.items()}, stage.structure
     )
-    warnings = []
+    overrides = {one.id: (one.series, one.period, one.value) for one in stage.changes if isinstance(one, Override)}
+    warnings = unheeded(live, run.cutoff, overrides)
     if config.publish.reconciler == name != config.bounds_owner and (limits := limits_of(stage)):
         write(LIMITS, {"lower": limits.lower, "upper": limits.upper})
-        warnings = beyond_limits(name, limits, live.values)
+        warnings += beyond_limits(name, limits, live.values)
 
     updater = config.update.reconciler or name
     options = config.reconcilers[updater]
@@ -78,7 +80,7 @@ def write_run(
     return {
         "events": routed.applied,
         "notes": [*plan.notes, *routed.notes],
-        "warnings": [*run.inputs.warnings, *warnings],
+        "warnings": [*run.inputs.warnings, *plan.warnings, *warnings],
         "stranded": live.stranded,
         "updates": {"reconciler": updater, "loss": loss, "limits": config.bounds_owner, "routed": bool(stage.changes)},
         "structure": str(live.structure),
@@ -110,3 +112,15 @@ def _for_updates(stage: Stage, name: str, base: Base, live: LiveState, routed: b
 def beyond_limits(name: str, limits: Limits, values: Floats) -> list[str]:
     ids, remedy = limits.broken_by(values), f"to hold them, set `publish: {{reconciler: {limits.owner}}}`"
     return [f"{name} is published, and breaks the bounds of {limits.owner} for {some(ids)}; {remedy}"] if ids else []
+
+
+def unheeded(live: LiveState, cutoff: int, overrides: dict[str, tuple[str, int, float]]) -> list[str]:
+    """Each override is a series, a period and a value."""
+    rows, values = live.structure.find(series for series, _, _ in overrides.values()), live.values
+    ids = [
+        name
+        for row, (name, (_, period, value)) in zip(rows, overrides.items(), strict=True)
+        if row >= 0 and abs(values[row, period - cutoff - 1]) < 1e-6 * abs(value)
+    ]
+    cause = "the series is switched off by a regressor, closed, or bounded at zero then"
+    return [f"the override {some(ids)} has no effect: {cause}"] if ids else []

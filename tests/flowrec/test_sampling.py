@@ -95,3 +95,14 @@ def test_intervals_inside_hierarchicalforecast(method):
     bounded, samples = found.filter(like="True-lo-95"), found.filter(like="-sample-")
     assert found.loc["b", "M/FlowRec-lo-95"] < -1 and bounded.min(axis=None) == 0
     np.testing.assert_allclose(samples.loc["total"], samples.loc["a"] + samples.loc["b"], atol=1e-7)
+
+
+def test_samples_in_a_frame_go_by_its_ids():
+    drawn = pd.DataFrame([[6.0, 7], [10, 12], [4, 5]], ["b", "total", "a"])
+    assert reconcile(TREE, [10, 4, 6], samples=drawn).samples[:, 0] == pytest.approx(drawn.loc[TREE.ids].to_numpy())
+
+
+def test_a_series_with_no_residuals_is_not_certain():
+    residuals = {name: np.random.default_rng(k).normal(size=300) for k, name in enumerate(["total", "a"])}
+    samples = reconcile(TREE, [10, 5, 5], weights=[0, 1, 1], residuals=residuals, levels=[80]).samples
+    assert samples[1:].std(axis=(1, 2)) == pytest.approx([1, 1], abs=0.15)

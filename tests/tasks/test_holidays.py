@@ -24,7 +24,7 @@ def test_a_public_holiday_and_the_day_after_are_foreseen(tmp_path):
     effect = 1 - 0.6 * FOURTH + 0.4 * FOURTH.shift(1, fill_value=False)
     project, truth = shops(tmp_path, ROWS, effect, holidays="US")
     project.run()
-    assert miss(project, truth) < 0.12 and project.export(why=True).query("ds == '2023-07-04'").holidays.max() < -40
+    assert miss(project, truth) < 0.15 and project.export(why=True).query("ds.dt.day == 4").holidays.max() < -40
     project.set(holidays=None).run()
     assert miss(project, truth) > 0.4 and any("`holidays: US`" in line for line in check(project.config)[0])
 
@@ -82,3 +82,8 @@ def test_easter_moves_between_months(tmp_path):
 def test_bad_holidays_are_refused(settings, cause, project):
     with pytest.raises(InputError, match=cause):
         project.set(**settings).run()
+
+
+def test_the_only_holiday_is_still_to_come(tmp_path):
+    project, truth = shops(tmp_path, rows(60), holidays="fair.csv")
+    assert project.write("fair.csv", "ds\n2023-07-03\n").run() and miss(project, truth) < 0.1

@@ -78,3 +78,10 @@ def test_a_name_from_the_released_default_set_can_be_pinned(freq, season, pin, p
     project.write("history.csv", history(days=pd.date_range("2024-01-01", periods=20, freq=freq)))
     manifest = project.set(models=None, reconcilers=None, freq=freq, season=season, publish=pin).run()
     assert manifest.items() >= pin.items()
+
+
+@pytest.mark.parametrize("since", ["2000", "2023-04-01"], ids=["new", "paused"])
+def test_a_series_that_was_zero_until_last_week(since, tmp_path):
+    zero = (ROWS.shop == "north") & (ROWS["item"] == "tea") & ROWS.ds.between(since, "2023-06-22")
+    project, truth = shops(tmp_path, ROWS, 1 - zero, reconcilers=["bu"])
+    assert project.run() and miss(project, truth) < 0.12

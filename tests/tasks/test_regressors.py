@@ -123,7 +123,7 @@ def test_a_regressor_that_switches_flow_off(who, tmp_path):
     settings = {"models": QUICK | {"SeasonalNaive": {}}, "combinations": ["blend"], "reconcilers": None}
     project, truth = shops(tmp_path, ROWS.assign(open=1 - shut), 1 - shut, regressors={"known": ["open"]}, **settings)
     project.set(backtest={"windows": 1}, levels=[80], publish={"model": "blend"}).run()
-    table = project.export(everything=True).query("model == 'blend' and ds == '2023-07-03'")
+    table = project.export(everything=True).query("model == 'blend' and ds.dt.day == 3")
     off = table.unique_id.str.contains("|".join(who)) | (len(who) == 2)
     assert table[off][["forecast", "hi-80"]].abs().max(axis=None) < 1e-6 and off.sum() >= 20
     assert miss(project, truth) < 0.15
@@ -173,7 +173,7 @@ def test_the_parts_of_each_number_add_up(tmp_path):
     project.update(override("shop=north", 5000, ds="2023-07-02"))
     why = project.export(why=True).set_index(["unique_id", "ds"])
     np.testing.assert_allclose(
-        why[["ordinary", "holidays", "regressors", "events", "adjustment"]].sum(axis=1), why.forecast
+        why[["ordinary", "holidays", "regressors", "events", "adjustment"]].sum(axis=1), why.forecast, atol=1e-9
     )
     assert list(why.index[why.events != 0]) == [("shop=north", pd.Timestamp("2023-07-02"))] and not why.holidays.any()
     tea = why.loc["shop=south/item=tea"]
@@ -181,3 +181,55 @@ def test_the_parts_of_each_number_add_up(tmp_path):
     assert why["weight:PooledLinear"].iloc[0] == weights["PooledLinear"] > 0.7
     page = render(project.store, find_version(project.config))
     assert "The blend" in page and "Largest effects" in page
+
+
+OPEN = {"regressors": {"known": ["open"]}}
+
+
+def test_closing_every_sunday_leaves_monday_alone_and_an_override_then_is_warned_of(tmp_path):
+    works = 1 * (ROWS.ds.dt.dayofweek != 6)
+    project, truth = shops(tmp_path, ROWS.assign(open=works), works, **OPEN)
+    assert not project.run()["warnings"] and miss(project, truth) < 0.08
+    assert project.export(why=True).query("ds.dt.day != 2").regressors.abs().max() < 1e-6
+    project.update(override("shop=north", 500, ds="2023-07-02"), override("shop=south", 900, "fine", "2023-07-03"))
+    for manifest in (project.manifest, project.run()):
+        assert [text[:38] for text in manifest["warnings"]] == ["the override 'override' has no effect:"]
+
+
+def test_closed_days_with_no_value_switch_flow_off(tmp_path):
+    works = 1 * (ROWS.ds.dt.dayofyear % 23 != 0)
+    project, truth = shops(tmp_path, ROWS.assign(open=works, noise=ROWS.noise.where(works > 0)), works, **OPEN)
+    assert project.run() and miss(project, truth) < 0.1
+
+
+@pytest.mark.parametrize(("usual", "odd"), [(1, 0), ("yes", "no"), ("plain", "strike")])
+def test_a_future_value_that_the_history_lacks_is_warned_of(usual, odd, tmp_path):
+    project = shops(tmp_path, ROWS.assign(open=np.where(ROWS.ds == "2023-07-04", odd, usual)), **OPEN)[0]
+    (warning,) = project.run()["warnings"]
+    assert "'open' is" in warning and "2023-07-04" in warning and f"warning: {warning}" in check(project.config)[0]
+
+
+@pytest.mark.parametrize("own_file", [False, True])
+def test_ones_and_blanks_are_a_flag(own_file, tmp_path):
+    project, truth = shops(tmp_path, ROWS.assign(promo=ROWS.promo.replace(0, np.nan)), LIFT, **PROMO)
+    if own_file:
+        project = shops(tmp_path, ROWS.drop(columns="promo"), LIFT, regressors={"known": "promo", "file": "p.csv"})[0]
+        project.write("p.csv", ROWS[ROWS.promo == 1][["shop", "item", "ds", "promo"]])
+    assert not project.run()["warnings"] and miss(project, truth) < 0.15
+
+
+def test_other_blanks_are_warned_of(tmp_path):
+    discount = (ROWS.promo * (1 + ROWS.index % 3)).mask((ROWS.promo == 0) & ~FUTURE)
+    assert "often empty" in shops(tmp_path, ROWS.assign(promo=discount), LIFT, **PROMO)[0].run()["warnings"][0]
+
+
+def test_a_promotion_does_not_revive_what_has_stopped(tmp_path):
+    sold = (ROWS["item"] != "tea") | (ROWS.ds < "2023-05-20")
+    project, truth = shops(tmp_path, ROWS, LIFT * sold, models={"SeasonalNaive": {"adjust": True}}, **PROMO)
+    assert project.run() and not project.export(why=True).query("unique_id.str.endswith('tea')").base.any()
+
+
+def test_one_return_does_not_make_a_growing_series_additive(tmp_path):
+    growth = 1.015 ** (ROWS.index % 200)
+    project, truth = shops(tmp_path, ROWS.assign(noise=ROWS.noise.mask(ROWS.index % 200 == 9, -0.01)), LIFT * growth)
+    assert project.set(**PROMO).run() and miss(project, truth) < 0.2

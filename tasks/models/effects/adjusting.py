@@ -9,7 +9,8 @@ from flowrec.calendar import Calendar
 from flowrec.structure import Structure
 from tasks.config.holidays import Holiday
 from tasks.history.holidays import holiday_counts
-from tasks.history.relatives import volumes
+from tasks.history.idle import idle
+from tasks.history.relatives import swings_negative, volumes
 from tasks.models.effects.filters import cycle_of, moving_mean
 from tasks.models.effects.holidays import holiday_effects
 from tasks.models.effects.regressors import regressor_effects, switched_off
@@ -17,7 +18,7 @@ from tasks.models.effects.regressors import regressor_effects, switched_off
 
 @dataclass(frozen=True)
 class Effects:
-    """Series × period. Effects add to log(y + shift), or to y / shift for a series that has been negative."""
+    """Series × period. Effects add to log(y + shift), or to y / shift for a series that swings negative."""
 
     holidays: Floats
     regressors: Floats
@@ -50,21 +51,27 @@ def adjust(
     count, volume = values.shape[1], volumes(values)
     cycle, known = cycle_of(calendar, season, count), ~np.isnan(values) & ~filled
     none: Floats = np.zeros((len(values), len(periods)))
-    off = switched_off(structure, values, known, regressors) if regressors else none > 0
-    known &= ~off[:, :count]
-    usual = _usual(values, ~np.isnan(values) & ~off[:, :count], cycle)
-    whole = np.where(np.isnan(values) | off[:, :count], usual, values)
+    off, regressors = switched_off(structure, np.where(filled, 0, values), regressors) if regressors else (none > 0, {})
+    marks = holiday_counts(holidays, calendar, periods) > 0
+    resting = idle(values, max(season, cycle), (off | marks)[:, :count]) & ~off[:, :count]
+    active = ~np.isnan(values) & ~off[:, :count] & ~resting
+    known &= active
+    whole = np.where(active, values, _usual(values, active, cycle))
 
     # Counts of a few units would swing wildly in a plain logarithm.
-    signed, unit = np.asarray((whole < 0).any(axis=1)), np.where(values > 0, values, np.inf).min(axis=1)
-    shift = np.where((whole == 0).any(axis=1) & np.isfinite(unit), unit, 0) + 0.05 * volume
+    signed, unit = swings_negative(whole), np.where(values > 0, values, np.inf).min(axis=1)
+    shift = np.where((whole <= 0).any(axis=1) & np.isfinite(unit), unit, 0) + 0.05 * volume
     shift = np.where(signed, volume, shift) + (volume == 0)
-    logs = np.where(signed[:, None], whole / shift[:, None], np.log(np.abs(whole) + shift[:, None]))
+    logs = np.where(signed[:, None], whole / shift[:, None], np.log(whole.clip(0) + shift[:, None]))
     driven = regressor_effects(structure, logs, known, off, volume, regressors, cycle) if regressors else none
     marked = none
-    if holiday_counts(holidays, calendar, periods).any() and volume.any() and count > 2:
+    if marks.any() and volume.any() and count > 2:
         marked = holiday_effects(logs - driven[:, :count], known, volume, holidays, calendar, periods, cycle)
         marked = np.where(np.abs(marked) < 1e-9, 0, marked.clip(-6, 6)) * (np.ptp(whole, axis=1) > 0)[:, None]
+    # What has stopped stays so, whatever the day or the price.
+    last = count - 1 - (~off[:, :count])[:, ::-1].argmax(axis=1)
+    stopped = resting[np.arange(len(values)), last, None].repeat(len(periods) - count, axis=1)
+    marked, driven = (np.where(np.hstack([resting, stopped]), 0.0, one) for one in (marked, driven))
     effects = Effects(marked, driven, off, shift, signed)
     adjusted = effects.moved(whole, -(marked + driven)[:, :count])
     # Where little is left, undoing the effect would mostly blow up noise.
@@ -72,6 +79,7 @@ def adjust(
     trust = np.minimum(2 * left, 1) ** 2 * ~off[:, :count]
     if (trust < 1).any():
         adjusted = trust * adjusted + (1 - trust) * _usual(adjusted, trust == 1, cycle)
+    adjusted[resting] = 0
     return np.where(np.isnan(values), np.nan, adjusted), effects
 
 

@@ -18,7 +18,7 @@ def week_length(calendar: Calendar) -> int:
 def by_phase(table: Floats, cycle: int) -> Floats:
     """… × turn × phase, padded with zeros at the end."""
     padding = [(0, 0)] * (table.ndim - 1) + [(0, -table.shape[-1] % cycle)]
-    return np.pad(table, padding).reshape(*table.shape[:-1], -1, cycle)
+    return np.pad(table, padding).reshape(*table.shape[:-1], -(-table.shape[-1] // cycle), cycle)
 
 
 def moving_mean(table: Floats, width: int, stride: int = 1) -> Floats:
@@ -27,7 +27,7 @@ def moving_mean(table: Floats, width: int, stride: int = 1) -> Floats:
     sums, counts = (
         uniform_filter1d(by_phase(one, stride), width, -2, mode="constant") for one in (table, np.ones(periods))
     )
-    return sums.reshape(*table.shape[:-1], -1)[..., :periods] / counts.ravel()[:periods]
+    return sums.reshape(*table.shape[:-1], counts.size)[..., :periods] / counts.ravel()[:periods]
 
 
 def cycle_of(calendar: Calendar, season: int, periods: int) -> int:

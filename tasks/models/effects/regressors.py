@@ -5,21 +5,25 @@ takes from its neighbours. Coefficients are shrunk to those of its level. An agg
 """
 
 import numpy as np
+import pandas as pd
 
 from flowrec.arrays import Floats, Mask
 from flowrec.structure import Structure
-from tasks.history.relatives import of_ancestors, of_parts
+from tasks.history.relatives import of_ancestors, of_parts, volumes
 from tasks.models.effects.filters import irregular
 
 BLOCK = 2_000  # series whose regressors are in memory at once
 
 
-def switched_off(structure: Structure, values: Floats, known: Mask, regressors: dict[str, Floats]) -> Mask:
-    """Series × period, through the horizon: where a regressor has a value at which nothing has flowed."""
-    m, count = structure.n_aggregates, values.shape[1]
-    flows, known = np.abs(np.nan_to_num(values[m:])), known[m:]
+def switched_off(structure: Structure, values: Floats, regressors: dict[str, Floats]) -> tuple[Mask, dict[str, Floats]]:
+    """Series × period, through the horizon: where a regressor has a value at which nothing has flowed.
+
+    The regressors are returned as if it had not, since that is all the effect that it has there.
+    """
+    m, count, rest = structure.n_aggregates, values.shape[1], dict(regressors)
+    flows, known = np.abs(np.nan_to_num(values[m:])), ~np.isnan(values[m:])
     off = np.zeros((structure.n_bottom, next(iter(regressors.values())).shape[1]), dtype=bool)
-    for table in regressors.values():
+    for name, table in regressors.items():
         for value in (0, 1) if np.isin(table[m:], (0, 1)).all() else (0,):
             at = table[m:] == value
             inside, outside = at[:, :count] & known, ~at[:, :count] & known
@@ -28,8 +32,11 @@ def switched_off(structure: Structure, values: Floats, known: Mask, regressors: 
             # Minus the logarithm of the chance of so many zeros.
             surprise = -times * np.log1p(-((flows > 0) & outside).sum(axis=1) / (others + 1))
             everywhere = surprise.sum() > 7 and flowed.sum() <= 0.02 * usual.sum()
-            off |= at & ((flowed <= 0.1 * usual) if everywhere else (flowed == 0) & (surprise > 12))[:, None]
-    return np.vstack([abs(structure.A) @ (~off).astype(float) == 0, off])
+            at &= ((flowed <= 0.1 * usual) if everywhere else (flowed == 0) & (surprise > 12))[:, None]
+            if at.any():
+                parts = pd.DataFrame(np.where(at, np.nan, table[m:])).ffill(axis=1).bfill(axis=1).fillna(1 - value)
+                off, rest[name] = off | at, of_parts(structure, volumes(values[m:])) @ parts.to_numpy()
+    return np.vstack([abs(structure.A) @ (~off).astype(float) == 0, off]), rest
 
 
 def regressor_effects(
@@ -64,7 +71,7 @@ def _terms(table: Floats, count: int) -> list[Floats]:
     table = table.clip(low - (high - low) / 4 if low <= 0 else 0.75 * low, high + (high - low) / 4)
     table = np.log(table) if low > 0 and high > 1.5 * low else table
     table = table - table[:, :count].mean(axis=1, keepdims=True)
-    table = table / (table[:, :count].std() or np.inf)
+    table = table / (spread if (spread := table[:, :count].std()) > 1e-12 * max(abs(low), abs(high)) else np.inf)
     return [table, np.hstack([table[:, :1], table[:, :-1]]), (table**2 - 1) / 3]
 
 

@@ -2,6 +2,9 @@
 
 from collections.abc import Collection
 
+import numpy as np
+
+from flowrec.arrays import Floats
 from flowrec.errors import InputError
 from tasks.models.fallback import fall_back, implausible
 from tasks.models.family import Batch, Dependence, Family, Fit, Spec, require_known
@@ -60,7 +63,10 @@ class Pooled(Family):
             return [
                 one if y.any() else Fit(one.forecast, one.residuals) for one, y in zip(fits, batch.series, strict=True)
             ]
-        return [
-            fall_back(model, y, why) if (why := implausible(forecast, y, model)) else Fit(forecast, residuals)
-            for y, forecast, residuals in zip(batch.series, *training.forecast(pool, trained), strict=True)
-        ]
+        return [_judged(model, *one) for one in zip(batch.series, *training.forecast(pool, trained), strict=True)]
+
+
+def _judged(model: Spec, y: Floats, forecast: Floats, residuals: Floats) -> Fit:
+    if len(y) > max(model.season, SHORTEST) and (y == y[0]).all():  # it has shown that it does not follow its relatives
+        return Fit(np.full(model.horizon, y[0]), 0 * residuals)
+    return fall_back(model, y, why) if (why := implausible(forecast, y, model)) else Fit(forecast, residuals)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
+from tasks.history.relatives import swings_negative
 from tasks.models.effects.filters import moving_mean
 from tasks.models.pooled.smoothing import (
     SPANS,
@@ -50,7 +51,7 @@ class Features:
         self.values, self.known, self.past, self.rhythm = values, known, past, rhythm
         cycle = rhythm.cycles[0]
         self.pace = pace = max(min(rhythm.cycles) / 8, 1) if len(rhythm.cycles) > 1 else 1
-        signed = (values < 0).any(axis=1, keepdims=True)
+        signed = swings_negative(values)[:, None]
 
         def index(table: Floats, cycle: int, turns: float) -> Floats:
             return np.where(signed, 1.0, index_of(table, cycle, turns))

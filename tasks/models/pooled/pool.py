@@ -6,6 +6,7 @@ import pandas as pd
 from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
 from flowrec.structure import Structure
+from tasks.history.idle import idle
 from tasks.history.relatives import of_ancestors, of_parts, volumes
 from tasks.models.effects.filters import week_length
 from tasks.models.family import Batch
@@ -19,12 +20,12 @@ class Pool:
         structure, calendar, cutoff = batch.structure, batch.calendar, batch.cutoff
         assert structure
         count = min(max(map(len, batch.series)), max(MOST_PERIODS, 4 * season, 4 * week_length(calendar)))
-        values = _aligned(batch.series, count)
+        self.rhythm = _rhythm(calendar, season, horizon, count)
+        values = _while_active(_aligned(batch.series, count), max(season, week_length(calendar)), self.rhythm.cycles[0])
         self.volume, self.starts = volumes(values), np.isnan(values).argmin(axis=1)
         self.known = [_standard(_aligned(one, count + horizon), count) for one in batch.known.values()]
         self.past = [_standard(_aligned(one, count), count) for one in batch.past.values()]
         self.relatives = _relatives(structure, values, self.volume)
-        self.rhythm = _rhythm(calendar, season, horizon, count)
         self.values = _with_borrowed_past(values, self.relatives, self.rhythm.cycles[0])
         self.dates = _dates(calendar, cutoff + 1 + np.arange(-count, horizon), season, count)
         self.levels = pd.factorize(np.array(structure.levels))[0]
@@ -44,6 +45,17 @@ def _aligned(series: list[Floats], count: int) -> Floats:
     for row, values in zip(table, series, strict=True):
         row[-len(values) :] = values[-count:]
     return table
+
+
+def _while_active(values: Floats, season: int, cycle: int) -> Floats:
+    """A series has no value before it started, and goes on as before through a pause that is over."""
+    resting = idle(values, season)
+    for row in np.flatnonzero(resting.any(axis=1)):
+        flows = np.flatnonzero(np.nan_to_num(values[row]))
+        for period in np.flatnonzero(resting[row, : flows[-1]]):
+            back = cycle if period - cycle >= flows[0] else 1
+            values[row, period] = values[row, period - back] if period > flows[0] else np.nan
+    return values
 
 
 def _standard(table: Floats, count: int) -> Floats:
