@@ -12,8 +12,8 @@ from flowrec.solvers.threads import serial_blas, small
 NAMED = ("structural", "variance", "shrink")
 FROM_RESIDUALS = ("variance", "shrink")
 
-# A series that never errs gets this share of the median variance: as good as fixed, yet able to
-# give way when two such series disagree.
+# A series has at least this share of its parts' variance, and one that never errs this share of the least: as good as
+# fixed, yet able to give way when two such series disagree.
 VARIANCE_FLOOR = 1e-8
 LEAST_SHRINKAGE = 1e-4
 
@@ -32,14 +32,18 @@ def named(name: str, A: sparse.csr_matrix, residuals: Floats | None) -> Weightin
         return Weighting(1 / size)
     if residuals is None:
         raise InputError(f"weights={name!r} needs `residuals`: past errors, series × time")
+    if not 1e-100 < (peak := np.nanmax(np.abs(residuals), initial=0.0) or 1.0) < 1e100:  # squares would overflow
+        residuals = residuals / peak
     centred, count = _centre(residuals)
     if not (count > 1).any():
         raise InputError(f"weights={name!r} needs at least two residuals for some series")
     sample = np.einsum("ij,ij->i", centred, centred) / np.maximum(count - 1, 1)
-    varies = sample > 1e-26 * sample.max()
+    # Less than this is rounding: of a constant bias, or of the largest series.
+    varies = sample > np.maximum(1e-26 * np.nanmax(np.abs(residuals), axis=1, initial=0.0) ** 2, 1e-30 * sample.max())
     if not varies.any():
         return Weighting(1 / size)
-    variance = np.maximum(sample, VARIANCE_FLOOR * np.median(sample[varies]))
+    parts = np.concatenate([A.multiply(A) @ sample[A.shape[0] :], np.zeros(A.shape[1])])
+    variance = np.maximum(sample * varies, VARIANCE_FLOOR * np.maximum(parts, sample[varies].min()))
     # Too few residuals is ignorance, not accuracy: such a series is typical for its size.
     variance = np.where(count > 1, variance, size * np.median((sample / size)[varies]))
     if name == "variance":

@@ -1,21 +1,25 @@
-"""The reconcilers that FlowRec is compared with, all hierarchicalforecast's, in sparse form where it has one."""
+"""The reconcilers that FlowRec is compared with. hierarchicalforecast's get input of a fixed size, and are checked."""
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import psutil
-from scipy import sparse
 
+import flowrec
+from flowrec import weights
 from flowrec.arrays import Floats, Ints
-from flowrec.errors import InputError, nearest, some
+from flowrec.errors import InputError, SolverError
 from flowrec.network import Network
 from flowrec.structure import Structure
-from tasks.config.reconcilers import ErmOptions, MiddleOutOptions, MinTOptions, Reconciler, TopDownOptions
+from tasks.config.reconcilers import ErmOptions, MinTOptions, Reconciler, TopDownOptions
+from tasks.reconcile.top_down import hand_down, tree_of
 
-LEAST_DEVIATION = 3e-4  # of the typical one; hierarchicalforecast refuses variances below 1e-8
+WEIGHTS = {"ols": None, "wls_struct": "structural", "wls_var": "variance", "shrink": "shrink"}
+TOLERANCE = 1e-5  # of a series' own size
+MINT_PEAK, ERM_PEAK = 1000.0, 100.0  # the largest value that each is given
 
 
 def needs_residuals(options: Reconciler) -> bool:
@@ -26,8 +30,6 @@ def _dense_bytes(options: Reconciler, structure: Structure) -> int:
     n, p = len(structure), structure.n_bottom
     if isinstance(options, ErmOptions):
         return 8 * (6 * n * n if options.estimator == "closed" else 3 * n * p * n * 64)
-    if isinstance(options, MiddleOutOptions):
-        return 16 * n * p
     return 48 * n * n if getattr(options, "estimator", "") == "shrink" else 0
 
 
@@ -39,111 +41,87 @@ def validate(options: Reconciler, structure: Structure) -> None:
             f"series where {free / 2**30:.0f} GB are free; FlowRec with `weights: shrink` needs no dense matrix"
         )
     if isinstance(options, TopDownOptions):
-        _tree(options, structure)
+        tree_of(options, structure)
 
 
-def _tree(options: TopDownOptions, structure: Structure) -> tuple[Ints, dict[str, Ints]]:
-    """The rows of a strict tree within the structure, level by level, and each level's place among them."""
-    S, p, m = structure.S, structure.n_bottom, structure.n_aggregates
-    # An untagged matrix has one level of aggregates, which is peeled into layers from the largest down.
-    layers: dict[str, Ints] = {}
-    for level, rows in structure.tags.items():
-        left = sorted(rows[rows < m].tolist(), key=lambda row: S.indptr[row] - S.indptr[row + 1])
-        while left:
-            covered, layer, rest = np.zeros(p, dtype=bool), [], []
-            for row in left:
-                members = S.indices[S.indptr[row] : S.indptr[row + 1]]
-                if covered[members].any():
-                    rest.append(row)
-                else:
-                    covered[members] = True
-                    layer.append(row)
-            if not covered.all():
-                break
-            layers[f"{level}{'+' * sum(name.rstrip('+') == level for name in layers)}"], left = np.array(layer), rest
-    wanted = getattr(options, "level", None)
-    if wanted and wanted not in layers:
-        raise InputError(f"`level` must be one of {some(layers, 12)}, not {wanted!r}{nearest(wanted, layers)}")
+@dataclass(frozen=True)
+class Baseline:
+    run: Callable[[], Floats]  # the call to be measured
+    exact: Callable[[], Floats] | None = None  # the same problem, for FlowRec's solver
 
-    def nests(one: str, other: str) -> bool:
-        coarse, fine = sorted((layers[one], layers[other]), key=len)
-        return bool((S[fine] @ S[coarse].T).nnz == len(fine))
-
-    chain: list[str] = []
-    for name in sorted(layers, key=lambda name: (name != wanted, len(layers[name]))):
-        if all(nests(name, other) for other in chain):
-            chain.append(name)
-    chain.sort(key=lambda name: len(layers[name]))
-    if not chain or len(layers[chain[0]]) > 1 or (S.data != 1).any():
-        raise InputError(f"{options.method} needs a tree with one total at its top, and this structure has none")
-    # Children follow the order of their parents, as hierarchicalforecast assumes.
-    owners = [np.asarray(S[layers[name]].argmax(axis=0)).ravel() for name in chain]
-    bottom = np.lexsort(owners[::-1])
-    levels = [layers[name][list(dict.fromkeys(owner[bottom]))] for name, owner in zip(chain, owners, strict=True)]
-    ends = np.cumsum([0, *map(len, levels), p])
-    return np.concatenate([*levels, m + bottom]), {
-        n: np.arange(a, b) for n, a, b in zip([*chain, ""], ends, ends[1:], strict=False)
-    }
+    def checked(self, values: Floats) -> tuple[Floats, bool]:
+        """The right answer, and whether these values were not it."""
+        right = self.exact() if self.exact else values
+        if not np.isfinite(right).all():
+            raise SolverError("the baseline gave a value that is no number")
+        sizes = np.abs(right).max(axis=1, keepdims=True)
+        wrong = not (np.abs(values - right) <= TOLERANCE * sizes + 1e-13 * sizes.max()).all()
+        return right if wrong else values, wrong
 
 
-def prepare(
-    options: Reconciler, structure: Structure, base: Floats, residuals: Floats, history: Floats
-) -> Callable[[], Floats]:
-    """The call to be measured. `history` and `residuals` both end at the cutoff."""
+def prepare(options: Reconciler, structure: Structure, base: Floats, residuals: Floats, history: Floats) -> Baseline:
+    """`history` and `residuals` both end at the cutoff."""
     from hierarchicalforecast import methods
 
     validate(options, structure)
-    S, unit, given = structure.S, 1.0, dict[str, Any]()
     if isinstance(options, TopDownOptions):
-        return partial(_through_tree, options, structure, base, np.nan_to_num(history))
-    if isinstance(options, ErmOptions):
-        width = min(history.shape[1], residuals.shape[1], 512 if options.estimator == "closed" else 64)
-        actual = np.nan_to_num(history[:, -width:])
-        given = {"y_insample": actual, "y_hat_insample": actual - np.nan_to_num(residuals[:, -width:])}
-        method, S = methods.ERM(options.estimator, options.penalty), S.toarray()
-    elif not isinstance(options, MinTOptions):
-        method = methods.BottomUpSparse()
-    else:
-        if needs_residuals(options):
-            errors, unit = _usable(residuals)
-            given = {"y_insample": errors, "y_hat_insample": np.zeros_like(errors)}
-        if options.estimator == "shrink":
-            method, S = methods.MinTrace("mint_shrink", options.nonnegative), S.toarray()
-        else:
-            method = methods.MinTraceSparse(options.estimator, options.nonnegative)
-
-    def run() -> Floats:
-        values = method.fit_predict(S=S, y_hat=base / unit, **given)["mean"] * unit
-        # Its quadratic programme leaves values like -1e-9.
-        bottom = values[structure.n_aggregates :]
-        return structure.aggregate(np.maximum(bottom, 0)) if getattr(options, "nonnegative", False) else values
-
-    return run
+        return Baseline(partial(hand_down, options, structure, base, history))
+    if isinstance(options, MinTOptions):
+        return _mint(options, structure, base, residuals)
+    if not isinstance(options, ErmOptions):
+        return Baseline(lambda: methods.BottomUpSparse().fit_predict(S=structure.S, y_hat=base)["mean"])
+    width = min(history.shape[1], residuals.shape[1], 512 if options.estimator == "closed" else 64)
+    actual, S = np.nan_to_num(history[:, -width:]), structure.S.toarray()
+    unit = _unit(actual) / ERM_PEAK
+    given = {"y_insample": actual / unit, "y_hat_insample": (actual - np.nan_to_num(residuals[:, -width:])) / unit}
+    erm = methods.ERM(options.estimator, options.penalty)
+    return Baseline(lambda: erm.fit_predict(S=S, y_hat=base / unit, **given)["mean"] * unit)
 
 
-def _usable(residuals: Floats) -> tuple[Floats, float]:
-    """Residuals in units of the typical one, with a trace of noise for series that never err."""
-    known = ~np.isnan(residuals)
-    errors, known = residuals[:, known.any(axis=0)], known[:, known.any(axis=0)]
-    deviation = np.ma.masked_invalid(errors).std(axis=1).filled(0)
-    unit = float(np.median(deviation[deviation > 0])) if deviation.any() else 1.0
-    noise = np.random.default_rng(0).choice([-1.0, 1.0], errors.shape)
-    errors = np.where((deviation < LEAST_DEVIATION * unit)[:, None], LEAST_DEVIATION * noise, errors / unit)
-    return np.where((known.sum(axis=1) < 2)[:, None], noise, errors), unit
-
-
-def _through_tree(options: TopDownOptions, structure: Structure, base: Floats, history: Floats) -> Floats:
+def _mint(options: MinTOptions, structure: Structure, base: Floats, residuals: Floats) -> Baseline:
+    """Without bounds MinT is linear, so it is given only what does not add up, at a size that suits its tolerances."""
     from hierarchicalforecast import methods
 
-    rows, tags = _tree(options, structure)
-    order = rows[-structure.n_bottom :] - structure.n_aggregates
-    S: Any = sparse.csr_matrix(structure.S[rows][:, order])
-    if isinstance(options, MiddleOutOptions):
-        method, S = methods.MiddleOutSparse(options.level, options.proportions), S.toarray()
-    else:
-        method = methods.TopDownSparse(options.proportions)
-    values = method.fit_predict(S=S, y_hat=base[rows], tags=tags, y_insample=history[rows])["mean"]
-    return structure.aggregate(values[-structure.n_bottom :][np.argsort(order)])
+    m, dense = structure.n_aggregates, options.estimator == "shrink"
+    errors = _usable(structure, residuals) if needs_residuals(options) else None
+    # It refuses residuals whose sums are all near zero.
+    given = {} if errors is None else {"y_insample": errors + 1, "y_hat_insample": np.zeros_like(errors)}
+    kind, S = (methods.MinTrace, structure.S.toarray()) if dense else (methods.MinTraceSparse, structure.S)
+    mint = kind("mint_shrink" if dense else options.estimator, options.nonnegative)
+    base = base.clip(0) if options.nonnegative else base
+    coherent = 0 * base if options.nonnegative else structure.aggregate(base[m:])
+    unit = _unit(base - coherent) / MINT_PEAK
+
+    def run() -> Floats:
+        try:
+            bottom = mint.fit_predict(S=S, y_hat=(base - coherent) / unit, **given)["mean"][m:] * unit
+        except Exception:  # it gives up with any class, on problems that have an answer
+            return np.full(base.shape, np.nan)
+        return structure.aggregate(bottom.clip(0)) if options.nonnegative else coherent + structure.aggregate(bottom)
+
+    def exact() -> Floats:
+        lower, size = 0 if options.nonnegative else None, 2.0 ** np.frexp(_unit(base))[1]
+        result = flowrec.reconcile(structure, base / size, "l2", WEIGHTS[options.estimator], errors, lower)
+        if result.status is flowrec.Status.NOT_CONVERGED:
+            raise SolverError("MinT did not converge")
+        return np.asarray(result.values * size)
+
+    return Baseline(run, exact)
+
+
+def _usable(structure: Structure, residuals: Floats) -> Floats:
+    """Without gaps, and with the variances that FlowRec's own weights have. The least is 1, far from any tolerance."""
+    errors = residuals[:, ~np.isnan(residuals).all(axis=0)]
+    errors = errors / _unit(errors)
+    variance = 1 / weights.named("variance", structure.A, errors).weights
+    errors = np.ma.filled(np.ma.masked_invalid(errors).anom(axis=1), 0.0)
+    still = errors.var(axis=1, ddof=1) < 1e-6 * variance
+    errors[still] = np.random.default_rng(0).normal(size=errors[still].shape)
+    return np.asarray(errors * np.sqrt(variance / variance.min() / errors.var(axis=1, ddof=1))[:, None])
+
+
+def _unit(values: Floats) -> float:
+    return float(np.nanmax(np.abs(values), initial=0.0)) or 1.0
 
 
 def needs_past(options: Reconciler) -> bool:
@@ -158,7 +136,8 @@ def method(options: Reconciler, residuals: Floats, history: Floats) -> Callable[
         errors, past = (np.where((known == slots)[:, None], table[known], np.nan) for table in (residuals, history))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return prepare(options, structure, base, errors, past)()
+            baseline = prepare(options, structure, base, errors, past)
+            return baseline.checked(baseline.run())[0]
 
     return run
 

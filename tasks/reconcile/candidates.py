@@ -21,13 +21,13 @@ from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
 from tasks.progress import counted, say
 from tasks.reconcile import baselines
-from tasks.reconcile.measure import measure
+from tasks.reconcile.measure import Cost, measure
 from tasks.reconcile.routing import route
 from tasks.reconcile.settings import BASE, Pair, flowrec_arguments
 from tasks.store.arrays import read_arrays, write_arrays
 from tasks.store.files import StoreError, cache_reading, digest
 
-RECIPE = 2  # raised whenever our code alters a reconciliation, so that caches miss
+RECIPE = 3  # raised whenever our code alters a reconciliation, so that caches miss
 WARM_UP = 3.0  # seconds; a first call that is faster is measured again, because it also loaded code
 
 _warm: set[str] = set()
@@ -40,6 +40,7 @@ class Candidate:
     status: str = ""
     seconds: float = np.nan
     peak_mb: float = np.nan
+    corrected: bool = False  # a baseline's own answer was off, and the exact one stands
 
 
 @dataclass(frozen=True)
@@ -125,11 +126,7 @@ def _target(plan: Plan, stage: Stage, pair: Pair, routed: bool = False) -> str:
 
 def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Status]]:
     options = stage.run.config.reconcilers[name]
-    if not isinstance(options, FlowRecOptions):
-        run = baselines.prepare(options, stage.structure, base.values, base.residuals, stage.history)
-        if (off := base.off) is None:
-            return lambda: (run(), Status.SOLVED)
-        return lambda: (stage.structure.aggregate((run() * ~off)[stage.structure.n_aggregates :]), Status.SOLVED)
+    assert isinstance(options, FlowRecOptions)
     given = flowrec_arguments(stage, name, base.residuals, base.off) | options.model_dump(
         include={"loss", "solver", "epsilon", "time_limit"}
     )
@@ -151,15 +148,25 @@ def _compile() -> None:
 
 def _measured(stage: Stage, name: str, base: Base) -> tuple[dict[str, Floats], dict[str, Any]]:
     _compile()
+    options, structure, corrected = stage.run.config.reconcilers[name], stage.structure, False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        (values, status), cost = measure(_call(stage, name, base))
-        if (kind := stage.run.inputs.reconcilers[name]) not in _warm and cost.seconds < WARM_UP:
-            (values, status), cost = measure(_call(stage, name, base))
-    _warm.add(kind)
-    if status is Status.NOT_CONVERGED:
+        if isinstance(options, FlowRecOptions):
+            (values, status), cost = _warm_measure(stage, name, partial(_call, stage, name, base))
+        else:
+            baseline = baselines.prepare(options, structure, base.values, base.residuals, stage.history)
+            values, cost = _warm_measure(stage, name, lambda: baseline.run)
+            (values, corrected), status = baseline.checked(values), Status.SOLVED
+            values = values if base.off is None else structure.aggregate((values * ~base.off)[structure.n_aggregates :])
+    if status is Status.NOT_CONVERGED or not np.isfinite(values).all():
         raise SolverError("it did not converge")
-    if not np.isfinite(values).all():
-        raise SolverError("its answer is not finite, as happens to proportions where a total is zero")
-    record = {"incoherence": stage.structure.incoherence(values), "status": str(status), **vars(cost)}
+    record = {"incoherence": structure.incoherence(values), "status": str(status), "corrected": corrected, **vars(cost)}
     return {"values": np.ascontiguousarray(values, dtype=float)}, record
+
+
+def _warm_measure(stage: Stage, name: str, call: Callable[[], Callable[[], Any]]) -> tuple[Any, Cost]:
+    result, cost = measure(call())
+    if (kind := stage.run.inputs.reconcilers[name]) not in _warm and cost.seconds < WARM_UP:
+        result, cost = measure(call())
+    _warm.add(kind)
+    return result, cost

@@ -101,6 +101,7 @@ class Log:
             "incoherence": score["incoherence"],
             "runtime_seconds": score["seconds"],
             "peak_memory_mb": score["peak_mb"],
+            **({"corrected": 1.0} if score.get("corrected") else {}),
         }
         points: list[Point] = [(key, value, 0) for key, value in (single | score["metrics"]).items()]
         for metric in METRICS:
