@@ -11,7 +11,7 @@ from flowrec import limits
 from flowrec import weights as weighting
 from flowrec.arrays import Floats, Mask
 from flowrec.errors import InfeasibleError, InputError, nearest, some
-from flowrec.frames import Layout
+from flowrec.frames import Layout, as_pandas, by_id
 from flowrec.losses import L2, Loss
 from flowrec.sampling import resample, with_borrowed
 from flowrec.solvers.conic import form_of
@@ -47,6 +47,9 @@ def ensure_table(structure: Structure, value: Any, what: str) -> Floats:
 
 
 def _by_series(structure: Structure, value: Any, default: float, what: str) -> Floats:
+    if isinstance(value := as_pandas(value), pd.DataFrame) and (wide := by_id(value)) is not None:
+        table = _numbers(wide, what)
+        value = pd.Series(list(table[:, 0] if table.shape[1] == 1 else table), wide.index.astype(str))
     if isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex):
         value = value.to_numpy()
     if not isinstance(value, Mapping | pd.Series):
@@ -66,8 +69,10 @@ def _by_series(structure: Structure, value: Any, default: float, what: str) -> F
 def ensure_bound(structure: Structure, value: Any, default: float, horizon: int, times: pd.Index | None) -> Floats:
     """One column, or one for each horizon."""
     what = "`lower`" if default < 0 else "`upper`"
-    if isinstance(value, pd.DataFrame):
+    if isinstance(value := as_pandas(value), pd.DataFrame) and by_id(value) is None:
         layout = Layout.of(structure, value, what)
+        if layout.cutoffs is not None:
+            raise InputError(f"{what} has several rows for one series and time; a bound holds for every cutoff")
         if times is None or len(layout.models) > 1 or not layout.times.isin(times).any():
             raise InputError(f"{what} as a frame needs one column of numbers, and times in common with a `base` frame")
         table = pd.DataFrame(layout.array(layout.models[0]), columns=layout.times)
@@ -156,10 +161,7 @@ def ensure_samples(
             raise InputError("`residuals` has no value to draw from")
         limits.require_within(base.size * int(samples or DRAWS), limits.CELLS, "series × horizon × samples")
         return base[..., None] + resample(with_borrowed(errors, base, seed), base.shape[1], int(samples or DRAWS), seed)
-    if isinstance(samples, pd.DataFrame) and not isinstance(samples.index, pd.RangeIndex):
-        by_id = pd.Series(list(_numbers(samples, "`samples`")), samples.index)
-        samples = _by_series(structure, by_id, np.nan, "`samples`")
-    drawn = _numbers(samples, "`samples`")
+    drawn = _by_series(structure, samples, np.nan, "`samples`")
     drawn = drawn[:, None] if drawn.ndim == 2 and base.shape[1] == 1 else drawn
     if drawn.ndim != 3 or drawn.shape[:2] != base.shape or not drawn.size or np.isinf(drawn).any():
         raise InputError(
@@ -169,16 +171,29 @@ def ensure_samples(
 
 
 def _residuals(structure: Structure, residuals: Any, model: str | None) -> Floats | None:
-    if isinstance(residuals, pd.DataFrame):
+    if isinstance(residuals := as_pandas(residuals), pd.DataFrame) and by_id(residuals) is None:
         layout = Layout.of(structure, residuals, "`residuals`")
         if model not in layout.models and (len(layout.models) > 1):
             raise InputError(f"`residuals` has the columns {some(layout.models)}, but none for {model or 'base'!r}")
         residuals = layout.array(model if model in layout.models else layout.models[0])
+        if "y" in layout.frame and "y" not in layout.models:
+            residuals = _errors(layout.array("y"), residuals)
     elif isinstance(residuals, Mapping):
         residuals = dict(zip(residuals, _align_ends(list(residuals.values())), strict=True))
     elif isinstance(residuals, list | tuple):
         residuals = _align_ends(list(residuals))
     return None if residuals is None else ensure_table(structure, residuals, "`residuals`")
+
+
+def _errors(actual: Floats, given: Floats) -> Floats:
+    """Beside the actuals, a column holds fitted values, which lie around them, or errors, which lie around zero."""
+    both = ~np.isnan(actual - given)
+    as_fitted, as_errors = (np.abs(np.where(both, one, 0).sum(axis=1)).sum() for one in (actual - given, given))
+    if as_errors < 0.5 * as_fitted or not both.any():
+        return given
+    if as_fitted <= 0.5 * as_errors:
+        return actual - given
+    raise InputError("`residuals` has `y`, and beside it either fitted values or errors; give the errors alone")
 
 
 def _align_ends(rows: list[Any]) -> Floats:

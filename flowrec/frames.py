@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,65 @@ BOOKKEEPING = ("cutoff", "index")  # columns that Nixtla and pandas leave beside
 INTERVAL = re.compile(r"(^|-)(lo|hi)-\d")
 
 
+def is_frame(value: Any) -> bool:
+    if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | dict | list | tuple | str | float | int | None):
+        return isinstance(value, pd.DataFrame)
+    import narwhals
+
+    return isinstance(narwhals.from_native(value, pass_through=True), narwhals.DataFrame | narwhals.LazyFrame)
+
+
+def _eager(frame: Any) -> Any:
+    import narwhals
+
+    found = narwhals.from_native(frame)
+    return found.collect() if isinstance(found, narwhals.LazyFrame) else found
+
+
+def _indexed(frame: pd.DataFrame) -> list[str]:
+    return [name for name in frame.index.names if name in (*KEYS, "cutoff") and name not in frame]
+
+
+def as_pandas(value: Any) -> Any:
+    """A frame of any library as pandas', with its ids and times in columns. Anything else is left as it is."""
+    if isinstance(value, pd.Series) and set(KEYS) <= set(value.index.names):
+        value = value.to_frame(value.name or "forecast")
+    if isinstance(value, pd.DataFrame):
+        if "ds" in value and "unique_id" not in value and value.index.names == [None] and value.index.dtype == object:
+            value = value.rename_axis("unique_id")
+        return value.reset_index(_indexed(value)) if _indexed(value) else value
+    return _eager(value).to_pandas() if is_frame(value) else value
+
+
+def by_id(frame: pd.DataFrame) -> pd.DataFrame | None:
+    """Indexed by id, if it is wide: it has a row for each series, and no `ds`."""
+    if "ds" in frame or ("unique_id" not in frame and isinstance(frame.index, pd.RangeIndex)):
+        return None
+    return frame.set_index("unique_id") if "unique_id" in frame else frame
+
+
+def like(given: Any, frame: pd.DataFrame) -> Any:
+    """Undoes `as_pandas`."""
+    if isinstance(given, pd.Series):
+        found = frame.set_index(list(given.index.names))
+        return found.iloc[:, 0].rename(given.name) if found.shape[1] == 1 else found
+    if isinstance(given, pd.DataFrame):
+        if "unique_id" in frame and "unique_id" not in (*given, *given.index.names):
+            return frame.set_index("unique_id").rename_axis(None)
+        return frame.set_index(_indexed(given)) if _indexed(given) else frame
+    import narwhals
+    import pyarrow
+
+    source = _eager(given)
+    frame = frame.astype({name: str for name in ["unique_id"] if name in frame and frame[name].dtype == object})
+    result = narwhals.from_arrow(pyarrow.Table.from_pandas(frame, preserve_index=False), backend=source.implementation)
+    kept = {
+        name: kind for name, kind in source.schema.items() if name in (*KEYS, "cutoff") and result.schema[name] != kind
+    }
+    result = result.with_columns(*(narwhals.col(name).cast(kind) for name, kind in kept.items())) if kept else result
+    return (result.lazy() if isinstance(narwhals.from_native(given), narwhals.LazyFrame) else result).to_native()
+
+
 @dataclass(frozen=True)
 class Layout:
     """Where each row of a long frame lies in a series × time array."""
@@ -26,6 +86,7 @@ class Layout:
     times: pd.Index
     cells: Ints
     what: str
+    cutoffs: pd.Index | None = None  # for each of `times`, if windows overlap
 
     @classmethod
     def of(cls, structure: Structure, frame: pd.DataFrame, what: str) -> "Layout":
@@ -40,13 +101,18 @@ class Layout:
         if series.min() < 0 or steps.min() < 0:
             row = frame.index[((series < 0) | (steps < 0)).argmax()]
             raise InputError(f"{what} has no `unique_id` or no `ds` in row {row}")
+        cutoffs = None
+        if "cutoff" in frame and pd.Index(series * len(times) + steps).has_duplicates:
+            windows, cutoffs = pd.factorize(frame["cutoff"], sort=True, use_na_sentinel=False)
+            steps, pairs = pd.factorize(windows * len(times) + steps, sort=True)
+            cutoffs, times = cutoffs[pairs // len(times)], times[pairs % len(times)]
         limits.require_within(len(structure) * len(times), limits.CELLS, f"series × times in {what}")
         cells = structure.rows(labels)[series] * len(times) + steps
         counts = np.bincount(cells)
         if counts.max() > 1:
             row, step = divmod(int(counts.argmax()), len(times))
             raise InputError(f"{what} has more than one row for {structure.ids[row]!r} at {times[step]}")
-        return cls(structure, frame, times, cells, what)
+        return cls(structure, frame, times, cells, what, cutoffs)
 
     @cached_property
     def models(self) -> list[str]:
@@ -80,6 +146,10 @@ class Layout:
         absent = np.setdiff1d(np.arange(len(self.structure) * len(self.times)), self.cells, assume_unique=True)
         rows, steps = np.divmod(absent, len(self.times))
         added = pd.DataFrame({"unique_id": np.array(self.structure.ids, dtype=object)[rows], "ds": self.times[steps]})
+        if self.cutoffs is not None:
+            added["cutoff"] = self.cutoffs[steps]
+        if self.frame["unique_id"].dtype.kind in "iu" and added["unique_id"].str.isdecimal().all():
+            added["unique_id"] = added["unique_id"].astype(self.frame["unique_id"].dtype)
         for name, values in flat.items():
             added[name] = values[absent]
         return pd.concat([frame, added], ignore_index=True)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from flowrec.arrays import Ints
 from flowrec.errors import InputError, nearest, some
+from flowrec.frames import as_pandas
 from flowrec.structure import Structure
 
 
@@ -30,7 +31,7 @@ class Hierarchy(Structure):
         the column alone. A data frame brings its own labels. `tags` maps a level to the ids in it.
         Rows keep their order, except that aggregates move to the front.
         """
-        if isinstance(S, pd.DataFrame):
+        if not sparse.issparse(S) and isinstance(S := as_pandas(S), pd.DataFrame):
             S = S.set_index("unique_id") if "unique_id" in S else S
             ids, columns = S.index if ids is None else ids, S.columns if columns is None else columns
         if ids is None:
@@ -49,16 +50,20 @@ class Hierarchy(Structure):
         return cls(labels.tolist(), levels.tolist(), matrix[aggregates][:, np.argsort(owners)])
 
     @classmethod
-    def from_groups(cls, frame: pd.DataFrame, levels: Sequence[Sequence[str]]) -> "Hierarchy":
+    def from_groups(cls, frame: Any, levels: Sequence[Sequence[str]]) -> "Hierarchy":
         """From a frame of grouping columns and the combinations to sum by; the total is implied.
 
         The finest level is the bottom. If none tells all rows apart, one of all the columns is added.
+        A branch with fewer levels leaves its other columns empty, and its series then end in `column=`.
 
         >>> frame = pd.DataFrame({"State": ["NSW", "NSW"], "Purpose": ["Holiday", "Work"]})
         >>> Hierarchy.from_groups(frame, [["State"], ["State", "Purpose"]]).ids
         ['total', 'State=NSW', 'State=NSW/Purpose=Holiday', 'State=NSW/Purpose=Work']
         """
-        return group(frame, levels)[0]
+        if not isinstance(frame := as_pandas(frame), pd.DataFrame):
+            raise InputError(f"groups need a data frame, not {type(frame).__name__}")
+        indexed = [name for name in frame.index.names if name and name not in frame]
+        return group(frame.reset_index(indexed) if indexed else frame, levels)[0]
 
 
 def group_columns(levels: Sequence[Sequence[str]]) -> list[str]:
@@ -77,9 +82,11 @@ def group(frame: pd.DataFrame, levels: Sequence[Sequence[str]]) -> tuple[Hierarc
     for column in columns:
         if column not in frame:
             raise InputError(f"there is no column {column!r} to group by{nearest(column, map(str, frame))}")
-        if frame[column].isna().any():
-            raise InputError(f"column {column!r} is empty in row {frame[column].isna().idxmax()}")
+    if (empty := frame[columns[0]].isna()).any():
+        raise InputError(f"column {columns[0]!r} is empty in row {empty.idxmax()}")
     keys = frame[columns].astype(str)
+    for column in (name for name in columns if frame[name].isna().any()):  # gaps have made its whole numbers floats
+        keys[column] = frame[column].convert_dtypes().astype(str).mask(frame[column].isna(), "")
 
     groupings = [(level, keys.groupby(level).ngroup().to_numpy()) for level in [*wanted, columns]]
     finest = [i for i, (_, codes) in enumerate(groupings[:-1]) if codes.max() == groupings[-1][1].max()]

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ import pandas as pd
 from flowrec import arguments, limits
 from flowrec.arrays import Floats
 from flowrec.errors import InfeasibleError, InputError, SolverError, some
-from flowrec.frames import Layout
-from flowrec.losses import ensure_loss
+from flowrec.frames import Layout, as_pandas, by_id, like
+from flowrec.losses import L2, ensure_loss
 from flowrec.sampling import intervals_of
 from flowrec.solvers.dispatch import Solution, Solver, Unsolvable
 from flowrec.solvers.problem import Status
@@ -61,11 +61,12 @@ def reconcile(
     array([12.,  5.,  7.])
 
     Args:
-        base: series × horizon in `ids` order, or a long frame (`unique_id`, `ds`, one column a model).
-            NaN or an absent row is a missing forecast.
+        base: series × horizon in `ids` order, or a long frame (`unique_id`, `ds`, one column a model), of
+            pandas, polars or Arrow. Each `cutoff` is reconciled by itself. NaN or an absent row is a missing forecast.
         loss: "l2", "l1", "l0", `Lp`, `Huber`, `Asymmetric`, `Steps`, `Smooth` or a function.
         weights: one per series, or "structural", "variance" or "shrink".
-        residuals: past errors for "variance" and "shrink": series × time, or a long frame.
+        residuals: past errors for "variance" and "shrink": series × time, or a long frame of errors, or of
+            `y` and fitted values.
         lower, upper: a number, one per series, or one per series and horizon; ±inf for none.
         fixed: ids of the series that must keep their base forecast.
         solver: "auto", "projection" (ℓ2 only) or "flow" (Clarabel).
@@ -83,7 +84,8 @@ def reconcile(
         raise InputError(f"the first argument must be a Network or a Hierarchy, not {type(structure).__name__}")
     loss = ensure_loss(loss)
     arguments.validate_options(loss, weights, solver, epsilon, time_limit)
-    layout = Layout.of(structure, base, "`base`") if isinstance(base, pd.DataFrame) else None
+    original, base = base, as_pandas(base)
+    layout = Layout.of(structure, base, "`base`") if isinstance(base, pd.DataFrame) and by_id(base) is None else None
     given = {model: layout.array(model) for model in layout.models} if layout else {None: base}
     tables = {model: arguments.ensure_table(structure, table, "`base`") for model, table in given.items()}
     horizon, times = next(iter(tables.values())).shape[1], layout.times if layout else None
@@ -109,10 +111,10 @@ def reconcile(
     if layout:
         columns = {f"{model}-{name}": end for model, own in ends.items() for name, end in own.items()}
         values = layout.fill({str(model): solution.values for model, solution in solutions.items()} | columns)
-        intervals = None
+        values, intervals = like(original, values), None
     else:
-        values = _like(base, structure, solutions[None].values)
-        intervals = {name: _like(base, structure, end) for name, end in ends[None].items()} if ends else None
+        values = _like(original, structure, solutions[None].values)
+        intervals = {name: _like(original, structure, end) for name, end in ends[None].items()} if ends else None
     parts = solutions.values()
     return Result(
         values=values,
@@ -146,7 +148,15 @@ def solve(
 ) -> Solution:
     """Runs the solver, and puts names to the rows and columns of which it complains."""
     try:
-        return engine.solve(base, lower, upper)
+        peak = float(np.nanmax(np.abs(base), initial=0.0)) or 1.0
+        if engine.loss != L2 or 1e-100 < peak < 1e100:
+            return engine.solve(base, lower, upper)
+        found = replace(engine, epsilon=engine.epsilon / peak).solve(base / peak, lower / peak, upper / peak)
+        with np.errstate(over="ignore"):
+            linear = {name: getattr(found, name) * peak for name in ("values", "incoherence", "distance")}
+            return replace(found, **linear, objective=found.objective * peak * peak, gap=found.gap * peak * peak)
+    except OverflowError:
+        raise InputError(f"values of up to {peak:.0e} are too large for the loss {engine.loss}; rescale them") from None
     except Unsolvable as error:
         series, when = [structure.ids[row] for row in error.rows], steps[error.column]
         if error.infeasible:
@@ -158,6 +168,12 @@ def solve(
 
 
 def _like(base: Any, structure: Structure, values: Floats) -> Any:
+    if isinstance(frame := as_pandas(base), pd.DataFrame) and (wide := by_id(frame)) is not None:
+        given = structure.rows(wide.index)
+        rows = np.append(given, np.setdiff1d(np.arange(len(structure)), given))
+        ids = pd.Index([*wide.index, *(structure.ids[row] for row in rows[len(given) :])], name=wide.index.name)
+        found = pd.DataFrame(values[rows], ids, wide.columns)
+        return like(base, found.reset_index()) if "unique_id" in frame else found
     if isinstance(base, dict):
         return dict(zip(structure.ids, values[:, 0] if values.shape[1] == 1 else values, strict=True))
     if isinstance(base, pd.Series):
