@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -42,3 +43,11 @@ def write_frame(frame: pd.DataFrame, path: Path | None) -> None:
     finally:
         if regular:
             draft.unlink(missing_ok=True)
+
+
+def require_other_than(target: Path, inputs: Iterable[Path]) -> None:
+    for path in inputs:
+        if path.exists() and (
+            path.resolve() in target.resolve().parents or (target.exists() and target.samefile(path))
+        ):
+            raise InputError(f"cannot write {target}: that is, or lies in, the input {path.name}; choose another name")

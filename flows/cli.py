@@ -31,7 +31,9 @@ def parser() -> argparse.ArgumentParser:
         return sub.add_argument
 
     command("init", "write an example config and its data", False)("folder", metavar="DIR")
-    command("check", "read and validate everything, and change nothing")
+    command("check", "read and validate everything, and change nothing")(
+        "--write-history", metavar="FILE", help="also write the bottom history as it was read: unique_id, ds, y"
+    )
     command("run", "ingest, forecast, reconcile, score and publish")(
         "--as-of", metavar="T", help="the last time that the run may see (default: the end of the history)"
     )
@@ -59,13 +61,24 @@ def parser() -> argparse.ArgumentParser:
     structure = add.__self__.add_mutually_exclusive_group(required=True)
     structure.add_argument("--paths", metavar="F", help="a network: path_id, nodes")
     structure.add_argument("--matrix", metavar="F", help="a hierarchy: series × bottom series")
+    text = "a level's columns, such as region,shop; once for each level"
+    structure.add_argument("--groups", metavar="COLUMNS", action="extend", nargs="+", help=text)
     add("--loss", metavar="L", default="l2", help="l2 (default), l1, l0, lp:P, huber:DELTA or asymmetric:UNDER,OVER")
+    add("--weights", metavar="W", help="structural, variance, shrink, or a file: unique_id, weight")
+    add(
+        "--residuals", metavar="F", help="for variance and shrink: past errors laid out as BASE, or y and fitted values"
+    )
     add("--nonnegative", action="store_true", help="keep every series at zero or above")
+    add("--lower", metavar="X", type=float, help="a bound for every series")
+    add("--upper", metavar="X", type=float, help="a bound for every series")
+    add("--bounds", metavar="F", help="unique_id, lower, upper, and optionally ds; overrules the three above")
+    add("--fixed", metavar="ID", action="extend", nargs="+", help="series that keep their base forecast")
     add("-o", "--output", metavar="FILE", help="CSV, or Parquet by its ending (default: standard output)")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1252")
     add("--delimiter", help="the character between cells, if it is not found")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where numbers fit both")
     add("--dates", choices=["dayfirst", "monthfirst"], help="where dates fit both")
+    add("--fiscal-offset", type=int, metavar="N", help="months from January to the start of the fiscal year so named")
     add("--sheet", help="the sheet of a workbook that has several")
     return root
 

@@ -2,13 +2,14 @@
 
 import shutil
 from pathlib import Path
+from typing import Any
 
-from flowrec.errors import FlowRecError, InputError, some
+from flowrec.errors import InputError, some
 from flowrec.writing import write_frame
 from flows import services, terminal
 from flows.cron import validate_cron
 from tasks.config.loading import load_config
-from tasks.progress import counted, say
+from tasks.progress import counted
 from tasks.store.files import Store
 from tasks.tracking.connection import how_to_open
 
@@ -27,10 +28,22 @@ def init(folder: str) -> None:
     print(f"Wrote the example to {target}. Next: flowrec run {target / 'flowrec.yaml'}")
 
 
-def check(config: str, cron: bool = True) -> None:
-    from tasks.inputs.check import check
+def _target(output: str | None, config: str) -> Path | None:
+    from tasks.inputs.files import require_no_input
 
-    lines, problems = check(settings := load_config(config))
+    if output:
+        require_no_input(Path(output), Path(config), load_config(config))
+    return Path(output) if output else None
+
+
+def check(config: str, write_history: str | None = None, cron: bool = True) -> None:
+    from tasks.inputs.check import bottom_history, check
+    from tasks.inputs.sources import read_inputs
+
+    settings, target = load_config(config), _target(write_history, config)
+    lines, problems = check(settings, found := read_inputs(settings))
+    if target and found.history and found.structure:
+        write_frame(bottom_history(found), target)
     try:
         if cron:
             validate_cron(settings.schedule.cron)
@@ -85,7 +98,7 @@ def serve(config: str) -> None:
 def export(config: str, as_of: str | None, all: bool, why: bool, output: str | None) -> None:
     from tasks.release.export import export
 
-    write_frame(export(load_config(config), as_of, all, why), Path(output) if output else None)
+    write_frame(export(load_config(config), as_of, all, why), _target(output, config))
 
 
 def compare(config: str, output: str | None) -> None:
@@ -95,7 +108,7 @@ def compare(config: str, output: str | None) -> None:
     from tasks.tracking.track import track
 
     settings = load_config(config)
-    version, target = find_version(settings), Path(output) if output else settings.file("report.html")
+    version, target = find_version(settings), _target(output, config) or settings.file("report.html")
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"cannot write {target}: it is a folder, or its folder does not exist")
     track(settings)
@@ -113,28 +126,7 @@ def prune(config: str, keep: int | None, dry_run: bool) -> None:
     print(f"{'Would remove' if dry_run else 'Removed'} {amount}; {counted(done.kept, 'version')} kept.")
 
 
-def reconcile(
-    base: str,
-    paths: str | None,
-    matrix: str | None,
-    loss: str,
-    nonnegative: bool,
-    output: str | None,
-    **form: str | None,
-) -> None:
-    import flowrec
-    from flowrec.readers.series import read_base
-    from flowrec.readers.structures import read_matrix, read_paths
-    from flowrec.readers.text import ReadOptions
+def reconcile(**options: Any) -> None:
+    from flows.reconciling import reconcile_files
 
-    if form["delimiter"] and len(form["delimiter"].encode()) != 1:
-        raise InputError("--delimiter must be one ASCII character")
-    options = ReadOptions(**form, prefix="--")
-    structure = (read_paths if paths else read_matrix)(Path(paths or matrix or ""), options)[0]
-    result = flowrec.reconcile(
-        structure, read_base(Path(base), structure, options), loss, lower=0 if nonnegative else None
-    )
-    if result.status is flowrec.Status.NOT_CONVERGED:
-        raise FlowRecError("the solver did not converge, so nothing was written")
-    write_frame(result.values, Path(output) if output else None)
-    say(f"{structure}: {result.status}, objective {result.objective:.6g}, incoherence {result.incoherence:.1e}")
+    reconcile_files(**options)

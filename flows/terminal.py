@@ -48,6 +48,7 @@ def leaderboard(store: Store, version: Version) -> str:
         lines.append(
             f"The newer forecast as of {standing.as_of} still stands; `flowrec export --as-of` gives this one."
         )
+    lines += [f"warning: {text}" for text in manifest.get("warnings", ())]
     return "\n".join([*lines, *(f"Degraded: {failure}" for failure in manifest["failures"])])
 
 

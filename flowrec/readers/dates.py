@@ -8,9 +8,13 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
+from flowrec.readers.words import folded, is_weekday, month_of
 
 ORDERS = ("dayfirst", "monthfirst")
-MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+FILLERS = ("st", "nd", "rd", "th", "of", "m", "de", "del", "er", "r")
+QUARTERS = ("q", "qtr", "quarter", "quartal", "t", "trim", "trimestre", "k", "kv", "kvartal", "kwartaal")
+WEEKS = ("w", "wk", "week", "kw", "cw", "ww", "woche", "s", "sem", "semaine", "semana", "settimana", "v", "vecka")
+AHEAD = 10  # a two-digit year lies at most this many years from now
 WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 CLOCK = re.compile(
     r"(?:[t\s,]+|\s+at\s+)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]\.?m\.?)?"
@@ -31,7 +35,7 @@ class BadTime(ValueError):
 class Stamps:
     wall: Ints  # seconds since 1970 on the writer's clock
     offset: Floats  # that clock's seconds ahead of UTC; NaN where the text does not say
-    order: str | None = None
+    order: str | None = None  # or whichever other rule was needed
 
 
 def parse_stamps(texts: Sequence[str], order: str | None, key: str) -> Stamps:
@@ -42,7 +46,7 @@ def parse_stamps(texts: Sequence[str], order: str | None, key: str) -> Stamps:
         position = readings[best].index(None)
         if any(_parse(texts[position], one) for one in ORDERS):
             raise BadTime(position, f"is not {best}, unlike the file's other dates or {key}")
-        raise BadTime(position, "is not a date; write it as 2013-01-31 or 2013-01-31 18:00")
+        raise BadTime(position, _fault(texts[position]))
     chosen = readings[whole[0]]
     for position, (one, other) in enumerate(zip(chosen, readings[whole[-1]], strict=True)):
         if one and other and one[0] != other[0]:
@@ -51,16 +55,52 @@ def parse_stamps(texts: Sequence[str], order: str | None, key: str) -> Stamps:
     return Stamps(table[:, 0].astype(np.int64), table[:, 1], whole[0] if len(whole) == 1 and not order else None)
 
 
+def is_date(text: str) -> bool:
+    return any(_parse(text, order) for order in ORDERS)
+
+
+def full_year(digits: str) -> int:
+    if len(digits) == 4:
+        return int(digits)
+    if len(digits) != 2:
+        raise ValueError(digits)
+    latest = datetime.now().year + AHEAD
+    return latest - (latest - int(digits)) % 100
+
+
 def months_spanned(text: str) -> int:
-    """12 for `2013`, 3 for `2013 Q1`, 1 for `2013-01`, and 0 for a day or a moment."""
-    words = re.findall(r"[a-z]+|\d+", text.lower())
-    if "q" in words:
+    """12 for `2013`, 3 for `2013 Q1`, 1 for `2013-01`, and 0 for a week, a day or a moment."""
+    digits, names = _words(folded(text))
+    if names and names[0] in QUARTERS and len(digits) == 2:
         return 3
-    return 12 if re.fullmatch(r"\d{4}", text) else int(len(words) == 2 and not re.fullmatch(r"[\d.]{7,}", text))
+    if re.fullmatch(r"[\d.]{7,}|\d{4}\W\d{3}", text) and not re.fullmatch(r"\d{4}\.\d\d|\d\d\.\d{4}", text):
+        return 0
+    return 12 if re.fullmatch(r"\d{4}", text) else int(len(digits) + len(names) == 2)
+
+
+def _words(text: str) -> tuple[list[str], list[str]]:
+    """The numbers, and the names."""
+    words = [word for word in re.findall(r"[a-z]+|\d+", text) if word not in FILLERS]
+    return [word for word in words if word.isdigit()], [word for word in words if not word.isdigit()]
+
+
+def _fault(text: str) -> str:
+    digits, names = _words(folded(text))
+    if (
+        len(digits) == 2
+        and len(names) == 1
+        and names[0] in WEEKS
+        and (year := max(digits, key=len))[3:]
+        and not year[4:]
+    ):
+        weeks = datetime(int(year) or 1, 12, 28).isocalendar().week
+        return f"is no ISO week: {year} has the weeks 1 to {weeks}. If yours count otherwise, give each one's first day"
+    hint = "; if it is a week, set `freq: W`" * bool(re.fullmatch(r"(19|20)\d\d\W?(1[3-9]|[2-4]\d|5[0-3])", text))
+    return f"is not a date; write it as 2013-01-31 or 2013-01-31 18:00{hint}"
 
 
 def _parse(text: str, order: str) -> tuple[float, float] | None:
-    text, seconds, offset = WEEKDAY.sub("", text.strip().lower()), 0, np.nan
+    text, seconds, offset = WEEKDAY.sub("", folded(text.strip())), 0, np.nan
     if clock := CLOCK.search(text):
         hour, minute, second = (int(part or 0) for part in clock.group(1, 2, 3))
         if minute > 59 or second > 59 or hour > (12 if clock[4] else 23 + (minute + second == 0)):
@@ -70,10 +110,11 @@ def _parse(text: str, order: str) -> tuple[float, float] | None:
         if clock[5] or clock[6]:
             offset = (-1 if clock[6] == "-" else 1) * (3600 * int(clock[7] or 0) + 60 * int(clock[8] or 0))
     try:
-        day = _day(text, order)
+        return round((_day(text, order) - EPOCH).total_seconds()) + seconds, offset
     except (ValueError, OverflowError):
-        return None
-    return round((day - EPOCH).total_seconds()) + seconds, offset
+        first = re.match(r"([a-z]+)(-feira)?\.?,?\s+(?=\d)", text)
+        rest = _parse(text[first.end() :], order) if first and is_weekday(first[1]) else None
+        return rest and (rest[0] + seconds, offset)
 
 
 def _day(text: str, order: str) -> datetime:
@@ -81,28 +122,36 @@ def _day(text: str, order: str) -> datetime:
         return SPREADSHEET_EPOCH + timedelta(days=float(text.replace(",", ".")))
     if packed := re.fullmatch(r"(\d{4})(\d\d)?(\d\d)?", text):
         return datetime(*(int(part or 1) for part in packed.groups()))  # type: ignore[arg-type]
-    if week := re.fullmatch(r"(\d{4})[- ]?w(\d\d?)", text):
-        return datetime.fromisocalendar(int(week[1]), int(week[2]), 1)
-    if re.search(r"[^a-z\d\s,./\-'年月日]", text):
+    if ordinal := re.fullmatch(r"(\d{4})[-./ ]?(\d{3})", text):
+        found = datetime(int(ordinal[1]), 1, 1) + timedelta(int(ordinal[2]) - 1)
+        if found.year != int(ordinal[1]):
+            raise ValueError(text)
+        return found
+    if re.search(r"[^a-z\d\s,./_\-'’年月日]", text):
         raise ValueError(text)
-    words = [w for w in re.findall(r"[a-z]+|\d+", text) if w not in ("st", "nd", "rd", "th", "of", "m")]
-    digits, names = [w for w in words if w.isdigit()], [w for w in words if not w.isdigit()]
+    digits, names = _words(text)
+    if len(names) == 1 and len(digits) == 2 and names[0] in (*QUARTERS, *WEEKS):
+        return _counted(text, names[0], digits)
     if len(digits) > 1 and len(digits[0]) == 4:  # year first, so the day comes last
         year, rest, order = int(digits[0]), digits[1:], "monthfirst"
-    elif digits and len(digits[-1]) == 4:
-        year, rest = int(digits[-1]), digits[:-1]
-    elif digits and len(digits[-1]) == 2 and len(words) > 1 + (not names):
-        year, rest = datetime.strptime(digits[-1], "%y").year, digits[:-1]
+    elif digits and (len(digits[-1]) == 4 or len(digits) + len(names) > 1 + (not names)):
+        year, rest = full_year(digits[-1]), digits[:-1]
     else:
         raise ValueError(text)
     parts = [int(part) for part in rest]
-    if names == ["q"] and len(parts) == 1:
-        return datetime(year, 3 * parts[0] - 2, 1)
     if names:
         (name,) = names
-        (month,) = (k + 1 for k, month in enumerate(MONTHS) if len(name) > 2 and month.startswith(name))
-        parts = [month, *parts]
+        parts = [month_of(name) or 0, *parts]
     elif order == "dayfirst":
         parts.reverse()
     month, day = parts if len(parts) != 1 else (parts[0], 1)
     return datetime(year, month, day)
+
+
+def _counted(text: str, name: str, digits: list[str]) -> datetime:
+    """A quarter or an ISO week. The year is the longer number, or else the one that does not follow the name."""
+    first = len(digits[0]) > len(digits[1]) or (len(digits[0]) == len(digits[1]) and not text.startswith(name))
+    year, number = digits if first else digits[::-1]
+    if name in QUARTERS:
+        return datetime(full_year(year), 3 * int(number) - 2, 1)
+    return datetime.fromisocalendar(full_year(year), int(number), 1)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
+from flowrec.readers.archives import unpack
 from flowrec.readers.event_schema import Record, ensure_record, once
-from flowrec.readers.text import ReadOptions, decode, unpack
+from flowrec.readers.text import ReadOptions, decode
 
 
 @dataclass(frozen=True)

@@ -1,27 +1,24 @@
-"""CSV text and spreadsheets to a header and columns of text."""
+"""CSV text to a header and columns of text."""
 
 import csv
-import datetime
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
-from python_calamine import CalamineWorkbook
 
 from flowrec import limits
 from flowrec.arrays import Floats
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError
+from flowrec.readers.margins import FOOTER_ROWS, SAMPLE_ROWS, find_header, footer_length, plain
 from flowrec.readers.text import ReadOptions, decode
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
-SAMPLE_ROWS = 60
 
 
 @dataclass(frozen=True)
@@ -32,26 +29,34 @@ class Grid:
     form: str
     delimiter: str | None = None
     typed: dict[int, Floats] = field(default_factory=dict)  # a sheet's number cells; NaN in the others
-
-
-def plain(name: str) -> str:
-    """A header as it is compared: case, spaces and underscores do not count."""
-    return re.sub(r"[\s_\-\u200b\ufeff]+", "", name).casefold()
+    footer: list[str] = field(default_factory=list)  # the lines that were left out
+    warnings: list[str] = field(default_factory=list)
+    instants: list[str] = field(default_factory=list)  # columns of times in UTC that do not say so
 
 
 def from_text(raw: bytes, name: str, options: ReadOptions, expected: Collection[str]) -> Grid:
-    text, encoding = decode(raw, name, options)
+    text, encoding, warnings = decode(raw, name, options)
     csv.field_size_limit(2**31 - 1)
     delimiter = options.delimiter or max(DELIMITERS, key=lambda mark: _fit(text, mark, expected))
-    sample = list(islice(_records(text, delimiter), SAMPLE_ROWS))
-    top = _header_row(sample, name, expected)
-    header = sample[top]
+    top, header, rule = find_header(list(islice(_records(text, delimiter), SAMPLE_ROWS)), name, expected)
     lines = text.count(b"\n") or text.count(b"\r")
     limits.require_within(lines, limits.ROWS, f"rows in {name}")
+    text, footer = _without_footer(text, delimiter, len(header), lines - top - 1)
     columns = _by_arrow(text, delimiter, top, len(header))
     if columns is None:
         columns = _by_row(text, name, delimiter, top, header, options)
-    return Grid(header, columns, top + 2, f"{encoding}, {DELIMITERS.get(delimiter, repr(delimiter))}", delimiter)
+    form = f"{encoding}, {DELIMITERS.get(delimiter, repr(delimiter))}{rule}"
+    return Grid(header, columns, top + 2, form, delimiter, footer=footer, warnings=warnings)
+
+
+def _without_footer(text: bytes, delimiter: str, width: int, body: int) -> tuple[bytes, list[str]]:
+    lines = text[-(2**16) :].splitlines(keepends=True)[1:][-min(FOOTER_ROWS, max(body, 1)) :]
+    if any(line.count(b'"') % 2 for line in lines):
+        return text, []
+    rows = [next(_records(line, delimiter), []) for line in lines]
+    count = footer_length(rows, width)
+    footer = [" ".join(row).strip() for row in rows[len(rows) - count :] if "".join(row).strip()]
+    return (text[: -sum(map(len, lines[-count:]))] if footer else text), footer
 
 
 def _records(text: bytes, delimiter: str, strict: bool = False) -> Iterator[list[str]]:
@@ -65,18 +70,6 @@ def _fit(text: bytes, delimiter: str, expected: Collection[str]) -> tuple[bool, 
     known = any(plain(cell) in expected for row in rows for cell in row[:50])
     even = max(Counter(map(len, rows)).values(), default=0)
     return known, even > 1, even, delimiter != ","
-
-
-def _header_row(rows: Sequence[Sequence[str]], name: str, expected: Collection[str]) -> int:
-    """The first row with the most expected names, or else the first that is as wide as the table."""
-    filled = [[k for k, cell in enumerate(row) if cell.strip()] for row in rows]
-    if not any(filled):
-        raise InputError(f"{name} is empty")
-    count, reach = np.percentile([(len(f), f[-1]) for f in filled if f], 70, axis=0, method="higher")
-    wide = next(i for i, f in enumerate(filled) if f and len(f) >= count - 2 and f[-1] >= reach - (count > 9))
-    known = [len({plain(cell) for cell in row[:50]}.intersection(expected)) for row in rows[: wide + 4]]
-    best = max(range(len(known)), key=lambda i: (known[i], i == wide))
-    return best if known[best] and len(filled[best]) >= min(len(filled[wide]), 2) else wide
 
 
 def _by_arrow(text: bytes, delimiter: str, top: int, width: int) -> list[Any] | None:
@@ -123,32 +116,3 @@ def _by_row(text: bytes, name: str, delimiter: str, top: int, header: list[str],
             return [pa.chunked_array(parts, pa.string()) for parts in chunks]
         for parts, cells in zip(chunks, zip(*rows, strict=True), strict=True):
             parts.append(pa.array(cells, pa.string()))
-
-
-def from_workbook(raw: bytes, name: str, options: ReadOptions, expected: Collection[str]) -> Grid:
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
-    except Exception as error:  # calamine has a class for each format's faults
-        raise InputError(f"{name} cannot be read as a spreadsheet: {error}") from None
-    used = [title for title, sheet in sheets.items() if sheet.height]
-    if not used:
-        raise InputError(f"{name} is empty")
-    if options.sheet not in sheets and (options.sheet or len(used) > 1):
-        raise InputError(f"{name} has the sheets {some(used)}; set {options.key('sheet')} to the one to read")
-    title = options.sheet or used[0]
-    cells = sheets[title].to_python(skip_empty_area=False)
-    rows = [[_cell_text(cell) for cell in row] for row in cells]
-    top = _header_row(rows[:SAMPLE_ROWS], name, expected)
-    width = range(len(rows[top]))
-    columns = [pa.chunked_array([[row[k] for row in rows[top + 1 :]]], pa.string()) for k in width]
-    typed = {
-        k: np.array([r[k] if type(r[k]) in (int, float) else np.nan for r in cells[top + 1 :]], float) for k in width
-    }
-    return Grid(rows[top], columns, top + 2, f"sheet {title!r}", typed=typed)
-
-
-def _cell_text(cell: Any) -> str:
-    if isinstance(cell, datetime.datetime):  # stored as a fraction of a day, so a little off
-        return (cell + datetime.timedelta(seconds=0.5)).isoformat(timespec="seconds")
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)

@@ -1,18 +1,30 @@
 """Cells to numbers. The decimal mark is decided once for a whole file, and never guessed."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flowrec.arrays import Floats, Mask
-from flowrec.errors import InputError
+from flowrec.arrays import Floats, Ints, Mask
+from flowrec.errors import InputError, some
 from flowrec.readers.table import Table, is_text
 
 EMPTY = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
 SPACES = " '\u2019\u00a0\u202f\u2009"
+ERROR = r"^(#[^\d\s].*|err:\d+)$"  # a spreadsheet's, in any language
+DASH = r"^[-\x{2013}\x{2014}]+$"
+# A sign, what stands before the number, a sign, the number, a sign, what stands after it, and a sign.
+MARK = r"(?:[a-z]{0,3}\p{Sc}|(?:[\pL°%][\pL°/²³]*\.?)|)"
+GAP = r"[\s\x{a0}\x{202f}]*"
+AMOUNT = (
+    rf"^(?P<a>[-+(]?){GAP}(?P<before>{MARK}){GAP}(?P<b>[-+(]?)(?P<number>[.,]?\d(?:[\d.,{SPACES}]*\d)?|-)"
+    rf"(?:[.,]-+)?\)?(?P<c>-?){GAP}(?P<after>{MARK})\)?(?P<d>-?)$"
+)
+# These change the number itself.
+NO_UNITS = re.compile(r"(k|m|mm|b|bn|mn|mio|mill?|mrd|tsd|mln|million|thousand|e|cr|dr|[km][$€£]|[kmt](eur|usd))?")
 
 
 def _pattern(decimal: str, group: str) -> str:
@@ -60,8 +72,16 @@ def _from_text(table: Table, columns: list[int]) -> Floats:
 
     texts = pc.replace_substring(pc.utf8_lower(pc.utf8_trim_whitespace(encoded.dictionary)), "\u2212", "-")
     texts = pc.replace_substring_regex(texts, r"^\((.*)\)$", r"-\1")  # an accountant's minus
-    empty = pc.is_in(texts, pa.array(EMPTY)).to_numpy(zero_copy_only=False)
+    empty, share = pc.is_in(texts, pa.array(EMPTY)).to_numpy(zero_copy_only=False), 1.0
+    for what, found in (("spreadsheet errors", _matches(texts, ERROR)), ("dashes", _matches(texts, DASH))):
+        if found.any():
+            rows, shown = table.rows[found[codes].any(axis=0)], some(encoded.dictionary.filter(found).to_pylist())
+            table.warn(f"{found[codes].sum():,} {what} are read as empty cells: {shown}, first in row {rows[0]}")
+            empty = empty | found
     fits = {mark: _matches(texts, _pattern(mark, other)) | empty for mark, other in (".,", ",.")}
+    if (odd := ~(fits["."] | fits[","])).any():
+        texts, share = _bare(table, texts, odd, np.bincount(codes.ravel(), minlength=len(odd)) * ~empty, refuse)
+        fits = {mark: _matches(texts, _pattern(mark, other)) | empty for mark, other in (".,", ",.")}
     key = table.options.key("decimal")
     if not (fits["."] | fits[","]).all():
         refuse(~(fits["."] | fits[","]), "is not a number")
@@ -77,8 +97,46 @@ def _from_text(table: Table, columns: list[int]) -> Floats:
         table.note("decimal commas")
     texts = pc.replace_substring_regex(texts, f"[{SPACES}{',' if decimal == '.' else '.'}]", "")
     numbers = pc.if_else(pa.array(empty), "nan", pc.replace_substring(texts, ",", ".")).cast(pa.float64())
-    values = numbers.to_numpy()[codes]
+    values = (numbers.to_numpy() * share)[codes]
     return values if typed is None else np.where(np.isnan(typed).reshape(shape), values, typed.reshape(shape))
+
+
+def _bare(
+    table: Table, texts: Any, odd: Mask, counts: Ints, refuse: Callable[[Mask, str], NoReturn]
+) -> tuple[Any, Any]:
+    """Without a currency or unit, which must be one throughout, and with the minus in front; and their factors."""
+    found = pc.extract_regex(texts, AMOUNT)
+    a, before, b, number, c, after, d = (part.fill_null("").to_numpy(zero_copy_only=False) for part in found.flatten())
+    signs = sum(np.isin(part, ["-", "("]).astype(int) for part in (a, b, c, d))
+    odd = odd & (number != "") & (signs < 2)
+    marks = np.array([mark.rstrip(".") for mark in before + after], dtype=object)
+    marked = odd & (marks != "")
+    if marked.any():
+        stems = np.array([re.sub(r"(?<=\w\w)s$", "", mark) for mark in marks])
+        usual = stems[marked][counts[marked].argmax()]
+        # A letter beside one number among many is a slip of the finger.
+        lone = usual.isalpha() and 2 * counts[marked].sum() < counts[~_matches(texts, "^0*$")].sum()
+        if (
+            lone
+            or NO_UNITS.fullmatch(usual)
+            or (before[marked] != "").any()
+            and usual.isalpha()
+            and usual.upper() not in _currencies()
+        ):
+            refuse(marked, "is not a number")
+        if (marked & (stems != usual)).any():
+            refuse(marked & (stems != usual), f"has another unit than the numbers in {usual!r}; convert it")
+        table.note(f"numbers in {usual!r}")
+    if (odd & ((c == "-") | (d == "-"))).any():
+        table.note("trailing minus signs")
+    bare = np.where(number == "-", "0", np.where(signs > 0, "-", "").astype(object) + number)
+    return pc.if_else(pa.array(odd), pa.array(bare, pa.string()), texts), np.where(odd & (marks == "%"), 0.01, 1.0)
+
+
+def _currencies() -> set[str]:
+    from babel.numbers import list_currencies
+
+    return list_currencies() | {"FR", "SFR", "KR", "R", "RS", "RP", "ZŁ", "KČ"}
 
 
 def _matches(texts: Any, pattern: str) -> Mask:

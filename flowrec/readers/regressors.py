@@ -9,7 +9,8 @@ from flowrec import limits
 from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from flowrec.errors import some
-from flowrec.readers.history import Cells, read_series
+from flowrec.readers.cells import Cells
+from flowrec.readers.layouts import read_series
 from flowrec.readers.numbers import EMPTY, read_numbers
 from flowrec.readers.table import Table, is_text
 from flowrec.readers.times import read_periods
@@ -33,7 +34,7 @@ def read_regressor(
 
     With `average`, rows for the same series and period give their mean, or their commonest category.
     """
-    names, series = read_series(table, keys) if keys else (pd.DataFrame({EVERY: [""]}), np.zeros(len(table), int))
+    names, series = read_series(table, keys)[:2] if keys else (pd.DataFrame({EVERY: [""]}), np.zeros(len(table), int))
     period = read_periods(table, time, calendar, None if average and keys else series, roll_up)[0]
     values, categories = _values(table, column, categories)
     frame = pd.DataFrame({"period": calendar.periods(period) if roll_up else period, "series": series, "value": values})

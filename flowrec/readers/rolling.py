@@ -7,7 +7,7 @@ import numpy as np
 from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError
-from flowrec.readers.history import Cells, summed
+from flowrec.readers.cells import Cells, summed
 
 
 def roll_up(cells: Cells, calendar: Calendar, name: str) -> tuple[Cells, list[str]]:

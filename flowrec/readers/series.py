@@ -1,17 +1,21 @@
 """Files with numbers by series: base forecasts, bounds and weights."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from flowrec.arrays import Ints
+from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest
 from flowrec.frames import BOOKKEEPING, INTERVAL
+from flowrec.hierarchy import Hierarchy, group_columns
+from flowrec.readers.cells import ID
+from flowrec.readers.columns import ID_NAMES, TIME_NAMES, Columns, with_one_time
 from flowrec.readers.dates import BadTime, months_spanned, parse_stamps
-from flowrec.readers.history import ID, ID_NAMES, TIME_NAMES
+from flowrec.readers.layouts import read_series
 from flowrec.readers.numbers import read_numbers
 from flowrec.readers.table import Table, named_columns, read_table
 from flowrec.readers.text import ReadOptions
@@ -19,6 +23,7 @@ from flowrec.readers.times import STEP, to_periods
 from flowrec.structure import Structure
 
 LABEL_COLUMNS = ("level", "model", "reconciler")  # what `export` writes beside the numbers
+SUMMED = ("total", "all", "subtotal", "grand total", "<aggregated>", "__total")
 REMARKS = ("level", "note", "notes", "comment", "comments", "remark", "remarks")
 
 
@@ -38,24 +43,64 @@ def _distinct(table: Table, frame: pd.DataFrame, keys: list[str]) -> pd.DataFram
     return frame.reset_index(drop=True)
 
 
-def read_base(path: Path, structure: Structure, options: ReadOptions) -> pd.DataFrame:
-    """A long frame with full ids, and one column of numbers a model."""
-    table = read_table(path, options, [ID, "ds"])
-    ids, time = table.require(*ID_NAMES), table.require(*TIME_NAMES)
+def read_base(table: Table, structure: Structure) -> pd.DataFrame:
+    """A long frame with full ids, and one column of numbers a model. It keeps `cutoff` where windows overlap."""
+    ids, time, cutoff = table.require(*ID_NAMES), table.require(*TIME_NAMES), table.find("cutoff")
     labels = [k for k in map(table.find, LABEL_COLUMNS) if k is not None and not _numeric(table, k)]
     others = named_columns(table, [ids, time, *labels, *map(table.find, BOOKKEEPING)])
     models = [k for k in others if not INTERVAL.search(table.header[k])]
     if not models:
         raise InputError(f"{table.name} has no column of forecasts beside the ids and times")
     frame = pd.DataFrame({ID: np.array(structure.ids, dtype=object)[_rows(table, ids, structure)]})
-    codes, texts = table.labels(time)
-    try:
-        frame["ds"] = _times(texts, options)[codes]
-    except BadTime as error:
-        table.refuse(codes == error.position, f"{texts[error.position][:60]!r} {error}")
+    frame["ds"] = _time_column(table, time)
+    if cutoff is not None and frame.duplicated().any():
+        frame["cutoff"] = _time_column(table, cutoff)
+    keys = list(frame)
     for column, values in zip(models, read_numbers(table, models), strict=True):
         frame[table.header[column]] = values
-    return _distinct(table, frame, [ID, "ds"])
+    return _distinct(table, frame, keys)
+
+
+def _time_column(table: Table, column: int) -> pd.Index:
+    codes, texts = table.labels(column)
+    try:
+        return _times(texts, table.options)[codes]
+    except BadTime as error:
+        table.refuse(codes == error.position, f"{texts[error.position][:60]!r} {error}")
+
+
+def grouped(table: Table, levels: Sequence[Sequence[str]]) -> tuple[Table, Hierarchy]:
+    """With ids in place of the group columns, in which an aggregate's row is empty or says `Total`.
+
+    A file with no such columns has the ids that `export` writes.
+    """
+    columns = group_columns(levels)
+    if table.find(*ID_NAMES) is not None and table.find(columns[0]) is None:
+        pair = re.compile(f"(?:^|/)({'|'.join(map(re.escape, columns))})=")
+        parts = (pair.split(name)[1:] for name in table.labels(table.require(*ID_NAMES))[1])
+        keys = pd.DataFrame([dict(zip(one[::2], one[1::2], strict=True)) for one in parts], columns=columns)
+        keys = keys[(told := keys.notna().sum(axis=1)) == told.max()].dropna(axis=1)
+        if len(keys.columns) < len(columns):
+            raise InputError(f"{table.name} has no column {columns[0]!r}, nor ids such as {'=…/'.join(columns)}=…")
+        return table, Hierarchy.from_groups(keys, levels)
+    places = {name: table.require(name) for name in columns}
+    keys, series, _ = read_series(table, places, required=False)
+    keys = keys.mask(keys.map(lambda label: label.lower() in SUMMED), "")
+    bottom = keys[(keys != "").all(axis=1)]
+    for row in np.argsort(-(keys != "").sum(axis=1).to_numpy(), kind="stable")[len(bottom) :]:
+        own = keys.iloc[row][keys.iloc[row] != ""]
+        if len(own) and not (bottom[own.index] == own).all(axis=1).any():  # a branch with fewer levels
+            bottom = pd.concat([bottom, keys.iloc[[row]]])
+    tree = Hierarchy.from_groups(bottom, levels)
+    orders = {frozenset(level): level for level in [columns, *levels]}
+    ids = []
+    for key in keys.to_dict("records"):
+        level = orders.get(frozenset(name for name in key if key[name]), [name for name in key if key[name]])
+        ids.append("/".join(f"{name}={key[name]}" for name in level) or "total")
+    ends = {k: "/".join(f"{c}={bottom.loc[k, c]}" for c in orders[frozenset(columns)]) for k in bottom.index}
+    ids = [ends[k] if k in ends and (keys.loc[k] == "").any() else name for k, name in enumerate(ids)]
+    unused = [k for k in (table.find(*ID_NAMES), *places.values()) if k is not None]
+    return table.with_labels(len(table.header), ID, series, ids).without(unused), tree
 
 
 def _numeric(table: Table, column: int) -> bool:
@@ -74,10 +119,8 @@ def _times(texts: list[str], options: ReadOptions) -> pd.Index:
     return times.tz_localize("UTC") if aware.any() else times
 
 
-def read_bounds(path: Path, calendar: Calendar, options: ReadOptions) -> tuple[pd.DataFrame, str]:
-    """Columns `unique_id`, `period` (NaN for always), `lower` and `upper` (NaN for none), and `row`."""
-    table = read_table(path, options, [ID, "lower", "upper"])
-    ids, time = table.require(*ID_NAMES), table.find(*TIME_NAMES)
+def _bounds(table: Table, time: int | None) -> pd.DataFrame:
+    ids = table.require(*ID_NAMES)
     sides = {"lower": table.find("lower"), "upper": table.find("upper", "capacity")}
     given = {side: column for side, column in sides.items() if column is not None}
     if not given:
@@ -92,6 +135,14 @@ def read_bounds(path: Path, calendar: Calendar, options: ReadOptions) -> tuple[p
     frame[list(given)] = read_numbers(table, list(given.values()), infinite=True).T
     if (crossed := ((frame.lower > frame.upper) | (frame.lower == np.inf) | (frame.upper == -np.inf)).to_numpy()).any():
         table.refuse(crossed, "no value can lie between this lower and upper bound")
+    return frame
+
+
+def read_bounds(path: Path, calendar: Calendar, options: ReadOptions) -> tuple[pd.DataFrame, Table]:
+    """Columns `unique_id`, `period` (NaN for always), `lower` and `upper` (NaN for none), and `row`."""
+    table = with_one_time(read_table(path, options, [ID, "lower", "upper"]), Columns(), calendar)
+    time = table.find(*TIME_NAMES)
+    frame = _bounds(table, time)
     if time is not None:
         codes, texts = table.labels(time, required=False)
         dated, periods = np.flatnonzero([text != "" for text in texts]), np.full(len(texts), np.nan)
@@ -108,10 +159,10 @@ def read_bounds(path: Path, calendar: Calendar, options: ReadOptions) -> tuple[p
             table.refuse(codes == dated[error.position], f"{stated[error.position][:60]!r} {error}")
         frame["period"] = periods[codes]
     _distinct(table, frame, [ID, "period"])
-    return frame.assign(row=table.rows), table.describe()
+    return frame.assign(row=table.rows), table
 
 
-def read_weights(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, str]:
+def read_weights(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, Table]:
     """Columns `unique_id`, `weight` and `row`."""
     table = read_table(path, options, [ID, "weight"])
     weights = read_numbers(table, [table.require("weight")])[0]
@@ -119,4 +170,23 @@ def read_weights(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, str]:
         table.refuse(~(weights >= 0), "a weight must be a number, zero or more")
     frame = pd.DataFrame({ID: table.texts(table.require(*ID_NAMES)), "weight": weights})
     _distinct(table, frame, [ID])
-    return frame.assign(row=table.rows), table.describe()
+    return frame.assign(row=table.rows), table
+
+
+def read_bounds_at(table: Table, structure: Structure, times: pd.Index) -> tuple[Floats, Floats]:
+    """Series × these times, for the lower and the upper bound, with NaN for none."""
+    rows, time = _rows(table, table.require(*ID_NAMES), structure), table.find(*TIME_NAMES)
+    frame, tables = _bounds(table, time), np.full((2, len(structure), len(times)), np.nan)
+    dated, place = np.zeros(len(table), dtype=bool), np.zeros(len(table), dtype=int)
+    if time is not None and (dated := np.array(table.texts(time, required=False)) != "").any():
+        place[dated] = times.get_indexer(_time_column(table.only(dated), time))
+        if (place[dated] < 0).all():
+            raise InputError(f"{table.name} has no time in common with the base forecasts")
+    _distinct(
+        table, frame.assign(period=np.where(dated, place, np.nan))[place >= 0].reset_index(drop=True), [ID, "period"]
+    )
+    for found, values in zip(tables, (frame.lower.to_numpy(), frame.upper.to_numpy()), strict=True):
+        always, once = (one & ~np.isnan(values) for one in (~dated, dated & (place >= 0)))
+        found[rows[always]] = values[always, None]
+        found[rows[once], place[once]] = values[once]
+    return tables[0], tables[1]

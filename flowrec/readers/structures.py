@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from flowrec.errors import InputError
+from flowrec.errors import InputError, some
 from flowrec.hierarchy import Hierarchy
 from flowrec.network import Edge, Network
 from flowrec.readers.numbers import read_numbers
-from flowrec.readers.table import Table, named_columns, read_table, respelled
+from flowrec.readers.spellings import respelled
+from flowrec.readers.table import Table, named_columns, read_table
 from flowrec.readers.text import ReadOptions
 
 
@@ -27,8 +28,8 @@ def _blaming(table: Table, labels: list[str]) -> Iterator[None]:
         raise InputError(f"{table.name}: {error}") from None
 
 
-def read_paths(path: Path, options: ReadOptions) -> tuple[Network, str]:
-    """The network, and how its file was understood."""
+def read_paths(path: Path, options: ReadOptions) -> tuple[Network, Table]:
+    """The network, and its table, which says how it was understood."""
     table = read_table(path, options, ["path_id", "nodes"])
     names = [name.removeprefix("path:") for name in table.texts(table.require("path_id", "path", "unique_id", "id"))]
     routes: dict[str, list[str]] = {}
@@ -39,10 +40,10 @@ def read_paths(path: Path, options: ReadOptions) -> tuple[Network, str]:
         if routes.setdefault(name, route) != route:
             table.refuse(row, f"path {name!r} has other nodes in row {table.rows[names.index(name)]}; rename one")
     with _blaming(table, names):
-        return Network.from_paths(dict(sorted(routes.items()))), table.describe()
+        return Network.from_paths(dict(sorted(routes.items()))), table
 
 
-def read_matrix(path: Path, options: ReadOptions) -> tuple[Hierarchy, str]:
+def read_matrix(path: Path, options: ReadOptions) -> tuple[Hierarchy, Table]:
     """A row for each series and a column for each bottom series. A `level` column tags the rows."""
     table = read_table(path, options, ["unique_id"])
     unnamed = next((k for k, cell in enumerate(table.header) if cell), 0)
@@ -65,13 +66,15 @@ def read_matrix(path: Path, options: ReadOptions) -> tuple[Hierarchy, str]:
     for name, series in zip([] if level is None else table.texts(level), ids, strict=False):
         tags.setdefault(name, []).append(series)
     matrix = sparse.csr_matrix(np.nan_to_num(values).T)[order]
-    bottom = respelled(table, [table.header[k] for k in columns], ids)
+    if renamed := respelled([table.header[k] for k in columns], ids):
+        table.note(f"the header has {some(renamed.values(), 3)} in another spelling")
+    bottom = [renamed.get(table.header[k], table.header[k]) for k in columns]
     with _blaming(table, ids):
         tree = Hierarchy.from_matrix(matrix, [ids[k] for k in order], tags, columns=bottom)
-    return tree, table.describe()
+    return tree, table
 
 
-def read_edges(path: Path, options: ReadOptions) -> tuple[dict[Edge, float], str]:
+def read_edges(path: Path, options: ReadOptions) -> tuple[dict[Edge, float], Table]:
     """Each edge's cost: 1 unless a `cost` column says otherwise."""
     table = read_table(path, options, ["source", "target", "cost"])
     edges = zip(table.texts(table.require("source")), table.texts(table.require("target")), strict=True)
@@ -84,4 +87,4 @@ def read_edges(path: Path, options: ReadOptions) -> tuple[dict[Edge, float], str
     for row, (edge, cost) in enumerate(zip(edges, costs.tolist(), strict=True)):
         if found.setdefault(edge, cost) != cost:
             table.refuse(row, f"the edge {edge[0]}->{edge[1]} already has another cost")
-    return dict(sorted(found.items())), table.describe()
+    return dict(sorted(found.items())), table

@@ -3,26 +3,31 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NoReturn
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from flowrec import limits
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError, nearest, some
-from flowrec.readers import grid
-from flowrec.readers.grid import Grid, plain
-from flowrec.readers.text import ReadOptions, read_bytes
+from flowrec.readers.archives import is_data, read_bytes
+from flowrec.readers.grid import Grid, from_text
+from flowrec.readers.margins import NoRows, plain
+from flowrec.readers.parquet import from_parquet
+from flowrec.readers.text import ReadOptions
+from flowrec.readers.workbook import from_workbook
 
 # Our CSV puts an apostrophe before text that a spreadsheet would run as a formula.
 GUARDED = re.compile(r"'+[=+\-@]")
 UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__")
+PARTITION = re.compile(r"(\w+)=(.*)")
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class Table:
     typed: dict[int, Floats]
     notes: list[str] = field(default_factory=list)  # how the file was understood
     omissions: list[str] = field(default_factory=list)  # the notes that say what was left out
+    warnings: list[str] = field(default_factory=list)
+    instants: Sequence[str] = ()  # columns of times in UTC that do not say so
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -48,6 +55,22 @@ class Table:
         self.note(text)
         self.omissions.append(text)
 
+    def warn(self, text: str) -> None:
+        if (line := f"{self.name}: {text}") not in self.warnings:
+            self.warnings.append(line)
+
+    def only(self, where: Mask) -> "Table":
+        columns, typed = [one.filter(where) for one in self.columns], {k: v[where] for k, v in self.typed.items()}
+        return replace(self, columns=columns, rows=self.rows[where], typed=typed)
+
+    def with_labels(self, column: int, name: str, codes: Ints, labels: Sequence[str]) -> "Table":
+        """With this column in the place of another, or after the last."""
+        header, columns = list(self.header), list(self.columns)
+        header[column : column + 1] = [name]
+        columns[column : column + 1] = [pa.chunked_array([pa.array(labels, pa.string()).take(codes)])]
+        typed = self.typed and self.typed | {column: np.full(len(self), np.nan)}
+        return replace(self, header=header, columns=columns, typed=typed)
+
     def without(self, dropped: Iterable[int]) -> "Table":
         kept = sorted(set(range(len(self.header))) - set(dropped))
         typed = {new: self.typed[old] for new, old in enumerate(kept) if old in self.typed}
@@ -58,7 +81,7 @@ class Table:
     def describe(self) -> str:
         return f"{self.name}: {'; '.join(self.notes)}"
 
-    def refuse(self, where: Mask | int, cause: str) -> NoReturn:
+    def refuse(self, where: Mask | Ints | int, cause: str) -> NoReturn:
         """Raises for the first of these rows, and lists a few of the others."""
         rows = self.rows[where].ravel()
         more = f" (also rows {', '.join(map(str, rows[1:4]))}{' …' * (len(rows) > 4)})" if len(rows) > 1 else ""
@@ -105,6 +128,8 @@ class Table:
 def _text(value: Any) -> str:
     if value is None or value != value:
         return ""
+    if isinstance(value, Decimal):
+        return f"{value:f}".rstrip("0").rstrip(".") if "." in f"{value:f}" else f"{value:f}"
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
@@ -119,31 +144,75 @@ def clean_label(text: str) -> str:
 
 
 def read_table(path: Path, options: ReadOptions, expected: Iterable[str] = ()) -> Table:
-    """CSV, Parquet or a spreadsheet, told apart by content. `expected` names help to find the header."""
+    """CSV, Parquet or a spreadsheet, told apart by content; or a folder of parts.
+
+    `expected` names help to find the header, and are taken from folders such as `region=North` if no column has them.
+    """
+    if path.is_dir():
+        return _joined(path, options, list(expected))
     raw, wanted = read_bytes(path), {plain(name) for name in expected}
     if raw.startswith(b"PAR1"):
-        found = _from_parquet(raw, path.name)
+        found = from_parquet(raw, path.name)
     elif raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        found = grid.from_workbook(raw, path.name, options, wanted)
+        found = from_workbook(raw, path.name, options, wanted)
     else:
-        found = grid.from_text(raw, path.name, options, wanted)
+        found = from_text(raw, path.name, options, wanted)
     del raw
-    return _tidy(found, path.name, options)
+    table = _tidy(found, path.name, options)
+    return with_partitions(table, {key: value for key, value in partitions(path).items() if plain(key) in wanted})
 
 
-def _from_parquet(raw: bytes, name: str) -> Grid:
-    try:
-        file = pq.ParquetFile(pa.BufferReader(raw))
-        limits.require_within(file.metadata.num_rows, limits.ROWS, f"rows in {name}")
-        limits.require_within(file.metadata.num_rows * file.metadata.num_columns, limits.CELLS, f"cells in {name}")
-        table = file.read()
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{name} is a damaged or incomplete Parquet file: {error}") from None
-    # pandas writes a frame's index last.
-    index = [c for c in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(c, str)]
-    order = sorted(range(table.num_columns), key=lambda k: table.column_names[k] not in index)
-    columns = [c.cast(c.type.value_type) if pa.types.is_dictionary(c.type) else c for c in table.select(order).columns]
-    return Grid([table.column_names[k] for k in order], columns, 1, "Parquet")
+def partitions(path: Path) -> dict[str, str]:
+    """What the folders just above a file say of its rows."""
+    found = {}
+    for folder in path.parents:
+        if not (part := PARTITION.fullmatch(folder.name)):
+            break
+        found[part[1]] = unquote(part[2]).replace("__HIVE_DEFAULT_PARTITION__", "")
+    return found
+
+
+def with_partitions(table: Table, values: dict[str, str]) -> Table:
+    for key, value in values.items():
+        if table.find(key) is None:
+            table = table.with_labels(len(table.header), key, np.zeros(len(table), int), [value])
+            table.note(f"{key!r} from the folder's name")
+    return table
+
+
+def parts_of(folder: Path) -> list[str]:
+    """The files of data in and below a folder, relative to it."""
+    if any((folder / log).exists() for log in ("_delta_log", ".hoodie")) or any(
+        folder.glob("metadata/*.metadata.json")
+    ):
+        raise InputError(f"{folder.name} is a Delta, Iceberg or Hudi table, whose files include old rows; export it")
+    names = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    if not (names := list(filter(is_data, names))):
+        raise InputError(f"{folder} is a folder with no file to read")
+    return names
+
+
+def _joined(folder: Path, options: ReadOptions, expected: list[str]) -> Table:
+    parts = []
+    for name in parts_of(folder):
+        with suppress(NoRows):
+            parts.append(read_table(folder / name, options, expected))
+    if not parts:
+        raise NoRows(f"no file in {folder.name} has any rows")
+    first = parts[0]
+    for part in parts:
+        if (
+            part.header != first.header
+            or part.typed
+            or [c.type for c in part.columns] != [c.type for c in first.columns]
+        ):
+            raise InputError(f"{folder.name}: {part.name} is no CSV or Parquet part with the columns of {first.name}")
+    columns = [
+        pa.chunked_array([c for part in parts for c in part.columns[k].chunks]) for k in range(len(first.header))
+    ]
+    rows, warnings = np.arange(1, len(columns[0]) + 1), [text for part in parts for text in part.warnings]
+    notes = [first.notes[0], f"{len(rows):,} rows in {len(parts):,} parts"]
+    return replace(first, name=folder.name, columns=columns, rows=rows, notes=notes, warnings=warnings)
 
 
 def is_text(array: Any) -> bool:
@@ -156,7 +225,7 @@ def _filled(array: Any) -> Mask:
 
 
 def _tidy(found: Grid, name: str, options: ReadOptions) -> Table:
-    """Drops empty rows, unnamed empty columns, and an unnamed column of row numbers."""
+    """Drops empty rows, repeated headers, and unnamed empty columns."""
     header = ["" if UNNAMED.fullmatch(cell) else _clean(cell, found.delimiter is not None) for cell in found.header]
     kept = [k for k, cell in enumerate(header) if cell or _filled(found.columns[k]).any()]
     used = np.zeros(len(found.columns[0]) if kept else 0, dtype=bool)
@@ -164,14 +233,32 @@ def _tidy(found: Grid, name: str, options: ReadOptions) -> Table:
         used |= _filled(found.columns[k])
         if used.all():
             break
-    if not used.any():
-        raise InputError(f"{name} has a header but no rows")
+    repeated = _repeated_headers(found, kept) if used.any() else used
+    if not (used := used & ~repeated).any():
+        raise NoRows(f"{name} has a header but no rows")
     rows = np.flatnonzero(used).astype(np.int32) + found.first_row
     columns = [found.columns[k] if used.all() else found.columns[k].filter(used) for k in kept]
     typed = {new: found.typed[k][used] for new, k in enumerate(kept) if k in found.typed}
     notes = [found.form, f"{len(rows):,} rows"]
     notes += [f"header in row {found.first_row - 1}"] * (found.first_row > 2)
-    return Table(name, [header[k] for k in kept], columns, rows, options, found.delimiter, typed, notes)
+    table = Table(name, [header[k] for k in kept], columns, rows, options, found.delimiter, typed, notes)
+    if repeated.any():
+        table.note(f"the header is repeated {repeated.sum():,} times")
+    if found.footer:
+        table.omit(f"the footer {some(found.footer, 2)} is left out")
+    for text in found.warnings:
+        table.warn(text)
+    return replace(table, instants=found.instants)
+
+
+def _repeated_headers(found: Grid, kept: list[int]) -> Mask:
+    """Pages, or files that were joined."""
+    same = np.full(len(found.columns[0]), len(kept) > 1)
+    for k in kept:
+        if not is_text(found.columns[k]) or not same.any():
+            return same & False
+        same &= pc.equal(found.columns[k], found.header[k]).fill_null(False).to_numpy()
+    return same
 
 
 def named_columns(table: Table, besides: Sequence[int | None]) -> list[int]:
@@ -184,17 +271,3 @@ def named_columns(table: Table, besides: Sequence[int | None]) -> list[int]:
     if not names.is_unique:
         raise InputError(f"{table.name} has more than one column named {some(names[names.duplicated()])}")
     return columns
-
-
-def respelled(table: Table, header: Sequence[str], ids: Iterable[str]) -> list[str]:
-    """Ids from a header. One that is no id, but is exactly one id in another case, becomes that id."""
-    spellings: dict[str, set[str]] = {}
-    for name in ids:
-        spellings.setdefault(name.casefold(), set()).add(name)
-    options, taken = [spellings.get(name.casefold(), set()) for name in header], set(header)
-    found = [min(same) if len(same) == 1 and not same & taken else n for n, same in zip(header, options, strict=True)]
-    if len(set(found)) < len(found):
-        return list(header)
-    if changed := [name for name in found if name not in taken]:
-        table.note(f"the header has {some(changed, 3)} in another case")
-    return found

@@ -1,13 +1,9 @@
-"""Bytes on disk to UTF-8: compression, byte-order marks and code pages."""
+"""Bytes on disk to UTF-8: byte-order marks and code pages."""
 
 import codecs
-import gzip
-import io
-import zlib
+import re
 from dataclasses import dataclass
-from pathlib import Path
 
-from flowrec import limits
 from flowrec.errors import InputError
 
 MARKS = {
@@ -17,6 +13,13 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+
+# Text in another code page, or partly in UTF-8, gives itself away when it is read as Western European.
+UNLIKELY = re.compile(
+    r"[À-ÿŠšŽžŒœŸ]{4}|[ÂÃ][^\x00-\x7fÀ-ÿ]|â€|[a-z][À-ÖØ-ÞŠŽŸŒ](?![A-Z])|[¤¦¨¬¯¶¸ƒ†‡ˆ‰˜]"
+    r"|[A-Za-z][¡-¬°-³µ¹¼-¿‚„“”‘‹›•…™][a-z]|[A-Za-z][£¥¹¼-¿]|[£¥³¹¼-¾][a-zÀ-ÿ]|[À-ÿ][‚„¡-¬¯-³µ-¹¼-¿]"
+    r"|[A-Z][À-ÖØ-ÞŠŽŸŒ][a-z]|[‘-„‹›•…][ŒœŠšŽžŸ]|Ÿ"
+)
 
 
 @dataclass(frozen=True)
@@ -29,33 +32,10 @@ class ReadOptions:
     dates: str | None = None
     sheet: str | None = None
     prefix: str = "read."
+    fiscal_offset: int | None = None
 
     def key(self, name: str) -> str:
-        return f"`{self.prefix}{name}`"
-
-
-def read_bytes(path: Path, most: int = limits.FILE_BYTES) -> bytes:
-    try:
-        limits.require_within(path.stat().st_size, most, f"bytes in {path.name}")
-        return unpack(path.read_bytes(), path.name, most)
-    except FileNotFoundError:
-        raise InputError(f"there is no file {path}") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
-
-
-def unpack(raw: bytes, name: str, most: int = limits.FILE_BYTES) -> bytes:
-    """The content, whether or not it is compressed with gzip."""
-    if not raw.startswith(b"\x1f\x8b"):
-        return raw
-    try:
-        # Measured first, so that an oversized file is refused before it takes memory.
-        with gzip.GzipFile(fileobj=io.BytesIO(raw)) as stream:
-            size = stream.seek(most + 1)
-        limits.require_within(size, most, f"unpacked bytes in {name}")
-        return gzip.decompress(raw)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{name} is a damaged or incomplete gzip file: {error}") from None
+        return f"`{self.prefix}{name.replace('_', '-') if self.prefix == '--' else name}`"
 
 
 def to_utf8(raw: bytes, name: str, encoding: str | None, remedy: str) -> tuple[bytes, str]:
@@ -80,6 +60,21 @@ def to_utf8(raw: bytes, name: str, encoding: str | None, remedy: str) -> tuple[b
     raise InputError(failure)
 
 
-def decode(raw: bytes, name: str, options: ReadOptions) -> tuple[bytes, str]:
-    remedy = f"set {options.key('encoding')} to the file's code page, such as cp1252"
-    return to_utf8(raw, name, options.encoding, remedy)
+def decode(raw: bytes, name: str, options: ReadOptions) -> tuple[bytes, str, list[str]]:
+    """Also warns, if cp1252 had to be assumed."""
+    key = options.key("encoding")
+    remedy = f"set {key} to the file's code page, such as cp1252, cp1250 or cp1251"
+    try:
+        return *to_utf8(raw, name, options.encoding, remedy), []
+    except InputError:
+        if options.encoding or b"\0" in raw or raw.startswith(tuple(MARKS)) or not (word := _western(raw)):
+            raise
+    warning = f"it is not Unicode, and is read as cp1252, which gives {word!r}; set {key} to confirm or correct that"
+    return *to_utf8(raw, name, "cp1252", remedy), [warning]
+
+
+def _western(raw: bytes) -> str | None:
+    """A word that is not ASCII, if they are all plausible in cp1252."""
+    words = dict.fromkeys(re.findall(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]*", raw))
+    text = b" ".join(words).decode("cp1252", "replace")
+    return None if "\ufffd" in text or UNLIKELY.search(text) else text.partition(" ")[0]

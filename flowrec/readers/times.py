@@ -12,6 +12,7 @@ from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError
 from flowrec.readers.dates import BadTime, Stamps, months_spanned, parse_stamps
+from flowrec.readers.periods import coded_dates, plainly, prefixed_steps
 from flowrec.readers.table import Table
 from flowrec.readers.text import ReadOptions
 
@@ -22,22 +23,31 @@ STEP = re.compile(r"[+-]?\d{1,15}(\.0*)?")
 
 
 def _stamps(texts: Sequence[str], calendar: Calendar, options: ReadOptions) -> Stamps:
+    texts, rule = plainly(texts, calendar, options)
     if calendar.unit == "step":
         for position, text in enumerate(texts):
             if not STEP.fullmatch(text):
                 raise BadTime(position, f"is not a whole number, which `freq: {calendar.freq}` calls for")
-        return Stamps(np.array([int(float(text)) for text in texts]), np.full(len(texts), np.nan))
+        return Stamps(np.array([int(float(text)) for text in texts]), np.full(len(texts), np.nan), rule)
     try:
         stamps = parse_stamps(texts, options.dates, options.key("dates"))
         for position in np.flatnonzero((stamps.wall < EARLIEST) | (stamps.wall > LATEST))[:1]:
             raise BadTime(int(position), "lies outside the years 1700 to 2199; is the year mistyped?")
     except BadTime as error:
-        if all(map(STEP.fullmatch, texts)):
-            raise BadTime(
-                error.position, f"contradicts `freq: {calendar.freq}`; integer steps need `freq: 1`"
-            ) from None
+        if advice := _advice(prefixed_steps(texts) or texts):
+            raise BadTime(error.position, f"contradicts `freq: {calendar.freq}`; {advice}") from None
         raise
-    return stamps
+    return replace(stamps, order=rule or stamps.order)
+
+
+def _advice(texts: Sequence[str]) -> str | None:
+    """For whole numbers. Dates, or a mistyped one among them, must not be taken for steps."""
+    if not all(map(STEP.fullmatch, texts)):
+        return None
+    steps = np.array([int(float(text)) for text in texts])
+    if kind := coded_dates(steps):
+        return f"if these are {kind[0]}, set `freq: {kind[1]}`, and else mend this one"
+    return "integer steps need `freq: 1`, and months or weeks a column `year`" if np.median(steps) < 10_000 else None
 
 
 def _seconds(stamps: Stamps, calendar: Calendar) -> tuple[Ints, Ints]:
@@ -99,18 +109,27 @@ def to_periods(
 def read_periods(
     table: Table, column: int, calendar: Calendar, series: Ints | None, roll_up: bool = False
 ) -> tuple[Ints, Calendar]:
-    """Each row's period. With `series`, the two rows of an hour that the clock repeats are taken in order."""
+    """Each row's period."""
     codes, texts = table.labels(column)
     try:
-        first, second, calendar, stamps = to_periods(texts, calendar, table.options, roll_up)
+        return label_periods(table, table.header[column], codes, texts, calendar, series, roll_up)
     except BadTime as error:
         table.refuse(codes == error.position, f"{texts[error.position][:60]!r} {error}")
+
+
+def label_periods(
+    table: Table, column: str, codes: Ints, texts: list[str], calendar: Calendar, series: Ints | None, roll_up: bool
+) -> tuple[Ints, Calendar]:
+    """With `series`, the two rows of an hour that the clock repeats are taken in order."""
+    if column in table.instants and (calendar.timezone or calendar.unit != "second"):
+        texts = texts if all(text.endswith("00:00:00") for text in texts) else [f"{text}Z" for text in texts]
+    first, second, calendar, stamps = to_periods(texts, calendar, table.options, roll_up)
     periods = first[codes]
     if len(twice := np.flatnonzero((first != second)[codes])):
         pairs = pd.Series(twice).groupby([codes[twice], np.zeros(len(twice)) if series is None else series[twice]])
         if series is None or (pairs.transform("size") != 2).any():
             cause = f"happens twice in `timezone` {calendar.timezone}; give one row for each, or add the UTC offset"
-            table.refuse(int(twice[0]), f"{texts[codes[twice[0]]]!r} {cause}")
+            raise BadTime(int(codes[twice[0]]), cause)
         later = twice[pairs.cumcount().to_numpy() == 1]
         periods[later] = second[codes[later]]
     order = f" ({stamps.order})" if stamps.order else ""

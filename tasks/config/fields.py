@@ -27,8 +27,12 @@ def _not_bool(value: Any) -> Any:
     return value
 
 
+def listed(given: Any) -> Any:
+    return given if isinstance(given, list) else [given]
+
+
 Label = Annotated[str, BeforeValidator(_label), Field(min_length=1)]
-Names = Annotated[list[Label], BeforeValidator(lambda given: given if isinstance(given, list) else [given])]
+Names = Annotated[list[Label], BeforeValidator(listed)]
 Zone = Annotated[str, AfterValidator(_zone)]
 Number = Annotated[float, BeforeValidator(_not_bool)]
 Whole = Annotated[int, BeforeValidator(_not_bool)]

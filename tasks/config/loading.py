@@ -10,7 +10,8 @@ from pydantic import ValidationError
 
 from flowrec import limits
 from flowrec.errors import InputError
-from flowrec.readers.text import read_bytes, to_utf8
+from flowrec.readers.archives import read_bytes
+from flowrec.readers.text import to_utf8
 from tasks import secrets
 from tasks.config.schema import Config
 

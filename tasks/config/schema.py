@@ -10,10 +10,10 @@ from flowrec import limits
 from flowrec.calendar import Calendar
 from flowrec.errors import nearest, some
 from flowrec.hierarchy import group_columns
-from flowrec.readers.history import Columns
+from flowrec.readers.columns import Columns
 from flowrec.readers.text import ReadOptions
 from tasks.config import defaults
-from tasks.config.fields import Label, Names, Number, Positive, Section, Weight, Whole, Zone
+from tasks.config.fields import Label, Names, Number, Positive, Section, Weight, Whole, Zone, listed
 from tasks.config.reconcilers import FlowRecOptions, Reconciler, by_method
 
 
@@ -42,7 +42,7 @@ class NetworkSection(Section):
 
 class HistorySection(Section):
     file: Label
-    time: Label | None = None
+    time: Label | Annotated[list[Label], Field(min_length=1, max_length=5)] | None = None
     id: Label | None = None
     value: Label | None = None
     aggregates: Label | None = None
@@ -53,6 +53,9 @@ class HistorySection(Section):
     roll_up: bool = False
     replace: bool = False
     max_gap: Positive | None = None
+    overlap: Literal["replace", "sum"] | None = None
+    totals: Annotated[list[Label | Literal[""]], BeforeValidator(listed)] | None = None
+    spellings: Literal["merge", "keep"] | None = None
 
 
 class FileForm(Section):
@@ -61,6 +64,7 @@ class FileForm(Section):
     decimal: Literal[".", ","] | None = None
     dates: Literal["dayfirst", "monthfirst"] | None = None
     sheet: Label | None = None
+    fiscal_offset: Annotated[Whole, Field(gt=-12, lt=12)] | None = None
 
 
 class ReadSection(FileForm):
@@ -121,6 +125,11 @@ class Stale(Section):
     fail: bool = False
 
 
+class Guard(Section):
+    factor: Annotated[Number, Field(gt=1)] = 1.6
+    hold: bool = False
+
+
 class Updates(Section):
     tolerance: Weight = 0.0
     reconciler: Label | None = None
@@ -154,6 +163,7 @@ class Config(Section):
     keep: Positive = 30
     holidays: Names = []
     regressors: Regressors = Regressors()
+    guard: Guard = Guard()
 
     _folder: Path = Path()
 
@@ -219,7 +229,7 @@ class Config(Section):
         if self.holidays and Calendar(self.freq).unit == "step":
             raise ValueError("`holidays` need dates, and `freq` counts steps")
         history = self.history
-        if both := set(self.regressors.names) & {*self.network.keys, history.time, history.id, history.value}:
+        if both := set(self.regressors.names) & {*self.network.keys, *self.columns.times, history.id, history.value}:
             raise ValueError(f"{some(both)} cannot be a regressor, since it holds the history's ids, times or values")
         if self.selection.weights and not any(self.selection.weights.values()):
             raise ValueError("`selection.weights` are all zero")

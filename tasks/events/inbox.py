@@ -6,8 +6,8 @@ import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
+from flowrec.readers.archives import read_bytes
 from flowrec.readers.events import half_written
-from flowrec.readers.text import read_bytes
 from tasks.config.schema import Config
 from tasks.progress import say
 from tasks.store.files import Store, StoreError, digest, to_json

@@ -10,7 +10,7 @@ from flowrec import limits
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import some
 from flowrec.network import Edge, Network
-from flowrec.readers.history import ID, Cells
+from flowrec.readers.cells import ID, Cells
 from flowrec.structure import Structure, id_index
 from tasks.config.schema import Config
 from tasks.events.timeline import Timeline

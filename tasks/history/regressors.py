@@ -9,7 +9,7 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError, some
-from flowrec.readers.history import ID
+from flowrec.readers.cells import ID
 from flowrec.readers.regressors import EVERY
 from tasks.config.schema import Config
 from tasks.history.panel import Panel

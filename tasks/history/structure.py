@@ -1,5 +1,6 @@
 """The structure that a history implies, with the paths that only events have made."""
 
+from collections import Counter
 from collections.abc import Collection
 from itertools import pairwise
 
@@ -9,7 +10,7 @@ from flowrec.arrays import Ints
 from flowrec.errors import InputError, some
 from flowrec.hierarchy import group
 from flowrec.network import Edge, Network, Route, name_routes, with_paths
-from flowrec.readers.history import ID, Cells
+from flowrec.readers.cells import ID, Cells
 from flowrec.structure import Structure
 from flowrec.updates.topology import Topology, places_on
 from tasks.config.schema import Config
@@ -24,12 +25,15 @@ def structure_at(
         tree, membership = group(cells.keys, config.network.groups)
         return tree, tree.n_aggregates + membership
     if config.network.columns:
-        routes = [tuple(route) for route in cells.keys.to_numpy().tolist()]
+        routes = [tuple(filter(None, route)) for route in cells.keys.to_numpy().tolist()]
         for column, names in cells.keys.items():
             if clashes := [name for name in names.unique() if ">" in name]:
                 raise InputError(
                     f"{some(clashes)} in column {column!r} has a '>', which would make ids collide; rename it"
                 )
+        if len(set(routes)) < len(routes):
+            twice = next(route for route, count in Counter(routes).items() if count > 1)
+            raise InputError(f"the route {'>'.join(twice)!r} has its empty stop in two different columns; use one")
         network = Network.from_paths(name_routes(routes))
         return network, network.n_aggregates + np.arange(len(routes))
     assert given is not None

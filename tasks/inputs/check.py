@@ -1,26 +1,33 @@
 """What `flowrec check` reports: how each file was understood, and every problem."""
 
 import numpy as np
+import pandas as pd
 
 import flowrec
+from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
+from flowrec.structure import id_index
 from tasks.config.schema import Config
+from tasks.history.guard import enforce
 from tasks.history.holidays import by_name
-from tasks.history.panel import build_panel
+from tasks.history.panel import Panel, build_panel
 from tasks.history.regressors import regressors_at
+from tasks.history.structure import structure_at
 from tasks.inputs.ingest import staleness
 from tasks.inputs.reading import Reading
 from tasks.inputs.sources import read_inputs
+from tasks.models.effects.adjusting import adjust
 from tasks.models.effects.filters import week_length
+from tasks.models.effects.staging import course_of
 from tasks.run import backtest_cutoffs
 from tasks.store.files import Store
 from tasks.store.history import History
 
 
-def check(config: Config) -> tuple[list[str], list[str]]:
-    found = read_inputs(config)
-    lines = [*found.notes, *([str(found.structure)] if found.structure else [])]
+def check(config: Config, found: Reading | None = None) -> tuple[list[str], list[str]]:
+    found = found or read_inputs(config)
+    lines, warnings = [*found.notes, *([str(found.structure)] if found.structure else [])], list(found.warnings)
     if (history := found.history) and found.structure:
         span = f"{history.calendar.text(history.first)} to {history.calendar.text(history.last)}"
         lines.append(f"History: {history.last - history.first + 1:,} periods, {span}; {found.changes}")
@@ -28,11 +35,12 @@ def check(config: Config) -> tuple[list[str], list[str]]:
         with found.noting():
             panel = build_panel(config, found.given, history, history.last, found.timeline, found.costs)
             lines += [f"  {note}" for note in panel.notes]
-            lines += [f"warning: {text}" for text in regressors_at(config, history, panel, strict=True).warnings]
+            regressors = regressors_at(config, history, panel, strict=True)
             found.problems += _conflicts(found, history, [history.last, *reversed(windows)])
+            warnings += [*regressors.warnings, *(alarms := _alarms(found, history, panel, regressors.known))]
+            enforce(config, alarms)
         lines.append(f"Backtest windows: {len(windows)}")
-        for text in staleness(config, history):
-            (found.problems if config.stale.fail else lines).append(text if config.stale.fail else f"warning: {text}")
+        (found.problems if config.stale.fail else warnings).extend(staleness(config, history))
     if found.holidays:
         lines.append(f"Holidays: {some(by_name(found.holidays))}")
     elif not config.holidays and week_length(Calendar(config.freq)):
@@ -41,7 +49,31 @@ def check(config: Config) -> tuple[list[str], list[str]]:
     lines.append(f"Reconcilers: {', '.join(config.reconcilers)}")
     with found.noting():
         lines.append(f"Store: {Store.of(config)}")
-    return lines, found.problems
+    return [*lines, *(f"warning: {text}" for text in warnings)], found.problems
+
+
+def _alarms(found: Reading, history: History, panel: Panel, known: dict[str, Floats]) -> list[str]:
+    config, holidays = found.config, found.holidays
+    alarms = course_of(config, history, panel, panel.values, holidays).of_history(config)
+    if not alarms or not (known or holidays):
+        return alarms
+    periods = np.arange(history.first, history.last + config.horizon + 1)
+    adjusted = adjust(
+        panel.structure, panel.values, panel.filled, history.calendar, periods, config.season, holidays, known
+    )[0]
+    return course_of(config, history, panel, adjusted, holidays).of_history(config)
+
+
+def bottom_history(found: Reading) -> pd.DataFrame:
+    """As it was read: no absent row or empty cell is filled in."""
+    assert found.history
+    cells = found.history.streams["rows"]
+    structure, rows = structure_at(found.config, found.given, cells, found.timeline, found.costs)
+    kept = (rows[cells.series] >= structure.n_aggregates) & ~np.isnan(cells.value)
+    series, period = rows[cells.series[kept]], cells.period[kept]
+    order = np.argsort(series, kind="stable")
+    times = found.history.calendar.labels(period[order])
+    return pd.DataFrame({"unique_id": id_index(structure)[series[order]], "ds": times, "y": cells.value[kept][order]})
 
 
 def _conflicts(found: Reading, history: History, cutoffs: list[int]) -> list[str]:

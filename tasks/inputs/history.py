@@ -1,22 +1,30 @@
 """Lays the history files over the stored history."""
 
-import glob
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest, some
-from flowrec.readers.history import ID, ID_NAMES, TIME_NAMES, Cells, open_history, overlay, read_cells, validate_span
+from flowrec.readers.cells import ID, Cells, overlay
+from flowrec.readers.columns import TIME_NAMES, Columns, with_one_time
+from flowrec.readers.history import Sheet, open_history, read_sheet, validate_span
+from flowrec.readers.margins import NoRows
 from flowrec.readers.rolling import roll_up
-from flowrec.readers.table import Table, read_table, respelled
+from flowrec.readers.spellings import respelled
+from flowrec.readers.table import Table, read_table
 from flowrec.structure import id_index
 from tasks.config.schema import Config
 from tasks.history.structure import structure_at
+from tasks.inputs.completeness import without_future_zeros
+from tasks.inputs.files import matching
+from tasks.inputs.overlaps import Delivery, combine, require_whole_periods
+from tasks.inputs.ragged import empty_labels, settle_empty_labels
 from tasks.inputs.reading import Reading
 from tasks.inputs.regressors import RegressorLayers
-from tasks.store.files import natural
+from tasks.inputs.spellings import respelt, settle_spellings
+from tasks.inputs.totals import grouped_totals, unlisted_totals
 from tasks.store.history import History, regressor_of
 
 
@@ -34,113 +42,173 @@ def ensure_compatible(config: Config, stored: History) -> History:
     raise InputError(f"the store holds history with {held}, unlike this config; set `store` to a new folder")
 
 
-def _files(config: Config, pattern: str) -> list[str]:
-    """In the order in which they overrule each other."""
-    if config.file(pattern).exists() or not glob.has_magic(pattern):
-        return [pattern]
-    names = glob.glob(str(Path(pattern).expanduser()), root_dir=config.file("."), recursive=True)  # noqa: PTH207
-    names = [name for name in names if config.file(name).is_file() and not Path(name).name.startswith("~$")]
-    if not names:
-        raise InputError(f"no file matches {config.file(pattern)}")
-    return sorted(names, key=natural)
+@dataclass
+class Files:
+    """Those of one stream."""
+
+    calendar: Calendar
+    deliveries: list[Delivery] = field(default_factory=list)
+    shown: list[pd.DataFrame] = field(default_factory=list)  # each one's keys, in its own order
+    empty: dict[tuple[str, ...], str] = field(default_factory=dict)  # where each key with an empty label stands
 
 
 def read_history_files(found: Reading, stored: History | None) -> Calendar:
     config, before = found.config, len(found.problems)
     calendar = stored.calendar if stored else Calendar(config.freq, config.timezone)
     streams = dict(stored.streams) if stored and not config.history.replace else {}
+    found.totals = list(stored.totals) if streams and stored and config.history.totals is None else []
     regressors = RegressorLayers(found, stored)
     for stream, pattern in (("rows", config.history.file), ("aggregates", config.history.aggregates)):
-        columns = config.columns if stream == "rows" else replace(config.columns, keys=(), time=None, value=None)
-        layers = []
+        files, old = Files(calendar), stored.streams.get(stream) if stored else None
         with found.noting():
-            for name in _files(config, pattern) if pattern else ():
+            for name in matching(config, pattern) if pattern else ():
                 with found.noting():
-                    table = open_history(found.source(name), columns, config.form(name))
-                    try:
-                        extra = regressors.columns(table).values() if stream == "rows" else ()
-                        cells, calendar = read_cells(table.without(extra), columns, calendar)
-                        if extra:
-                            regressors.read(table, calendar, own_file=False)
-                        layers.append(cells if columns.keys else _known(found, table, cells, stream))
-                    finally:
-                        found.notes.append(table.describe())
-                        found.omissions += [f"{table.name}: {text}" for text in table.omissions]
-                        del table
-        if len(found.problems) > before or not layers:
+                    _read_file(found, files, name, stream, regressors)
+        calendar = files.calendar
+        if len(found.problems) > before or not pattern:
             continue
         with found.noting():
-            cells, overruled = overlay(layers)
-            found.omit(*[f"{pattern}: later files replace {overruled:,} values of earlier ones"] * bool(overruled))
-            if columns.roll_up:
-                cells, notes = roll_up(cells.observed(), calendar, str(pattern))
-                found.omit(*notes)
-            old = stored and stored.streams.get(stream)
-            both, changed = overlay([old, cells] if old else [cells])
-            if stream == "rows":
-                both, cells = both.observed(), cells.observed() if config.history.replace else cells
-            streams[stream] = cells if config.history.replace else both
-            if stream == "rows":
-                found.changes = f"{max(len(both) - len(old or ()), 0):,} new values, {changed:,} corrected"
-                if config.history.replace:
-                    found.changes += f", {len(both) - len(cells):,} withdrawn"
-                elif both.period[-1] > cells.period[-1]:
-                    found.omit(
-                        f"the files end before the stored history does, at {calendar.text(both.period[-1])}; "
-                        "if that time was a mistake, set `history.replace`"
-                    )
-                validate_span(streams[stream], calendar, config.history.max_gap, str(pattern))
-                if found.given or config.network.keys:
-                    found.structure = structure_at(config, found.given, streams[stream], found.timeline, found.costs)[0]
-                found.history = History(calendar, streams)
+            if not files.deliveries and stream not in streams:
+                raise InputError(f"no file of {pattern} has any rows")
+            if not files.deliveries:
+                found.warnings.append(f"no file of {pattern} has any rows, so the stored history stands")
+            elif stream == "aggregates":
+                cells = _combined(found, files, pattern)
+                streams[stream] = overlay([old, cells])[0] if old and not config.history.replace else cells
+            else:
+                streams[stream] = _lay_over(found, files, old)
+            if stream == "aggregates":
+                continue
+            validate_span(streams[stream], calendar, config.history.max_gap, pattern)
+            if found.given or config.network.keys:
+                found.structure = structure_at(config, found.given, streams[stream], found.timeline, found.costs)[0]
+            found.history = History(calendar, streams)
     found.structure = found.structure or found.given
     if found.history:
         with found.noting():
             _read_regressors(found, regressors, calendar)
             own = {name: cells for name, cells in streams.items() if not regressor_of(name)}
-            found.history = History(calendar, own | regressors.streams, regressors.categories)
+            own |= {name: respelt(found, cells, add=False) for name, cells in regressors.streams.items()}
+            found.history = History(calendar, own, regressors.categories, found.totals)
     return calendar
+
+
+def _read_file(found: Reading, files: Files, name: str, stream: str, regressors: RegressorLayers) -> None:
+    config = found.config
+    columns = config.columns if stream == "rows" else replace(config.columns, keys=(), time=None, value=None)
+    try:
+        table = open_history(
+            path := found.source(name), columns, config.form(name), files.calendar, config.regressors.names
+        )
+    except NoRows as error:
+        if name in (config.history.file, config.history.aggregates):
+            raise
+        found.omit(f"{error}, and is left out")
+        return
+    try:
+        extra = regressors.columns(table).values() if stream == "rows" else ()
+        sheet = read_sheet(own := table.without(extra), columns, files.calendar)
+        files.calendar = sheet.calendar
+        if extra:
+            regressors.read(
+                table
+                if sheet.entries.in_header
+                else table.only(np.bincount(sheet.entries.row, minlength=len(table)) > 0),
+                sheet.calendar,
+                own_file=False,
+            )
+        cells = sheet.cells if columns.keys else _known(found, table, sheet, stream)
+        files.deliveries.append(Delivery.of(name, path, own, sheet, cells))
+        files.shown.append(sheet.entries.keys.iloc[sheet.entries.order])
+        files.empty = empty_labels(table, sheet) | files.empty
+    finally:
+        found.account(table)
+
+
+def _combined(found: Reading, files: Files, pattern: str) -> Cells:
+    cells, notes = combine(found.config, files.calendar, files.deliveries)
+    found.omit(*(f"{pattern}: {note}" for note in notes))
+    if found.config.history.roll_up:
+        cells, notes = roll_up(cells.observed(), files.calendar, pattern)
+        found.omit(*notes)
+    return cells
+
+
+def _lay_over(found: Reading, files: Files, old: Cells | None) -> Cells:
+    config, calendar, replacing = found.config, files.calendar, found.config.history.replace
+    settle_spellings(found, [*([old] if old and not replacing else []), *(one.cells for one in files.deliveries)])
+    files.deliveries = [replace(one, cells=respelt(found, one.cells)) for one in files.deliveries]
+    cells, old = _combined(found, files, config.history.file), old and respelt(found, old)
+    if old and not replacing:
+        require_whole_periods(config, calendar, files.deliveries, cells, old)
+    both, changed = overlay([old, cells] if old else [cells])
+    whole = without_future_zeros(found, calendar, (cells if replacing else both).observed())
+    if config.network.keys:
+        if (totals := grouped_totals(found, whole, pd.concat(files.shown[::-1]))).any():
+            whole = whole.only(~totals[whole.series]).observed()
+        settle_empty_labels(found, whole, files.empty)
+    found.changes = (
+        f"{max(len(both.observed() if replacing else whole) - len(old or ()), 0):,} new values, {changed:,} corrected"
+    )
+    if replacing:
+        found.changes += f", {len(both.observed()) - len(cells.observed()):,} withdrawn"
+    elif whole.period[-1] > cells.period[-1]:
+        found.omit(
+            f"the files end before the stored history does, at {calendar.text(whole.period[-1])}; "
+            "if that time was a mistake, set `history.replace`"
+        )
+    return whole
 
 
 def _read_regressors(found: Reading, regressors: RegressorLayers, calendar: Calendar) -> None:
     config = found.config
-    for name in _files(config, config.regressors.file) if config.regressors.file else ():
-        table = read_table(found.source(name), config.form(name), [*TIME_NAMES[:4], *config.regressors.names])
-        regressors.read(table, calendar, own_file=True)
-        found.notes.append(table.describe())
-        found.omissions += [f"{table.name}: {text}" for text in table.omissions]
+    for name in matching(config, config.regressors.file) if config.regressors.file else ():
+        table = read_table(
+            found.source(name), config.form(name), [*TIME_NAMES[:4], *config.network.keys, *config.regressors.names]
+        )
+        columns = Columns(keys=[*config.network.keys, *config.regressors.names])
+        if config.columns.times and all(table.find(part) is not None for part in config.columns.times):
+            columns = replace(columns, time=config.history.time)
+        regressors.read(with_one_time(table, columns, calendar), calendar, own_file=True)
+        found.account(table)
     regressors.require_all()
 
 
-def _known(found: Reading, table: Table, cells: Cells, stream: str) -> Cells:
-    """The cells under their series' full ids. Those that the structure lacks are refused, or left out."""
-    column = table.find(*filter(None, [found.config.history.id]), *ID_NAMES)
-    known = found.structure if stream == "aggregates" else found.given
-    if known and column is None and (known.find(cells.keys[ID]) < 0).any():
-        spellings = [*known.ids, *(name.removeprefix("path:") for name in known.ids)]
-        cells = replace(cells, keys=cells.keys.assign(**{ID: respelled(table, cells.keys[ID].tolist(), spellings)}))
-    if stream == "aggregates":
-        structure = found.structure
-        rows = structure.find(cells.keys[ID]) if structure else np.zeros(0, int)
-        rows[rows >= (structure.n_aggregates if structure else 0)] = -1
-    elif structure := found.given:
-        structure, rows = structure_at(found.config, found.given, cells, found.timeline, found.costs)
-    if structure is None:
+def _known(found: Reading, table: Table, sheet: Sheet, stream: str) -> Cells:
+    """The cells under their series' full ids. Those that the structure lacks are totals, refused, or left out."""
+    config, cells = found.config, sheet.cells
+    if (known := found.structure if stream == "aggregates" else found.given) is None:
         return cells
-    if unknown := cells.keys[ID][rows < 0].tolist():
-        what = "aggregate" if stream == "aggregates" else "series"
-        cause = f"the structure has no {what} {some(unknown)}{nearest(unknown[0], structure.ids[:20_000])}"
-        if found.config.history.unknown == "error" or (rows < 0).all():
-            cause += (
-                " Add it, or set `history.unknown: ignore`"
-                if cause.endswith("?")
-                else "; add it, or set `history.unknown: ignore`"
+    if (known.find(cells.keys[ID]) < 0).any() and config.history.spellings != "keep":
+        spellings = [*known.ids, *(name.removeprefix("path:") for name in known.ids)]
+        if renamed := respelled(cells.keys[ID].tolist(), spellings):
+            (table.note if config.history.spellings else table.warn)(
+                f"{some(renamed, 3)} is read as {some(renamed.values(), 3)}"
             )
-            if column is None:
+            found.respelt.setdefault(ID, {}).update(renamed)
+            cells = replace(cells, keys=cells.keys.assign(**{ID: [renamed.get(one, one) for one in cells.keys[ID]]}))
+    if stream == "aggregates":
+        structure, rows = known, known.find(cells.keys[ID])
+        rows[rows >= structure.n_aggregates] = -1
+    else:
+        structure, rows = structure_at(config, known, cells, found.timeline, found.costs)
+    unknown = rows < 0
+    if unknown.any() and stream == "rows":
+        unknown &= ~unlisted_totals(found, cells, sheet.entries.order, structure, rows)
+    if names := cells.keys[ID][unknown].tolist():
+        what = "aggregate" if stream == "aggregates" else "series"
+        if "" in names:
+            table.refuse(
+                np.unique(sheet.entries.row[(cells.keys[ID] == "").to_numpy()[sheet.entries.series]]), "the id is empty"
+            )
+        cause = f"the structure has no {what} {some(names)}{nearest(names[0], structure.ids[:20_000])}"
+        if config.history.unknown == "error" or (rows < 0).all():
+            cause += f"{' Add' if cause.endswith('?') else '; add'} it, or set `history.unknown: ignore`"
+            if set(names) <= set(table.header):
                 raise InputError(f"{table.name}, header: {cause}")
-            codes, names = table.labels(column)
-            table.refuse(np.isin(names, unknown)[codes], cause)
-        table.omit(f"{len(unknown):,} series that the structure lacks are ignored: {some(unknown, 3)}")
+            table.refuse(np.unique(sheet.entries.row[unknown[sheet.entries.series]]), cause)
+        table.omit(f"{len(names):,} series that the structure lacks are ignored: {some(names, 3)}")
+    if (rows < 0).any():
         cells, rows = cells.only((rows >= 0)[cells.series]), rows[rows >= 0]
     # A path that the structure has under another id keeps the one that it came with.
     spelt = ("path:" + cells.keys[ID].str.removeprefix("path:")).to_numpy()

@@ -7,7 +7,7 @@ import numpy as np
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from flowrec.readers.history import TIME_NAMES
+from flowrec.readers.columns import TIME_NAMES
 from flowrec.readers.table import read_table
 from flowrec.readers.times import read_periods
 from tasks.config.holidays import Holiday
@@ -27,7 +27,7 @@ def read_holidays(found: Reading, entry: str, years: range) -> list[Holiday]:
     column = table.find("name", "holiday", "event")
     names = [""] * len(table) if column is None else table.texts(column, required=False)
     table.note(f"{len(table):,} holidays")
-    found.notes.append(table.describe())
+    found.account(table)
     return [Holiday(day, name or entry, False) for day, name in sorted(set(zip(days.tolist(), names, strict=True)))]
 
 

@@ -4,12 +4,12 @@ import time
 from dataclasses import asdict
 from importlib.metadata import version
 
-import pandas as pd
 import pyarrow as pa
 
 from flowrec.errors import InputError
 from flowrec.readers.times import cutoff_of
 from tasks.config.schema import Config
+from tasks.inputs.completeness import current_period
 from tasks.inputs.reading import Reading
 from tasks.inputs.sources import read_inputs
 from tasks.progress import say, warn
@@ -44,6 +44,7 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
     say(f"History: {calendar.text(history.first)} to {calendar.text(history.last)}; {found.changes}")
     for note in found.omissions:
         say(f"  {note}")
+    warnings += found.warnings
     for text in warnings:
         warn(text)
     settings, rules = _stage(store, work, found), {name: one.entries.to_csv() for name, one in found.rules.items()}
@@ -62,7 +63,7 @@ def _stage(store: Store, work: str, found: Reading) -> str:
     for name, rules in found.rules.items():
         store.write_table(f"{work}/rules-{digest(name)}.parquet", pa.Table.from_pandas(rules.entries))
     record = redact_record(found.config.record())
-    for key in ("name", "read", "store", "services", "schedule", "stale", "keep"):
+    for key in ("name", "read", "store", "services", "schedule", "stale", "keep", "guard"):
         del record[key]
     del record["history"]["file"]
     entries = [one.entries.to_csv() for one in found.rules.values()]
@@ -94,9 +95,7 @@ def staleness(config: Config, history: History) -> list[str]:
     calendar = history.calendar
     if calendar.unit == "step":
         return []
-    now = pd.Timestamp.now(calendar.timezone)
-    seconds = int((now if calendar.zoned else now.tz_localize(None)).timestamp())
-    behind = int(calendar.periods(pd.Series([seconds]).to_numpy())[0]) - 1 - history.last
+    behind = current_period(calendar) - 1 - history.last
     if behind <= (config.horizon if config.stale.after is None else config.stale.after):
         return []
     return [f"the history is stale: it ends at {calendar.text(history.last)}, {behind:,} periods ago"]

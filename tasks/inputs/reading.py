@@ -8,6 +8,8 @@ from pathlib import Path
 
 from flowrec.errors import InputError
 from flowrec.network import Edge
+from flowrec.readers.archives import require_small
+from flowrec.readers.table import Table
 from flowrec.structure import Structure
 from tasks.config.holidays import Holiday
 from tasks.config.rules import Rules
@@ -32,6 +34,9 @@ class Reading:
     timeline: Timeline = field(default_factory=Timeline)
     holidays: list[Holiday] = field(default_factory=list)
     omissions: list[str] = field(default_factory=list)  # the notes that say what was left out or overruled
+    warnings: list[str] = field(default_factory=list)
+    totals: list[list[str]] = field(default_factory=list)  # the keys of series that proved to be sums of others
+    respelt: dict[str, dict[str, str]] = field(default_factory=dict)  # by column: the label that stands for another
 
     @contextmanager
     def noting(self) -> Iterator[None]:
@@ -44,9 +49,16 @@ class Reading:
         self.notes += notes
         self.omissions += notes
 
+    def account(self, table: Table) -> None:
+        if table.describe() not in self.notes:
+            self.notes.append(table.describe())
+            self.omissions += [f"{table.name}: {text}" for text in table.omissions]
+            self.warnings += table.warnings
+
     def source(self, name: str) -> Path:
         path = self.config.file(name)
         if path.is_file():
+            require_small(path)
             with path.open("rb") as file:
                 self.sources[name] = hashlib.file_digest(file, "sha256").hexdigest()
         return path

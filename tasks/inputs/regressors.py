@@ -4,7 +4,8 @@ import numpy as np
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from flowrec.readers.history import ID, ID_NAMES, TIME_NAMES, overlay, time_column
+from flowrec.readers.cells import ID, overlay
+from flowrec.readers.columns import ID_NAMES, TIME_NAMES, time_column
 from flowrec.readers.regressors import read_regressor
 from flowrec.readers.table import Table, named_columns
 from tasks.inputs.reading import Reading
@@ -27,7 +28,7 @@ class RegressorLayers:
         config, history, columns = self.config, self.config.history, self.columns(table)
         if not columns:
             return
-        time = table.find(*filter(None, [history.time]), *TIME_NAMES)
+        time = table.find(*config.columns.times[:1], *TIME_NAMES)
         time = time_column(table, config.columns) if time is None else time
         groups = config.network.keys or (["origin", "destination"] if config.network.paths and own_file else [])
         keys = {name: column for name in groups if (column := table.find(name)) is not None}

@@ -7,6 +7,7 @@ import pandas as pd
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest, some
 from flowrec.readers.series import read_bounds, read_weights
+from flowrec.readers.table import Table
 from flowrec.structure import Structure
 from flowrec.weights import NAMED
 from tasks.config.reconcilers import FlowRecOptions
@@ -16,25 +17,25 @@ from tasks.config.schema import Config
 
 def read_rules(
     config: Config, name: str, calendar: Calendar, structure: Structure | None, also: Collection[str]
-) -> tuple[Rules, list[str]]:
-    """Also says how the files were understood. Ids must be in the structure, or among `also`."""
+) -> tuple[Rules, list[Table]]:
+    """With the tables that were read. Ids must be in the structure, or among `also`."""
     options, key = config.reconcilers[name], f"reconcilers.{name}"
     assert isinstance(options, FlowRecOptions)
-    parts, notes = [], []
+    parts, tables = [], []
     for side, column in (("lower", "lower"), ("upper", "upper"), ("weights", "weight")):
         if isinstance(given := getattr(options, side), dict) and given:
             parts.append((f"`{key}.{side}`", pd.DataFrame({"unique_id": list(given), column: list(given.values())})))
     if options.fixed:
         parts.append((f"`{key}.fixed`", pd.DataFrame({"unique_id": options.fixed, "fixed": 1.0})))
     if options.bounds:
-        frame, note = read_bounds(config.file(options.bounds), calendar, config.form(options.bounds))
-        parts, notes = [*parts, (options.bounds, frame)], [note]
+        frame, table = read_bounds(config.file(options.bounds), calendar, config.form(options.bounds))
+        parts, tables = [*parts, (options.bounds, frame)], [table]
     if isinstance(options.weights, str) and options.weights not in NAMED:
         if not config.file(options.weights).is_file():
             hint = nearest(options.weights, NAMED)
             raise InputError(f"`{key}.weights` is {options.weights!r}: neither a file nor one of {some(NAMED)}{hint}")
-        frame, note = read_weights(config.file(options.weights), config.form(options.weights))
-        parts, notes = [*parts, (options.weights, frame)], [*notes, note]
+        frame, table = read_weights(config.file(options.weights), config.form(options.weights))
+        parts, tables = [*parts, (options.weights, frame)], [*tables, table]
     for source, frame in parts if structure else ():
         assert structure
         ids = frame["unique_id"]
@@ -44,4 +45,4 @@ def read_rules(
             hint = nearest(unknown["unique_id"].iloc[0], structure.ids[:20_000])
             raise InputError(f"{where}: the structure has no series {some(unknown['unique_id'].unique())}{hint}")
     frames = [frame.reindex(columns=list(COLUMNS)) for _, frame in parts] or [pd.DataFrame(columns=list(COLUMNS))]
-    return Rules(options, pd.concat([frame.astype(COLUMNS) for frame in frames], ignore_index=True)), notes
+    return Rules(options, pd.concat([frame.astype(COLUMNS) for frame in frames], ignore_index=True)), tables

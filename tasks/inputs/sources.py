@@ -9,10 +9,12 @@ from flowrec.updates.topology import place_id, places_on
 from tasks.config.reconcilers import FlowRecOptions
 from tasks.config.schema import Config
 from tasks.events.ledger import read_timeline
+from tasks.inputs.completeness import warn_of_gaps
 from tasks.inputs.history import ensure_compatible, read_history_files
 from tasks.inputs.holidays import read_holidays
 from tasks.inputs.reading import Reading
 from tasks.inputs.rules import read_rules
+from tasks.inputs.spellings import warn_of_nodes
 from tasks.models import registry
 from tasks.reconcile import baselines
 from tasks.store.files import Store
@@ -28,26 +30,29 @@ def read_inputs(config: Config) -> Reading:
         stored = stored and ensure_compatible(config, stored)
     if name := network.paths or network.matrix:
         with found.noting():
-            found.given, note = (read_paths if network.paths else read_matrix)(found.source(name), config.form(name))
-            found.notes.append(note)
+            found.given, table = (read_paths if network.paths else read_matrix)(found.source(name), config.form(name))
+            found.account(table)
     if network.edges:
         with found.noting():
-            found.costs, note = read_edges(found.source(network.edges), config.form(network.edges))
-            found.notes.append(note)
+            found.costs, table = read_edges(found.source(network.edges), config.form(network.edges))
+            found.account(table)
     calendar = read_history_files(found, stored)
+    warn_of_nodes(found)
     for entry in config.holidays:
         with found.noting():
             span = [found.history.first, found.history.last + config.horizon] if found.history else [0, 0]
             first, last = calendar.labels(span).year
             found.holidays += read_holidays(found, entry, range(first - 1, last + 2))
+    warn_of_gaps(found, stored.last if stored else None)
     routes = [*found.costs, *found.timeline.created.values()]
     also = {place_id(place) for route in routes for place in places_on(route)}
     also |= {path_id(name) for name in found.timeline.created}
     for name, options in config.reconcilers.items():
         with found.noting():
             if isinstance(options, FlowRecOptions):
-                found.rules[name], notes = read_rules(config, name, calendar, found.structure, also)
-                found.notes += [note for note in notes if note not in found.notes]
+                found.rules[name], tables = read_rules(config, name, calendar, found.structure, also)
+                for table in tables:
+                    found.account(table)
                 for file in (options.bounds, options.weights):
                     found.source(file if isinstance(file, str) else "")
             if found.structure and found.history:

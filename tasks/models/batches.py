@@ -25,6 +25,7 @@ from tasks.store.files import digest
 class Population:
     def __init__(self, panel: Panel, calendar: Calendar, values: Floats, regressors: RegressorTables) -> None:
         self.panel, self.calendar, self.regressors = panel, calendar, regressors
+        self.values = values
         self.starts = np.isnan(values).argmin(axis=1).tolist()
         self.series = [row[start:] + 0.0 for row, start in zip(values, self.starts, strict=True)]
         self.histories = [digest(y) for y in self.series]

@@ -1,14 +1,15 @@
 """Stages what each cutoff saw, and a batch for whatever base forecasts the cache lacks."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tasks.events.ledger import read_timeline
+from tasks.history.guard import Course, enforce
 from tasks.history.panel import build_panel
 from tasks.history.stage import write_stage
 from tasks.models import registry
 from tasks.models.batches import Population
-from tasks.models.effects.staging import stage_populations
+from tasks.models.effects.staging import course_of, stage_populations
 from tasks.models.family import Spec
 from tasks.models.registry import dependence_of, family_of, model_key
 from tasks.progress import say, warn
@@ -46,6 +47,7 @@ class Plan:
     effects: dict[int, str] = field(default_factory=dict)  # by cutoff: their digest, or nothing if there are none
     weights: dict[int, dict[str, float]] = field(default_factory=dict)  # by cutoff: the blend's
     warnings: list[str] = field(default_factory=list)
+    course: Course | None = None
 
     @property
     def candidates(self) -> list[str]:
@@ -84,6 +86,10 @@ def plan(run: Run, workers: int) -> Plan:
         panel = final if cutoff == run.cutoff else build_panel(config, given, history, cutoff, known, edges)
         populations, planned.effects[cutoff] = stage_populations(run, history, panel)
         planned.warnings.extend(populations[False].regressors.warnings)
+        if panel is final:
+            planned = replace(
+                planned, course=course_of(config, history, panel, populations[True].values, run.inputs.holidays())
+            )
         distinct = {key: one for one, key in planned.models.values()}
         digests = {key: populations[one.adjust].digests(dependence_of(one)) for key, one in distinct.items()}
         write_stage(run, panel, final, populations[False].histories, known.changes(cutoff, config.horizon))
@@ -96,6 +102,9 @@ def plan(run: Run, workers: int) -> Plan:
     say(f"As of {run.as_of}: {final.structure}")
     for note in final.notes:
         say(f"  {note}")
+    assert planned.course
+    enforce(config, alarms := planned.course.of_history(config))
+    planned.warnings.extend(alarms)
     for warning in planned.warnings:
         warn(warning)
     if len(run.windows) < config.backtest.windows:

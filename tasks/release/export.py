@@ -70,4 +70,4 @@ def _frame(forecasts: Forecasts, model: str, reconciler: str, tables: dict[str, 
     frame = pd.DataFrame(
         {**columns, "ds": times[np.tile(np.arange(horizon), count)], "model": model, "reconciler": reconciler}
     )
-    return frame.assign(**{name: table.ravel() + 0.0 for name, table in tables.items()})
+    return pd.concat([frame, pd.DataFrame({name: table.ravel() + 0.0 for name, table in tables.items()})], axis=1)

@@ -12,6 +12,7 @@ from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState
 from tasks.config.reconcilers import FlowRecOptions
 from tasks.events.changes import Override
+from tasks.history.guard import enforce
 from tasks.history.stage import Stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
@@ -35,6 +36,7 @@ def write_run(
     base, candidate = read_base(plan, model, run.cutoff), read_candidate(plan, stage, evaluation.chosen)
     routed = route(stage, name, base, candidate.values)
     live = _within_limits(stage, name, routed.live, True)
+    enforce(config, alarms := _alarms(plan, stage, base, candidate.values))
 
     def write(file: str, tables: dict[str, Floats], structure: Structure = live.structure) -> None:
         forecasts = Forecasts(structure.ids, structure.levels, run.inputs.calendar, run.cutoff, tables)
@@ -55,7 +57,7 @@ def write_run(
         EFFECTS, {key: np.broadcast_to(one, base.values.shape) + 0.0 for key, one in effects.items()}, stage.structure
     )
     overrides = {one.id: (one.series, one.period, one.value) for one in stage.changes if isinstance(one, Override)}
-    warnings = unheeded(live, run.cutoff, overrides)
+    warnings = [*alarms, *unheeded(live, run.cutoff, overrides)]
     if config.publish.reconciler == name != config.bounds_owner and (limits := limits_of(stage)):
         write(LIMITS, {"lower": limits.lower, "upper": limits.upper})
         warnings += beyond_limits(name, limits, live.values)
@@ -85,6 +87,14 @@ def write_run(
         "updates": {"reconciler": updater, "loss": loss, "limits": config.bounds_owner, "routed": bool(stage.changes)},
         "structure": str(live.structure),
     }
+
+
+def _alarms(plan: Plan, stage: Stage, base: Base, values: Floats) -> list[str]:
+    assert plan.course
+    tables = values, values - base.holidays - base.regressors
+    return plan.course.of_forecast(
+        plan.run.config, *(np.abs(one[stage.structure.n_aggregates :]).sum(axis=0) for one in tables)
+    )
 
 
 def _within_limits(stage: Stage, name: str, live: LiveState, routed: bool) -> LiveState:

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from flowrec.calendar import Calendar
-from flowrec.readers.history import Cells, sorted_keys
+from flowrec.readers.cells import Cells, sorted_keys
 from tasks.config.schema import Config
 from tasks.store.files import Store, StoreError, digest, to_json
 from tasks.store.versions import despite_pruning
@@ -25,6 +25,7 @@ class History:
     calendar: Calendar
     streams: dict[str, Cells]  # "rows", and perhaps "aggregates" and regressors
     categories: dict[str, list[str]] = field(default_factory=dict)  # of the regressors that are not numbers
+    totals: list[list[str]] = field(default_factory=list)  # the keys of series that proved to be sums of others
 
     @property
     def first(self) -> int:
@@ -81,6 +82,7 @@ def write_history(store: Store, history: History, over: int, sources: dict[str, 
         raise
     record: dict[str, Any] = {"calendar": asdict(history.calendar), "streams": {}}
     record |= {"categories": history.categories} if history.categories else {}
+    record |= {"totals": history.totals} if history.totals else {}
     for stream, cells in history.streams.items():
         blocks = record["streams"][stream] = []
         stored = {PurePosixPath(name).stem.partition("-")[0]: name for name in before["streams"].get(stream, ())}
@@ -90,7 +92,7 @@ def write_history(store: Store, history: History, over: int, sources: dict[str, 
             blocks.append(stored.get(content, f"history/blocks/{content}-{uuid.uuid4().hex[:8]}.parquet"))
             if content not in stored:
                 store.write_table(blocks[-1], _table(block, history.calendar))
-    if all(before.get(key) == value for key, value in record.items()):
+    if all(before.get(key) == record.get(key) for key in {*record, "totals"}):
         return over
     return over + 1 if store.create(snapshot_file(over + 1), to_json({**record, "sources": sources})) else None
 
@@ -110,7 +112,7 @@ def read_history(store: Store, number: int) -> History:
     record = store.read_json(snapshot_file(number))
     calendar = Calendar(**record["calendar"])
     streams = {name: _read(store, calendar, *blocks) for name, blocks in record["streams"].items()}
-    return History(calendar, streams, record.get("categories", {}))
+    return History(calendar, streams, record.get("categories", {}), record.get("totals", []))
 
 
 def read_latest(store: Store) -> tuple[int, History | None]:

@@ -12,10 +12,12 @@ import pytest
 
 from flowrec import InputError, Network
 from flowrec.calendar import Calendar
+from flowrec.readers.columns import Columns
 from flowrec.readers.events import read_events
-from flowrec.readers.history import Columns, open_history, read_cells, validate_span
+from flowrec.readers.history import open_history, read_sheet, validate_span
 from flowrec.readers.series import read_base, read_bounds
 from flowrec.readers.structures import read_matrix, read_paths
+from flowrec.readers.table import read_table
 from flowrec.readers.text import ReadOptions
 from flowrec.writing import write_frame
 
@@ -65,7 +67,10 @@ def dress(rows, rng, path):
 
 def read(path, freq="D", timezone=None, **options):
     columns, options = options.pop("columns", Columns()), options.pop("options", None) or ReadOptions(**options)
-    cells, calendar = read_cells(open_history(path, columns, options), columns, Calendar(freq, timezone))
+    sheet = read_sheet(
+        open_history(path, columns, options, Calendar(freq, timezone)), columns, Calendar(freq, timezone)
+    )
+    cells, calendar = sheet.cells, sheet.calendar
     validate_span(cells, calendar, None, path.name)
     names = cells.keys.iloc[:, 0].to_numpy()[cells.series]
     return {
@@ -107,7 +112,7 @@ def test_the_other_files_in_any_form(seed, tmp_path):
     assert tree.ids == ["all", *sorted(IDS)] and tree.A.sum() == len(IDS)
 
     rows = [[name, day, 1000.25 + k] for k, name in enumerate(IDS) for day in DAYS]
-    base = read_base(path, tree, dress([["unique_id", "ds", "Model"], *rows], rng, path))
+    base = read_base(read_table(path, dress([["unique_id", "ds", "Model"], *rows], rng, path), ["ds"]), tree)
     assert sorted([name, pd.Timestamp(str(ds)).date(), value] for name, ds, value in base.to_numpy()) == sorted(rows)
     bounds = read_bounds(path, Calendar("D"), dress([["unique_id", "ds", "upper"], *rows], rng, path))[0]
     found = zip(bounds.unique_id, Calendar("D").labels(bounds.period).date, bounds.upper, strict=True)
@@ -148,7 +153,7 @@ def test_the_two_odd_days_of_daylight_saving(day, hours, file):
     [
         ("ds,a\n01/02/2013,1\n02/02/2013,1\n", r"f.csv, row 2: .*day first or month first.*read.dates"),
         ("ds;a\n2013-01-01;1,234\n", r"f.csv, row 2: .*read.decimal"),
-        ("ds,Zürich\n2013-01-01,1\n".encode("cp1252"), r"f.csv, row 1: .*read.encoding"),
+        ("ds,Москва\n2013-01-01,1\n".encode("cp1251"), r"f.csv, row 1: .*read.encoding"),
         ("ds,a\n2013-01-01,1\n2013-01-02,inf\n", r"f.csv, row 3: .*infinite"),
         ("ds,a\n2013-01-01,1\n2013-01-02,many\n", r"f.csv, row 3: 'many'"),
         ("ds,a\n2013-01-01,1\n2013-01-02,1,5\n", r"f.csv, row 3: 3 cells"),

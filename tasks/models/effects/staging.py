@@ -4,11 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from tasks.history.holidays import holiday_counts
+from flowrec.arrays import Floats
+from tasks.config.holidays import Holiday
+from tasks.config.schema import Config
+from tasks.history.guard import Course
+from tasks.history.holidays import grain, holiday_counts
 from tasks.history.panel import Panel
 from tasks.history.regressors import regressors_at
 from tasks.models.batches import Population
 from tasks.models.effects.adjusting import Effects, adjust
+from tasks.models.effects.filters import week_length
 from tasks.run import Run
 from tasks.store.arrays import read_arrays, write_arrays
 from tasks.store.files import digest
@@ -44,3 +49,12 @@ def stage_populations(run: Run, history: History, panel: Panel) -> tuple[dict[bo
 
 def read_effects(run: Run, cutoff: int) -> Effects:
     return Effects(**read_arrays(run.store, run.staged(cutoff, "effects"))[0])
+
+
+def course_of(config: Config, history: History, panel: Panel, adjusted: Floats, holidays: list[Holiday]) -> Course:
+    calendar, m = history.calendar, panel.structure.n_aggregates
+    raw, plain = (np.nansum(np.abs(values[m:]), axis=0) for values in (panel.values, adjusted))
+    periods = np.arange(history.first, panel.cutoff + config.horizon + 1)
+    daily = holidays and grain(calendar) == "day"
+    marks = holiday_counts(holidays, calendar, periods) > 0 if daily else np.zeros(len(periods), dtype=bool)
+    return Course(calendar, panel.cutoff, week_length(calendar) or config.season, (raw, plain), marks)

@@ -1,0 +1,101 @@
+"""The last guard: whether the newest periods, or a forecast, differ wildly from the history before them."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowrec.arrays import Floats, Mask
+from flowrec.calendar import DAY, Calendar
+from flowrec.errors import InputError
+from tasks.config.schema import Config
+
+RECORD = 400  # periods, or eight cycles if that is more, from which the usual swings are learnt
+
+
+@dataclass(frozen=True)
+class Course:
+    """The flow of all bottom series together, up to a cutoff."""
+
+    calendar: Calendar
+    cutoff: int
+    cycle: int
+    totals: tuple[Floats, Floats]  # as it was, and without the effects of holidays and regressors
+    holidays: Mask  # through the horizon
+
+    def of_history(self, config: Config) -> list[str]:
+        raw, plain = self.totals
+        if self.holidays[len(raw) - 1] and not _last_run(raw == 0) > _last_run(self.holidays[: len(raw)]):
+            return []
+        if _unusual_zeros(raw) and _unusual_zeros(plain):
+            return [self._text(_last_run(raw == 0), "zero for every series")]
+        day = DAY // self.calendar.step if self.calendar.unit == "second" else 1
+        for width in sorted({1, max(day, 1)}):
+            found = [_departure(one, width, self.cycle, config.guard.factor) for one in self.totals]
+            if found[0] and found[1] and not self.holidays[len(raw) - width : len(raw)].any():
+                return [self._text(found[0][1] if width == 1 else width, f"{found[0][0]:.0%} of what is usual")]
+        return []
+
+    def _text(self, count: int, what: str) -> str:
+        first, last = (self.calendar.text(self.cutoff - back) for back in (count - 1, 0))
+        when = f"{first} to {last}" if count > 1 else last
+        return (
+            f"the history for {when} is {what}; if that is not real, deliver it again, or run `--as-of` an earlier time"
+        )
+
+    def of_forecast(self, config: Config, forecast: Floats, plain: Floats) -> list[str]:
+        """Both are the bottom series' sum at each step."""
+        whole = (np.append(past, ahead) for past, ahead in zip(self.totals, (forecast, plain), strict=True))
+        found = [_departure(one, len(forecast), self.cycle, config.guard.factor) for one in whole]
+        if not (found[0] and found[1]) or self.holidays[-len(forecast) :].all():
+            return []
+        return [
+            f"the forecast in total is {found[0][0]:.0%} of what the history makes usual; look at it before it is used"
+        ]
+
+
+def enforce(config: Config, alarms: list[str]) -> None:
+    if alarms and config.guard.hold:
+        raise InputError(
+            f"{alarms[0]}. `guard.hold` is set, so nothing is published; if all is right, run once without it"
+        )
+
+
+def _last_run(flags: Mask) -> int:
+    return len(flags) if flags.all() else int(flags[::-1].argmin())
+
+
+def _unusual_zeros(totals: Floats) -> bool:
+    """A last run of zeros that is longer than any before, where zeros are rare or come in runs of one length."""
+    count = _last_run(zero := totals == 0)
+    if not count or len(before := zero[np.argmin(zero) : -count]) < 3 or zero.all():
+        return False
+    longest = int((np.diff(np.flatnonzero(np.concatenate([[True], ~before, [True]]))) - 1).max())
+    return count > 2 * longest
+
+
+def _departure(totals: Floats, width: int, cycle: int, factor: float) -> tuple[float, int] | None:
+    """The sum of the last periods as a share of the usual, and for how long it has been off, if that is wild.
+
+    The usual is the median at the same phase of the last cycles, moved by how such a comparison has lately come out.
+    """
+    sums = np.convolve(totals[-max(RECORD, 8 * cycle) - width :], np.ones(width), "valid")
+    for length in (cycle, 1):
+        first = -(-width // length) * length
+        if len(sums) >= first + width + (3 if length > 1 else 4):
+            break
+    else:
+        return None
+    lags = [lag for lag in first + length * np.arange(4 if length > 1 else 8) if lag < len(sums)]
+    floor = 0.03 * np.mean(sums[:-width]) + 1e-300
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        usual = np.nanmedian([np.append(np.full(lag, np.nan), sums[:-lag]) for lag in lags], axis=0)[first:]
+    logs = np.log((sums[first:] + floor) / (usual + floor))
+    drift = float(np.median(logs[:-width][-max(12, min(2 * length, 48)) - width :])) if length > 1 else 0.0
+    logs = logs - drift
+    count = _last_run(np.sign(logs[-1]) * logs > np.log(factor))
+    past = np.abs(logs[: len(logs) - count - width + 1])
+    if not count or len(past) < 3 or abs(logs[-1]) < max(5 * np.median(past), 1.2 * np.quantile(past, 0.95)):
+        return None
+    return float(sums[-1] / max(usual[-1] * np.exp(drift), floor)), count

@@ -1,0 +1,71 @@
+"""Takes totals out of the history, where they would count twice. A series that a structure lists is never one."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from flowrec.arrays import Ints, Mask
+from flowrec.errors import InputError, some
+from flowrec.readers.cells import Cells
+from flowrec.readers.totals import find_totals
+from flowrec.readers.words import says_total
+from flowrec.structure import Structure
+from tasks.inputs.reading import Reading
+
+
+def grouped_totals(found: Reading, cells: Cells, shown: pd.DataFrame) -> Mask:
+    """Of series that name themselves. `shown` has the keys as they stood in the files."""
+    every = np.ones(len(cells.keys), dtype=bool)
+    listed = pd.MultiIndex.from_frame(cells.keys).get_indexer(pd.MultiIndex.from_frame(shown))
+    order = pd.unique(np.append(listed[listed >= 0], np.arange(len(every))))
+    return _totals(found, cells, order, every, every, None)
+
+
+def unlisted_totals(found: Reading, cells: Cells, order: Ints, structure: Structure, rows: Ints) -> Mask:
+    """`rows` places each series in the structure, or is -1."""
+    bottom = np.flatnonzero(rows >= structure.n_aggregates)
+    places = rows[bottom] - structure.n_aggregates, bottom
+    columns = sparse.csr_matrix((np.ones(len(bottom)), places), (structure.n_bottom, len(rows)))
+    return _totals(found, cells, order, rows < 0, rows >= structure.n_aggregates, structure.A @ columns)
+
+
+def _totals(
+    found: Reading, cells: Cells, order: Ints, wanted: Mask, free: Mask, sums: sparse.csr_matrix | None
+) -> Mask:
+    keys, labels = cells.keys, found.config.history.totals
+    if labels is not None:
+        totals = wanted & keys.isin(labels).any(axis=1).to_numpy()
+    else:
+        totals = (
+            wanted & pd.MultiIndex.from_frame(keys).isin(list(map(tuple, found.totals)))
+            if found.totals
+            else ~wanted & wanted
+        )
+        seen = find_totals(cells, order, wanted & ~totals, free & ~totals, sums)
+        totals[seen.proven + seen.named] = True
+        found.totals += keys.iloc[seen.proven].to_numpy().tolist()
+        if seen.doubtful and sums is None:
+            suspects = totals | np.isin(np.arange(len(keys)), seen.doubtful)
+            own = sorted({label for _, column in keys.items() for label in _marking(column, suspects)})
+            raise InputError(
+                f"{_names(keys, seen.doubtful)} may be a total, for it is nearly the sum of other series; to leave it "
+                f"out set `history.totals: {own}`, and if there are no totals `history.totals: []`"
+            )
+        if seen.lockstep and sums is None:
+            remedy = "if that is a total, name its label in `history.totals`, and else set that to `[]`"
+            found.warnings.append(
+                f"{_names(keys, seen.lockstep)} equals the sum of other series, and is kept; {remedy}"
+            )
+    if totals.all():
+        raise InputError(f"every series of {found.config.history.file} is a total; check `history.totals`")
+    if totals.any():
+        found.omit(f"{totals.sum():,} totals of other series are left out: {_names(keys, np.flatnonzero(totals))}")
+    return totals
+
+
+def _names(keys: pd.DataFrame, rows: Ints | list[int]) -> str:
+    return some(map(", ".join, keys.iloc[rows].to_numpy().tolist()), 3)
+
+
+def _marking(labels: pd.Series, totals: Mask) -> set[str]:
+    return set(labels[totals]) - {label for label in set(labels[~totals]) if not says_total(label)}
