@@ -45,6 +45,7 @@ class Entries:
     time_name: str = ""
     spare: list[int] = field(default_factory=list)  # the columns that were not used
     problem: str = ""  # with the values, kept so that it is reported together with any of the times
+    remarks: Sequence[str] = ()  # columns of words, where series were expected
 
     def only(self, kept: Mask) -> "Entries":
         seen, used = (
@@ -120,8 +121,8 @@ def _down(table: Table, columns: Columns) -> Entries:
     time = max(unnamed - 1, 0) if time is None else time
     others, (codes, times) = named_columns(table, [time]), table.labels(time, False)
     remarks = [k for k in others if len(times) == len(table) and _holds_words(table, k)]
-    if remarks and len(remarks) < len(others):
-        table.omit(f"the text in {some(table.header[k] for k in remarks)} is left out")
+    if names := [table.header[k] for k in remarks if len(remarks) < len(others)]:
+        table.omit(f"the text in {some(names)} is left out")
         others = [k for k in others if k not in remarks]
     if not others:
         raise InputError(f"{table.name} has one column only; check {table.options.key('delimiter')}")
@@ -129,7 +130,9 @@ def _down(table: Table, columns: Columns) -> Entries:
     keys, order = sorted_keys(pd.DataFrame({ID: [table.header[k] for k in others]}))
     codes, rows = (np.tile(one, len(others)) for one in (codes, np.arange(len(table), dtype=np.int32)))
     values = read_numbers(table, others).ravel()
-    return Entries(keys, order.repeat(len(table)), codes, times, values, rows, order, False, table.header[time])
+    return Entries(
+        keys, order.repeat(len(table)), codes, times, values, rows, order, False, table.header[time], remarks=names
+    )
 
 
 def _holds_words(table: Table, column: int) -> bool:
@@ -137,7 +140,7 @@ def _holds_words(table: Table, column: int) -> bool:
     if not is_text(table.columns[column]) or re.search(r"\d", first or ""):
         return False
     words = [text for text in table.labels(column, False)[1] if text.lower() not in EMPTY and text[0] not in "#-"]
-    return bool(words) and not any(re.match(r"\W*\d", text) for text in words)
+    return bool(words) and not any(re.match(r"(?i)\W*(\d|inf)", text) for text in words)
 
 
 def _period_columns(table: Table, calendar: Calendar, keys: dict[str, int]) -> list[int]:

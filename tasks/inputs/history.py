@@ -11,6 +11,7 @@ from flowrec.readers.cells import ID, Cells, overlay
 from flowrec.readers.columns import TIME_NAMES, Columns, with_one_time
 from flowrec.readers.history import Sheet, open_history, read_sheet, validate_span
 from flowrec.readers.margins import NoRows
+from flowrec.readers.numbers import read_numbers
 from flowrec.readers.rolling import roll_up
 from flowrec.readers.spellings import respelled
 from flowrec.readers.table import Table, read_table
@@ -179,6 +180,8 @@ def _known(found: Reading, table: Table, sheet: Sheet, stream: str) -> Cells:
     config, cells = found.config, sheet.cells
     if (known := found.structure if stream == "aggregates" else found.given) is None:
         return cells
+    for name in (name for name in sheet.entries.remarks if known.find([name])[0] >= 0):
+        read_numbers(table, [table.require(name)])  # refuses it
     if (known.find(cells.keys[ID]) < 0).any() and config.history.spellings != "keep":
         spellings = [*known.ids, *(name.removeprefix("path:") for name in known.ids)]
         if renamed := respelled(cells.keys[ID].tolist(), spellings):

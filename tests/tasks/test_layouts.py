@@ -308,3 +308,8 @@ def test_parquet_from_a_warehouse(zone, stored, tmp_path):
     assert found.equals(DAYS) and {"region=North/product=100", "region=South/product=7.5"} < set(
         found.history.unique_id
     )
+
+
+def test_a_listed_series_that_holds_words_is_no_description(tmp_path):
+    with pytest.raises(InputError, match="'tbd' in column 'NK'"):
+        read(tmp_path, WIDE.T.assign(NK="tbd").to_csv(), **LISTED)
