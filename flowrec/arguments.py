@@ -47,7 +47,7 @@ def ensure_table(structure: Structure, value: Any, what: str) -> Floats:
 
 
 def _by_series(structure: Structure, value: Any, default: float, what: str) -> Floats:
-    if isinstance(value := as_pandas(value), pd.DataFrame) and (wide := by_id(value)) is not None:
+    if isinstance(value := as_pandas(value), pd.DataFrame) and (wide := by_id(value, structure)) is not None:
         table = _numbers(wide, what)
         value = pd.Series(list(table[:, 0] if table.shape[1] == 1 else table), wide.index.astype(str))
     if isinstance(value, pd.Series) and isinstance(value.index, pd.RangeIndex):
@@ -69,7 +69,7 @@ def _by_series(structure: Structure, value: Any, default: float, what: str) -> F
 def ensure_bound(structure: Structure, value: Any, default: float, horizon: int, times: pd.Index | None) -> Floats:
     """One column, or one for each horizon."""
     what = "`lower`" if default < 0 else "`upper`"
-    if isinstance(value := as_pandas(value), pd.DataFrame) and by_id(value) is None:
+    if isinstance(value := as_pandas(value), pd.DataFrame) and by_id(value, structure) is None:
         layout = Layout.of(structure, value, what)
         if layout.cutoffs is not None:
             raise InputError(f"{what} has several rows for one series and time; a bound holds for every cutoff")
@@ -106,6 +106,9 @@ def pin(structure: Structure, fixed: Any, base: Floats, lower: Floats, upper: Fl
 
 
 def ensure_fixed(structure: Structure, fixed: Any) -> Mask:
+    labelled = isinstance(fixed, Mapping) or (isinstance(fixed, pd.Series) and fixed.index.dtype == object)
+    if labelled and all(isinstance(flag, bool | np.bool_) for _, flag in fixed.items()):
+        fixed = [name for name, flag in fixed.items() if flag]
     fixed = [fixed] if isinstance(fixed, str) else list(() if fixed is None else fixed)
     if fixed and isinstance(fixed[0], bool | np.bool_):
         if len(fixed) != len(structure):
@@ -171,7 +174,7 @@ def ensure_samples(
 
 
 def _residuals(structure: Structure, residuals: Any, model: str | None) -> Floats | None:
-    if isinstance(residuals := as_pandas(residuals), pd.DataFrame) and by_id(residuals) is None:
+    if isinstance(residuals := as_pandas(residuals), pd.DataFrame) and by_id(residuals, structure) is None:
         layout = Layout.of(structure, residuals, "`residuals`")
         if model not in layout.models and (len(layout.models) > 1):
             raise InputError(f"`residuals` has the columns {some(layout.models)}, but none for {model or 'base'!r}")
@@ -186,14 +189,20 @@ def _residuals(structure: Structure, residuals: Any, model: str | None) -> Float
 
 
 def _errors(actual: Floats, given: Floats) -> Floats:
-    """Beside the actuals, a column holds fitted values, which lie around them, or errors, which lie around zero."""
+    """Beside the actuals, a column holds fitted values or errors. Whichever is left over must be the other."""
     both = ~np.isnan(actual - given)
-    as_fitted, as_errors = (np.abs(np.where(both, one, 0).sum(axis=1)).sum() for one in (actual - given, given))
-    if as_errors < 0.5 * as_fitted or not both.any():
-        return given
-    if as_fitted <= 0.5 * as_errors:
-        return actual - given
-    raise InputError("`residuals` has `y`, and beside it either fitted values or errors; give the errors alone")
+    actual, given, rest = (np.where(both, one, 0) for one in (actual, given, actual - given))
+    if not rest.any() or not given.any():
+        return np.where(both, rest if given.any() else given, np.nan)
+    votes = []
+    # Fitted values of flows are hardly ever negative. Errors average zero, and are smaller than what they are errors of.
+    for one, other in ((given, rest), (rest, given)):
+        signs = actual.min() >= 0 and (one < 0).mean() < 0.2 * (other < 0).mean() and (other < 0).mean() > 0.1
+        means, sizes = (np.abs(f(other)).sum() < 0.5 * np.abs(f(one)).sum() for f in (lambda x: x.sum(axis=1), np.abs))
+        votes.append((bool(signs), bool(means and actual.min() >= 0), bool(sizes)))
+    if votes[0] == votes[1]:
+        raise InputError("`residuals` has `y`, and beside it either fitted values or errors; give the errors alone")
+    return np.where(both, rest if votes[0] > votes[1] else given, np.nan)
 
 
 def _align_ends(rows: list[Any]) -> Floats:

@@ -15,6 +15,7 @@ from flowrec.structure import Structure
 
 KEYS = ["unique_id", "ds"]
 BOOKKEEPING = ("cutoff", "index")  # columns that Nixtla and pandas leave beside the models
+TIMELIKE = ("y", "cutoff", "step", "h", "horizon", "t", "time", "period", "date", "week", "month", "quarter", "year")
 INTERVAL = re.compile(r"(^|-)(lo|hi)-\d")
 
 
@@ -41,18 +42,35 @@ def as_pandas(value: Any) -> Any:
     """A frame of any library as pandas', with its ids and times in columns. Anything else is left as it is."""
     if isinstance(value, pd.Series) and set(KEYS) <= set(value.index.names):
         value = value.to_frame(value.name or "forecast")
+        return value.reset_index().astype({name: "category" for name in value.index.names if name and name not in KEYS})
     if isinstance(value, pd.DataFrame):
         if "ds" in value and "unique_id" not in value and value.index.names == [None] and value.index.dtype == object:
             value = value.rename_axis("unique_id")
         return value.reset_index(_indexed(value)) if _indexed(value) else value
-    return _eager(value).to_pandas() if is_frame(value) else value
+    if not is_frame(value):
+        return value
+    import narwhals
+
+    frame = _eager(value)
+    exact = [
+        narwhals.col(name).cast(narwhals.Float64)
+        for name, kind in frame.schema.items()
+        if kind.is_decimal() and name not in KEYS
+    ]
+    return (frame.with_columns(*exact) if exact else frame).to_pandas()
 
 
-def by_id(frame: pd.DataFrame) -> pd.DataFrame | None:
-    """Indexed by id, if it is wide: it has a row for each series, and no `ds`."""
-    if "ds" in frame or ("unique_id" not in frame and isinstance(frame.index, pd.RangeIndex)):
+def by_id(frame: pd.DataFrame, structure: Structure) -> pd.DataFrame | None:
+    """Indexed by id, if it is wide: it has no `ds`, and a row for each series, by name or in their order."""
+    if "ds" in frame:
         return None
-    return frame.set_index("unique_id") if "unique_id" in frame else frame
+    if "unique_id" in frame:
+        others = [name for name in frame if str(name).lower() in TIMELIKE]
+        return None if others else frame.set_index("unique_id")
+    placed = frame.index.dtype.kind in "iu" and (
+        isinstance(frame.index, pd.RangeIndex) or (structure.find(frame.index) < 0).any()
+    )
+    return frame.set_axis(structure.ids) if placed and len(frame) == len(structure) else frame
 
 
 def like(given: Any, frame: pd.DataFrame) -> Any:
@@ -70,9 +88,11 @@ def like(given: Any, frame: pd.DataFrame) -> Any:
     source = _eager(given)
     frame = frame.astype({name: str for name in ["unique_id"] if name in frame and frame[name].dtype == object})
     result = narwhals.from_arrow(pyarrow.Table.from_pandas(frame, preserve_index=False), backend=source.implementation)
-    kept = {
-        name: kind for name, kind in source.schema.items() if name in (*KEYS, "cutoff") and result.schema[name] != kind
-    }
+    same_ids = "unique_id" not in frame or len(frame) == len(
+        source
+    )  # or else the type may not hold those that were added
+    names = ["ds", "cutoff", *["unique_id"] * same_ids]
+    kept = {name: kind for name, kind in source.schema.items() if name in names and result.schema[name] != kind}
     result = result.with_columns(*(narwhals.col(name).cast(kind) for name, kind in kept.items())) if kept else result
     return (result.lazy() if isinstance(narwhals.from_native(given), narwhals.LazyFrame) else result).to_native()
 

@@ -85,7 +85,11 @@ def reconcile(
     loss = ensure_loss(loss)
     arguments.validate_options(loss, weights, solver, epsilon, time_limit)
     original, base = base, as_pandas(base)
-    layout = Layout.of(structure, base, "`base`") if isinstance(base, pd.DataFrame) and by_id(base) is None else None
+    layout = (
+        Layout.of(structure, base, "`base`")
+        if isinstance(base, pd.DataFrame) and by_id(base, structure) is None
+        else None
+    )
     given = {model: layout.array(model) for model in layout.models} if layout else {None: base}
     tables = {model: arguments.ensure_table(structure, table, "`base`") for model, table in given.items()}
     horizon, times = next(iter(tables.values())).shape[1], layout.times if layout else None
@@ -168,12 +172,14 @@ def solve(
 
 
 def _like(base: Any, structure: Structure, values: Floats) -> Any:
-    if isinstance(frame := as_pandas(base), pd.DataFrame) and (wide := by_id(frame)) is not None:
+    if isinstance(frame := as_pandas(base), pd.DataFrame) and (wide := by_id(frame, structure)) is not None:
         given = structure.rows(wide.index)
         rows = np.append(given, np.setdiff1d(np.arange(len(structure)), given))
         ids = pd.Index([*wide.index, *(structure.ids[row] for row in rows[len(given) :])], name=wide.index.name)
         found = pd.DataFrame(values[rows], ids, wide.columns)
-        return like(base, found.reset_index()) if "unique_id" in frame else found
+        if "unique_id" in frame:
+            return like(base, found.reset_index())
+        return like(base, found if wide.index is frame.index else found.set_axis(frame.index))
     if isinstance(base, dict):
         return dict(zip(structure.ids, values[:, 0] if values.shape[1] == 1 else values, strict=True))
     if isinstance(base, pd.Series):

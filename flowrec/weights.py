@@ -41,7 +41,7 @@ def named(name: str, A: sparse.csr_matrix, residuals: Floats | None) -> Weightin
     # Less than this is rounding: of a constant bias, or of the largest series.
     varies = sample > np.maximum(1e-26 * np.nanmax(np.abs(residuals), axis=1, initial=0.0) ** 2, 1e-30 * sample.max())
     if not varies.any():
-        return Weighting(1 / size)
+        return Weighting(1 / size / np.where((count > 1) & (count <= 1).any(), VARIANCE_FLOOR, 1))
     parts = np.concatenate([A.multiply(A) @ sample[A.shape[0] :], np.zeros(A.shape[1])])
     variance = np.maximum(sample * varies, VARIANCE_FLOOR * np.maximum(parts, sample[varies].min()))
     # Too few residuals is ignorance, not accuracy: such a series is typical for its size.

@@ -9,7 +9,8 @@ import pandas as pd
 import flowrec
 from flowrec.errors import FlowRecError, InputError, nearest, some
 from flowrec.frames import Layout
-from flowrec.readers.series import grouped, read_base, read_bounds_at, read_weights
+from flowrec.readers.grouped import grouped
+from flowrec.readers.series import read_base, read_bounds_at, read_weights
 from flowrec.readers.structures import read_matrix, read_paths
 from flowrec.readers.table import Table, read_table
 from flowrec.readers.text import ReadOptions

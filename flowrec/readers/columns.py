@@ -139,6 +139,10 @@ def _within_year(
     roles = [role for role in (preferred, "month", "week", "quarter", "period", "day") if role in parts][:1]
     roles = ["month", "day"] if {"month", "day"} <= set(parts) else roles
     years, names = table.labels(parts["year"], False)
+    if (
+        "" in names and names[years[0]] and not pd.Index(years[years != names.index("")]).has_duplicates
+    ):  # on its first row only
+        years = years[np.maximum.accumulate(np.where(years == names.index(""), 0, np.arange(len(years))))]
     if not roles or not any(YEAR.fullmatch(name) or re.fullmatch(r"\d\d", name) for name in names):
         return [], []
     used, forms = [parts[role] for role in ("year", *roles)], [table.labels(parts[role], False) for role in roles]
@@ -181,6 +185,8 @@ def clock_texts(table: Table, texts: Sequence[str]) -> list[str]:
         for t in texts
     ]
     numbers = {int(text) for text in texts if text.isdecimal()}
+    if numbers and max(numbers) >= 10_000:
+        return [f"{int(text) // 10_000}:{int(text) // 100 % 100:02}" if text.isdecimal() else text for text in texts]
     if numbers and max(numbers) >= 100:
         return [f"{int(text) // 100}:{int(text) % 100:02}" if text.isdecimal() else text for text in texts]
     ending = 24 in numbers and 0 not in numbers

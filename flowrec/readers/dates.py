@@ -59,6 +59,11 @@ def is_date(text: str) -> bool:
     return any(_parse(text, order) for order in ORDERS)
 
 
+def is_week(text: str) -> bool:
+    digits, names = _words(folded(text))
+    return len(digits) == 2 and len(names) == 1 and names[0] in WEEKS
+
+
 def full_year(digits: str) -> int:
     if len(digits) == 4:
         return int(digits)
@@ -85,17 +90,10 @@ def _words(text: str) -> tuple[list[str], list[str]]:
 
 
 def _fault(text: str) -> str:
-    digits, names = _words(folded(text))
-    if (
-        len(digits) == 2
-        and len(names) == 1
-        and names[0] in WEEKS
-        and (year := max(digits, key=len))[3:]
-        and not year[4:]
-    ):
+    if is_week(text) and len(year := max(_words(folded(text))[0], key=len)) == 4:
         weeks = datetime(int(year) or 1, 12, 28).isocalendar().week
         return f"is no ISO week: {year} has the weeks 1 to {weeks}. If yours count otherwise, give each one's first day"
-    hint = "; if it is a week, set `freq: W`" * bool(re.fullmatch(r"(19|20)\d\d\W?(1[3-9]|[2-4]\d|5[0-3])", text))
+    hint = "; if it is a week, set `freq: W`" * bool(re.fullmatch(r"(19|20)\d\d\W?(1[4-9]|[2-4]\d|5[0-3])", text))
     return f"is not a date; write it as 2013-01-31 or 2013-01-31 18:00{hint}"
 
 

@@ -51,8 +51,11 @@ def from_text(raw: bytes, name: str, options: ReadOptions, expected: Collection[
 
 def _without_footer(text: bytes, delimiter: str, width: int, body: int) -> tuple[bytes, list[str]]:
     lines = text[-(2**16) :].splitlines(keepends=True)[1:][-min(FOOTER_ROWS, max(body, 1)) :]
-    if any(line.count(b'"') % 2 for line in lines):
+    opened = [k for k, line in enumerate(lines) if line.count(b'"') % 2]
+    if len(opened) % 2:
         return text, []
+    for start, end in list(zip(opened[::2], opened[1::2], strict=True))[::-1]:  # a cell of several lines
+        lines[start : end + 1] = [b"".join(lines[start : end + 1])]
     rows = [next(_records(line, delimiter), []) for line in lines]
     count = footer_length(rows, width)
     footer = [" ".join(row).strip() for row in rows[len(rows) - count :] if "".join(row).strip()]

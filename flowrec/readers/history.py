@@ -13,9 +13,9 @@ from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError, some
 from flowrec.readers.cells import Cells, arrange, same, sums
 from flowrec.readers.columns import ID_NAMES, TIME_NAMES, VALUE_NAMES, Columns, role_of, with_one_time
-from flowrec.readers.dates import BadTime, months_spanned, parse_stamps
+from flowrec.readers.dates import BadTime, is_week, months_spanned, parse_stamps
 from flowrec.readers.layouts import Entries, read_entries
-from flowrec.readers.periods import coded_dates
+from flowrec.readers.periods import coded_dates, is_weekly
 from flowrec.readers.table import Table, partitions, read_table, with_partitions
 from flowrec.readers.text import ReadOptions
 from flowrec.readers.time_totals import without_time_totals
@@ -69,11 +69,26 @@ def _timed(table: Table, entries: Entries, columns: Columns, calendar: Calendar)
         if entries.in_header:
             raise InputError(f"{table.name}, header: {cause}") from None
         table.refuse(np.unique(entries.row[entries.time == error.position]), cause)
+    if is_weekly(calendar) and not columns.roll_up:
+        _require_iso_years(entries, period)
     days = calendar.unit == "second" and not any(re.search(r":|^\d{5}[.,]", text) for text in entries.times)
     if days and len(entries.value) > len(entries.keys):
         remedy = "if a column has the hour, set `history.time` to both, as in [date, hour]"
         raise InputError(f"{table.name} contradicts `freq: {calendar.freq}`: its times are whole days; {remedy}")
     return entries, period, calendar
+
+
+def _require_iso_years(entries: Entries, period: Ints) -> None:
+    """A calendar year beside an ISO week puts the end of December into the January before."""
+    if not all(map(is_week, entries.times)) and not all(re.fullmatch(r"\d{4}\W?\d\d?", text) for text in entries.times):
+        return
+    runs = np.flatnonzero(np.append(True, entries.time[1:] != entries.time[:-1]))
+    steps = np.diff(period[runs])
+    leaps = np.flatnonzero(np.isin(np.abs(steps[:-1]), (51, 52, 53, 54)) & (steps[:-1] + steps[1:] == 2))
+    for k in leaps[:1]:
+        raise BadTime(
+            int(entries.time[runs[k + 1]]), "stands a year from its neighbours; give ISO weeks their ISO year"
+        )
 
 
 def _without_month_to_date(table: Table, entries: Entries, calendar: Calendar) -> Entries:

@@ -14,6 +14,7 @@ from flowrec.errors import InputError, some
 from flowrec.readers.cells import ID, sorted_keys
 from flowrec.readers.columns import (
     ID_NAMES,
+    TIME_NAMES,
     VALUE_NAMES,
     Columns,
     clock_texts,
@@ -28,6 +29,10 @@ from flowrec.readers.numbers import EMPTY, read_numbers
 from flowrec.readers.periods import PREFIXED, is_time, prefixed_steps
 from flowrec.readers.table import Table, is_text, named_columns
 from flowrec.readers.words import folded, month_of, says_total
+
+MEASURE = re.compile(
+    r"\b(s[cz]enario|measure|metric|kpi|key ?figure|kennzahl|actuals?|ist|budget|forecast|revenue|umsatz)\b"
+)
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,7 @@ class Entries:
 
 
 def read_entries(table: Table, columns: Columns, calendar: Calendar) -> Entries:
+    table = _without_affixes(table, calendar)
     ids = table.require(columns.id, key="history.id") if columns.id else table.find(*ID_NAMES)
     keys = {name: table.require(name, key="network") for name in columns.keys} or ({} if ids is None else {ID: ids})
     time, value = find_time(table, columns), table.find(*([columns.value] if columns.value else VALUE_NAMES))
@@ -73,13 +79,39 @@ def read_entries(table: Table, columns: Columns, calendar: Calendar) -> Entries:
         return _long(table, columns, keys)
     if time is not None and (across := _within(table, columns, calendar, keys)):
         return _across(table, keys, *across)
-    if time is None and (periods := _period_columns(table, calendar, keys)):
+    late = time is not None and time > 2 and is_time(table.header[time - 1], calendar)  # a total that is named `Year`
+    if (time is None or late) and (periods := _period_columns(table, calendar, keys)):
         return _across(table, keys, periods)
     if keys:
         return _long(table, columns, keys)
     if columns.value or (table.find("y") is not None and len(table.header) == 3 and not table.find("x")):
         table.require(*ID_NAMES, key="history.id")
     return _down(table, columns)
+
+
+def _without_affixes(table: Table, calendar: Calendar) -> Table:
+    """`Sum of Jan-23`, `qty_202301`, `X2023.01.01` or `Jan-23 Act`: one and the same word around every period."""
+    middle = table.header[len(table.header) * 2 // 3]
+    if (
+        calendar.unit == "step"
+        or len(table.header) < 5
+        or is_time(middle, calendar)
+        or table.find(*TIME_NAMES[:4]) is not None
+    ):
+        return table
+    before, after = (re.match(r"(?i)\D*[\W_]|x|", middle) or [""])[0], (re.search(r"[\W_]\D+$|$", middle) or [""])[0]
+    for start, end in ((before, ""), (before[: before[:-1].rfind(" ") + 1], ""), ("", after)):
+        if (start or end) and is_time(core := middle.removeprefix(start).removesuffix(end), calendar) and len(core) > 4:
+            header = [name.removeprefix(start).removesuffix(end) for name in table.header]
+            own = [k for k, name in enumerate(header) if name != table.header[k] and is_time(name, calendar)]
+            if (
+                2 * len(own) > len(header)
+                or len(own) > 5
+                and not any(re.search(r"\d", name) for k, name in enumerate(header) if k not in own)
+            ):
+                table.note(f"periods named like {middle!r}")
+                return replace(table, header=[header[k] if k in own else name for k, name in enumerate(table.header)])
+    return table
 
 
 def read_series(table: Table, keys: dict[str, int], required: bool = True) -> tuple[pd.DataFrame, Ints, Ints]:
@@ -215,6 +247,8 @@ def _across(
     )
     table = _filled_down(table, sorted([*keys.values(), *([] if outer is None else [outer])]))
     names, series, order = read_series(table, keys, False)
+    if outer is None and len(names) < len(table):
+        _require_one_measure(table, [k for k in spare if k < periods[0]])
     rows = np.tile(np.arange(len(table), dtype=np.int32), len(periods))
     codes: Ints = np.arange(len(periods), dtype=np.int32).repeat(len(table))
     times = [named[k] for k in periods]
@@ -227,6 +261,17 @@ def _across(
     )
 
 
+def _require_one_measure(table: Table, columns: list[int]) -> None:
+    """Rows of one series are summed, which is right for shops and wrong for actuals beside a budget."""
+    for column in columns:
+        labels = table.labels(column, False)[1]
+        if 1 < len(labels) <= 12 and MEASURE.search(folded(" ".join([table.header[column], *labels]))):
+            name = table.header[column]
+            raise InputError(
+                f"{table.name}: {name!r} has {some(labels, 3)}, which would be summed; keep the rows of one, or if they add up take out that column"
+            )
+
+
 def _may_be_a_period(table: Table, column: int, periods: list[int]) -> bool:
     """Then it is a mistyped one, unless its numbers show it to be a total."""
     name = table.header[column]
@@ -235,8 +280,12 @@ def _may_be_a_period(table: Table, column: int, periods: list[int]) -> bool:
     if periods[0] < column < periods[-1]:
         return True
     if column < periods[0]:
-        return column == periods[0] - 1 and bool(re.search(r"(19|20)\d\d", name))
+        return column == periods[0] - 1 and _shape(name) == _shape(table.header[periods[0]]) != ""
     return not name or bool(month_of(folded(name))) or (bool(re.search(r"\d", name)) and column == periods[-1] + 1)
+
+
+def _shape(name: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d", "0", name)) if re.search(r"\d", name) else ""
 
 
 def _filled_down(table: Table, columns: list[int]) -> Table:
@@ -246,11 +295,11 @@ def _filled_down(table: Table, columns: list[int]) -> Table:
         codes, labels = table.labels(column, False)
         blank = codes == (labels.index("") if "" in labels else -1)
         filled = codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(table))))]
-        inner = np.any(
-            [np.array(own[1])[own[0]] != "" for own in (table.labels(k, False) for k in columns if k > column)], axis=0
-        )
+        below = [table.labels(k, False) for k in columns if k > column]
+        inner = np.any([np.array(own[1])[own[0]] != "" for own in below], axis=0)
         gaps = blank & left_blank & inner
-        if not gaps.any() or blank[0] or pd.Index((outer * len(labels) + codes)[~blank]).has_duplicates:
+        sums = ~inner | np.any([np.array(list(map(says_total, own[1])))[own[0]] for own in below], axis=0)
+        if not gaps.any() or blank[0] or pd.Index((outer * len(labels) + codes)[~blank & ~sums]).has_duplicates:
             break
         table = table.with_labels(column, table.header[column], np.where(gaps, filled, codes), labels)
         table.note(f"empty cells of {table.header[column]!r} have the label above")

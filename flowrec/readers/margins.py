@@ -13,9 +13,9 @@ SAMPLE_ROWS, FOOTER_ROWS = 60, 16
 YEAR = re.compile(r"(?i)(19|20)\d\d|fy\W?\d{2,4}")
 COUNTED = re.compile(rf"({'|'.join((*QUARTERS, *WEEKS, 'p', 'm'))})?\W*\d\d?")
 FOOTER = re.compile(
-    r"^([*=_~-]{3}|# |©)|^\W*[\d,.]+ (rows?|records?|lines?|zeilen|datensatze|lignes)\b"
+    r"^([*=_~-]{3}|# |©|\*+ |\(?\d\) )|^\W*[\d,.]+ (rows?|records?|lines?|zeilen|datensatze|lignes)\b"
     r"|^\W*(end|ende|fin|eof|trailer|sources?|quelle|fuente|fonte|bron|notes?|generated|created|printed|exported|erstellt"
-    r"|stand|page|seite|report|copyright|confidential|(grand )?total|rows?|records?|count|applied filters|run)\b"
+    r"|stand|page|seite|report|copyright|confidential|(grand )?total|rows?|records?|count|applied filters|run|anzahl|nombre de)\b"
 )
 
 Row = Sequence[str]
@@ -99,7 +99,7 @@ def footer_length(rows: Sequence[Row], width: int) -> int:
             count = len(rows) - k
             continue
         wordy = not is_date(own[0]) and not re.fullmatch(r"[-+]?\d[\d.,:/ -]*", own[0])
-        unlike = len(own) == 1 or len(rows[k]) < width or own[0].endswith(":")
+        unlike = len(own) == 1 or own[0].upper() in ("TRAILER", "EOF") or len(rows[k]) < width or own[0].endswith(":")
         if width < 2 or not wordy or len(own) >= width + own[0].endswith(":"):
             break
         if (

@@ -12,16 +12,16 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError, some
 from flowrec.readers.table import Table, is_text
 
-EMPTY = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
+EMPTY = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"]
 SPACES = " '\u2019\u00a0\u202f\u2009"
 ERROR = r"^(#[^\d\s].*|err:\d+)$"  # a spreadsheet's, in any language
 DASH = r"^[-\x{2013}\x{2014}]+$"
 # A sign, what stands before the number, a sign, the number, a sign, what stands after it, and a sign.
-MARK = r"(?:[a-z]{0,3}\p{Sc}|(?:[\pL°%][\pL°/²³]*\.?)|)"
+MARK = r"(?:[a-z]{0,3}\p{Sc}|(?:[\pL°%][\pL°/²³]*\.?)|m[23]|)"
 GAP = r"[\s\x{a0}\x{202f}]*"
 AMOUNT = (
     rf"^(?P<a>[-+(]?){GAP}(?P<before>{MARK}){GAP}(?P<b>[-+(]?)(?P<number>[.,]?\d(?:[\d.,{SPACES}]*\d)?|-)"
-    rf"(?:[.,]-+)?\)?(?P<c>-?){GAP}(?P<after>{MARK})\)?(?P<d>-?)$"
+    rf"(?:[.,]-+)?\)?(?P<c>[-+]?){GAP}(?P<after>{MARK})\)?(?P<d>-?)$"
 )
 # These change the number itself.
 NO_UNITS = re.compile(r"(k|m|mm|b|bn|mn|mio|mill?|mrd|tsd|mln|million|thousand|e|cr|dr|[km][$€£]|[kmt](eur|usd))?")
@@ -79,6 +79,7 @@ def _from_text(table: Table, columns: list[int]) -> Floats:
             table.warn(f"{found[codes].sum():,} {what} are read as empty cells: {shown}, first in row {rows[0]}")
             empty = empty | found
     fits = {mark: _matches(texts, _pattern(mark, other)) | empty for mark, other in (".,", ",.")}
+    european = _matches(texts, r"\d[\s\x{a0}]*(€|eur|kr|zł|kč)\.?-?$")
     if (odd := ~(fits["."] | fits[","])).any():
         texts, share = _bare(table, texts, odd, np.bincount(codes.ravel(), minlength=len(odd)) * ~empty, refuse)
         fits = {mark: _matches(texts, _pattern(mark, other)) | empty for mark, other in (".,", ",.")}
@@ -88,7 +89,7 @@ def _from_text(table: Table, columns: list[int]) -> Floats:
     if decimal is None:
         decimal = "." if fits["."].sum() >= fits[","].sum() else ","
         # A comma file is the one place where 1.234 can be taken at its word.
-        open_to_doubt = _matches(texts, "," if table.delimiter == "," else "[.,]")
+        open_to_doubt = _matches(texts, "," if table.delimiter == "," and not (odd & european).any() else "[.,]")
         if fits["."].all() and fits[","].all() and open_to_doubt.any():
             refuse(open_to_doubt, f"may have a decimal mark or a thousands separator; set {key} to '.' or ','")
     if not fits[decimal].all():

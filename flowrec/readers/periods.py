@@ -5,12 +5,14 @@ Each rule gives the labels in a form that `dates` reads, or None if it does not 
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import datetime
 
 import numpy as np
 
 from flowrec.arrays import Ints
-from flowrec.calendar import Calendar
-from flowrec.readers.dates import BadTime, full_year, is_date
+from flowrec.calendar import DAY, Calendar
+from flowrec.readers.dates import ORDERS, BadTime, full_year, is_date, parse_stamps
 from flowrec.readers.text import ReadOptions
 
 YEAR = r"(?P<year>(?:19|20|21)\d\d)"
@@ -21,6 +23,17 @@ FISCAL_YEAR = (
 FISCAL_PART = r"(?:(?P<kind>f?q|f?p|f?m)\W*(?P<k>\d\d?)|(?P<quarter>[1-4])q)"
 FISCAL = [re.compile(rf"{FISCAL_YEAR}(?:[-_ ,/]*{FISCAL_PART})?"), re.compile(rf"{FISCAL_PART}[-_ ,/]*{FISCAL_YEAR}")]
 PREFIXED = re.compile(r"([^\W\d][^\d]*?)(\d{1,15})")
+
+SHORT = {
+    "days": [
+        (r"\d{5}", ["%y%j"]),
+        (r"1\d{5}", ["1%y%j"]),
+        (r"\d{6}", ["%y%m%d", "%d%m%y", "%m%d%y"]),
+        (r"\d\d\W\d\d\W\d\d", ["%y%m%d"]),
+    ],
+    "months": [(r"\d\d[-/.]\d\d", ["%m%y", "%y%m"]), (r"\d{6}", ["%m%Y"])],
+    "weeks": [(r"\d\d\W\d\d\W\d\d", ["%y%m%d"])],
+}
 
 Rule = Callable[[Sequence[str], Calendar, ReadOptions], list[str] | None]
 
@@ -79,7 +92,8 @@ def _fiscal_periods(texts: Sequence[str], calendar: Calendar, options: ReadOptio
 
 def _iso_weeks(texts: Sequence[str], calendar: Calendar, _: ReadOptions) -> list[str] | None:
     """`202437`, `2024-37` or `37/2024` under a weekly frequency, unless the years end at 12."""
-    if not is_weekly(calendar) or not (found := _numbered(texts)):
+    short = all(re.fullmatch(r"(2[2-9]|[34]\d)(0[1-9]|[1-4]\d|5[0-3])", text) for text in texts)
+    if not is_weekly(calendar) or not (found := _numbered([f"20{text}" for text in texts] if short else texts)):
         return None
     if max(k for _, k in found) <= 12 and len({year for year, _ in found}) > 1:
         raise BadTime(0, f"is a month, which contradicts `freq: {calendar.freq}`")
@@ -115,12 +129,58 @@ def _unreadable_months(texts: Sequence[str], calendar: Calendar, _: ReadOptions)
     return None
 
 
+def _short_forms(texts: Sequence[str], calendar: Calendar, _: ReadOptions) -> list[str] | None:
+    """Forms with a short year, where the usual reading fails, or scatters what is consecutive over decades."""
+    kind = "weeks" if is_weekly(calendar) else "months" if calendar.unit == "month" else "days"
+    for shape, forms in SHORT[kind] if calendar.unit not in ("step", "second") else ():
+        if not all(re.fullmatch(shape, text) for text in texts):
+            continue
+        usual = _extent(texts)
+        readings = [one for form in forms if (one := _read_as(texts, form))]
+        extents = [_extent(one) or 0 for one in readings]
+        if not readings or (
+            usual is not None and not (usual > 5 * min(extents) + 60 or _is_short_ordinal(texts, readings[0]))
+        ):
+            continue
+        if len({tuple(one) for one, extent in zip(readings, extents, strict=True) if extent <= 2 * min(extents)}) > 1:
+            raise BadTime(0, "can be read in several orders; write it as 2013-01-31")
+        return readings[int(np.argmin(extents))]
+    return None
+
+
+def _read_as(texts: Sequence[str], form: str) -> list[str] | None:
+    try:
+        days = [datetime.strptime(re.sub(r"\W", "", text), form) for text in texts]
+    except ValueError:
+        return None
+    return [
+        day.replace(year=full_year(f"{day.year % 100:02}") if "%y" in form else day.year).date().isoformat()
+        for day in days
+    ]
+
+
+def _extent(texts: Sequence[str]) -> int | None:
+    """In days, by the order that keeps them closest."""
+    found = []
+    for order in ORDERS:
+        with suppress(BadTime):
+            wall = parse_stamps(texts, order, "").wall
+            found += [int(np.ptp(wall)) // DAY] * bool(wall.min() > -270 * 365 * DAY and wall.max() < 230 * 365 * DAY)
+    return min(found, default=None)
+
+
+def _is_short_ordinal(texts: Sequence[str], days: list[str]) -> bool:
+    """`23001` is a spreadsheet's 21 December 1962 too, and we keep to the nearer."""
+    return len(texts[0]) == 5 and max(days) >= "2010" and max(map(int, texts)) < 32_000
+
+
 RULES: dict[str, Rule] = {
     "steps with a prefix": _steps_with_a_prefix,
     "fiscal periods": _fiscal_periods,
     "ISO weeks": _iso_weeks,
     "numbered quarters": _numbered_quarters,
     "unreadable months": _unreadable_months,
+    "short years": _short_forms,
 }
 
 
@@ -144,7 +204,13 @@ def coded_dates(steps: Ints) -> tuple[str, str] | None:
         years, rest = np.divmod(steps, base)
         if ((years >= 1900) & (years < 2200) & (rest >= 1) & (rest <= most)).all():
             return kind
-    return None
+    years, rest = np.divmod(steps, 100)
+    short = (
+        ((years >= 10) & (years < 50) & (rest >= 1) & (rest <= 53)).all()
+        and np.ptp(years)
+        and rest.max() in (12, 52, 53)
+    )
+    return (("weeks", "W") if rest.max() > 12 else ("months", "MS")) if short else None
 
 
 def is_time(text: str, calendar: Calendar) -> bool:

@@ -1,7 +1,6 @@
 """Files with numbers by series: base forecasts, bounds and weights."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +10,9 @@ from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest
 from flowrec.frames import BOOKKEEPING, INTERVAL
-from flowrec.hierarchy import Hierarchy, group_columns
 from flowrec.readers.cells import ID
 from flowrec.readers.columns import ID_NAMES, TIME_NAMES, Columns, with_one_time
 from flowrec.readers.dates import BadTime, months_spanned, parse_stamps
-from flowrec.readers.layouts import read_series
 from flowrec.readers.numbers import read_numbers
 from flowrec.readers.table import Table, named_columns, read_table
 from flowrec.readers.text import ReadOptions
@@ -23,7 +20,6 @@ from flowrec.readers.times import STEP, to_periods
 from flowrec.structure import Structure
 
 LABEL_COLUMNS = ("level", "model", "reconciler")  # what `export` writes beside the numbers
-SUMMED = ("total", "all", "subtotal", "grand total", "<aggregated>", "__total")
 REMARKS = ("level", "note", "notes", "comment", "comments", "remark", "remarks")
 
 
@@ -67,40 +63,6 @@ def _time_column(table: Table, column: int) -> pd.Index:
         return _times(texts, table.options)[codes]
     except BadTime as error:
         table.refuse(codes == error.position, f"{texts[error.position][:60]!r} {error}")
-
-
-def grouped(table: Table, levels: Sequence[Sequence[str]]) -> tuple[Table, Hierarchy]:
-    """With ids in place of the group columns, in which an aggregate's row is empty or says `Total`.
-
-    A file with no such columns has the ids that `export` writes.
-    """
-    columns = group_columns(levels)
-    if table.find(*ID_NAMES) is not None and table.find(columns[0]) is None:
-        pair = re.compile(f"(?:^|/)({'|'.join(map(re.escape, columns))})=")
-        parts = (pair.split(name)[1:] for name in table.labels(table.require(*ID_NAMES))[1])
-        keys = pd.DataFrame([dict(zip(one[::2], one[1::2], strict=True)) for one in parts], columns=columns)
-        keys = keys[(told := keys.notna().sum(axis=1)) == told.max()].dropna(axis=1)
-        if len(keys.columns) < len(columns):
-            raise InputError(f"{table.name} has no column {columns[0]!r}, nor ids such as {'=…/'.join(columns)}=…")
-        return table, Hierarchy.from_groups(keys, levels)
-    places = {name: table.require(name) for name in columns}
-    keys, series, _ = read_series(table, places, required=False)
-    keys = keys.mask(keys.map(lambda label: label.lower() in SUMMED), "")
-    bottom = keys[(keys != "").all(axis=1)]
-    for row in np.argsort(-(keys != "").sum(axis=1).to_numpy(), kind="stable")[len(bottom) :]:
-        own = keys.iloc[row][keys.iloc[row] != ""]
-        if len(own) and not (bottom[own.index] == own).all(axis=1).any():  # a branch with fewer levels
-            bottom = pd.concat([bottom, keys.iloc[[row]]])
-    tree = Hierarchy.from_groups(bottom, levels)
-    orders = {frozenset(level): level for level in [columns, *levels]}
-    ids = []
-    for key in keys.to_dict("records"):
-        level = orders.get(frozenset(name for name in key if key[name]), [name for name in key if key[name]])
-        ids.append("/".join(f"{name}={key[name]}" for name in level) or "total")
-    ends = {k: "/".join(f"{c}={bottom.loc[k, c]}" for c in orders[frozenset(columns)]) for k in bottom.index}
-    ids = [ends[k] if k in ends and (keys.loc[k] == "").any() else name for k, name in enumerate(ids)]
-    unused = [k for k in (table.find(*ID_NAMES), *places.values()) if k is not None]
-    return table.with_labels(len(table.header), ID, series, ids).without(unused), tree
 
 
 def _numeric(table: Table, column: int) -> bool:
@@ -179,6 +141,13 @@ def read_bounds_at(table: Table, structure: Structure, times: pd.Index) -> tuple
     frame, tables = _bounds(table, time), np.full((2, len(structure), len(times)), np.nan)
     dated, place = np.zeros(len(table), dtype=bool), np.zeros(len(table), dtype=int)
     if time is not None and (dated := np.array(table.texts(time, required=False)) != "").any():
+        spans = np.array([months_spanned(text) if not STEP.fullmatch(text) else 0 for text in table.texts(time, False)])
+        if (
+            isinstance(times, pd.DatetimeIndex)
+            and len(times) > 1
+            and (wide := 27 * spans > np.diff(times.sort_values()).min() / pd.Timedelta(days=1)).any()
+        ):
+            table.refuse(wide, "this time spans several of the forecasts'; give a row for each")
         place[dated] = times.get_indexer(_time_column(table.only(dated), time))
         if (place[dated] < 0).all():
             raise InputError(f"{table.name} has no time in common with the base forecasts")

@@ -53,7 +53,7 @@ def to_utf8(raw: bytes, name: str, encoding: str | None, remedy: str) -> tuple[b
             line = len((raw[: error.start].decode(codec, "replace") + ".").splitlines())
             failure = f"{name}, row {line}: the byte 0x{raw[error.start]:02x} is not {codec} text; {remedy}"
             continue
-        text = text.rstrip(b"\x1a")
+        text = text.rstrip(b"\x1a\r\n") + b"\n" if b"\x1a" in text[-4:] else text
         if b"\0" in text:
             raise InputError(f"{name} is not a text file: it holds NUL bytes")
         return text, codec

@@ -45,6 +45,8 @@ def _advice(texts: Sequence[str]) -> str | None:
     if not all(map(STEP.fullmatch, texts)):
         return None
     steps = np.array([int(float(text)) for text in texts])
+    if np.isin(steps % 100, [*range(14), 99]).all() and np.median(steps) > 190_000:  # months, and a total among them
+        return None
     if kind := coded_dates(steps):
         return f"if these are {kind[0]}, set `freq: {kind[1]}`, and else mend this one"
     return "integer steps need `freq: 1`, and months or weeks a column `year`" if np.median(steps) < 10_000 else None

@@ -12,6 +12,10 @@ TOTAL = re.compile(
     r"|gesamt[a-z]*|insgesamt|eindtotaal|razem|ogolem|celkem|yhteensa|ytd)(?![a-z])"
     r"|^\W*(all|alle|tous|tout|toutes|todos|todas|tutti|overall|sum)(?![a-z])|(?<![a-z])sum$|^[*σ∑]+$"
 )
+REST = re.compile(r"other|ander|sonstig|ubrig|autre|otr[oa]|altr[oi]|\brest\b|all[- ]?(in|purpose|season|day|weather)")
+SUMMARY = re.compile(
+    r"(grand |sub-?)?total|gesamt(summe|ergebnis)?|summe|average|avg|mean|mittelwert|durchschnitt|moyenne|promedio"
+)
 
 
 def folded(text: str) -> str:
@@ -23,7 +27,12 @@ def folded(text: str) -> str:
 
 
 def says_total(label: str) -> bool:
-    return bool(TOTAL.search(folded(label)))
+    return bool(TOTAL.search(folded(label))) and not REST.search(folded(label))
+
+
+def only_summary(label: str) -> bool:
+    """The label is nothing but such a word, or one for a mean."""
+    return len(label) < 20 and bool(SUMMARY.fullmatch(folded(label)))
 
 
 @cache

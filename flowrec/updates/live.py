@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flowrec import arguments
 from flowrec.arrays import Floats
-from flowrec.errors import InputError
+from flowrec.errors import InputError, some
+from flowrec.frames import Layout, as_pandas
 from flowrec.losses import ensure_loss
 from flowrec.network import Edge
 from flowrec.structure import Structure
@@ -46,6 +48,13 @@ class LiveForecast:
         costs: Mapping[Edge, float] | None = None,
         time_limit: float = 60.0,
     ) -> None:
+        if isinstance(base := as_pandas(base), pd.DataFrame) and "ds" in base:
+            layout = Layout.of(structure, base, "`base`")
+            if len(layout.models) > 1 or layout.cutoffs is not None:
+                raise InputError(
+                    f"`base` must hold one forecast, but has the columns {some(layout.models)} or several cutoffs"
+                )
+            base = layout.array(layout.models[0])
         loss, table = ensure_loss(loss), arguments.ensure_table(structure, base, "`base`")
         arguments.validate_options(loss, weights, "auto", 0.0, time_limit)
         if not tolerance >= 0 or not all(cost >= 0 for cost in (costs or {}).values()):

@@ -2,14 +2,17 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flowrec.arrays import Floats, Mask
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError
 from tasks.config.schema import Config
 
+TURNS = (1, 2, 4)  # of the week or season, that are judged together too
 RECORD = 400  # periods, or eight cycles if that is more, from which the usual swings are learnt
 
 
@@ -28,20 +31,42 @@ class Course:
         if self.holidays[len(raw) - 1] and not _last_run(raw == 0) > _last_run(self.holidays[: len(raw)]):
             return []
         if _unusual_zeros(raw) and _unusual_zeros(plain):
-            return [self._text(_last_run(raw == 0), "zero for every series")]
-        day = DAY // self.calendar.step if self.calendar.unit == "second" else 1
-        for width in sorted({1, max(day, 1)}):
-            found = [_departure(one, width, self.cycle, config.guard.factor) for one in self.totals]
-            if found[0] and found[1] and not self.holidays[len(raw) - width : len(raw)].any():
-                return [self._text(found[0][1] if width == 1 else width, f"{found[0][0]:.0%} of what is usual")]
+            return [self._text(_last_run(raw == 0), 0, "zero for every series")]
+        day = max(DAY // self.calendar.step, 1) if self.calendar.unit == "second" else 1
+        # The last period may be one of rest, and a delivery may hold many.
+        rest = _last_run(raw == 0) if raw.any() else 0
+        spans = {(1, 0), (1, rest), (day, 0), *((turns * self.cycle, 0) for turns in TURNS if self.cycle > 1)}
+        for width, back in sorted(spans | {(1, k) for k in range(min(rest, day + 1))}):
+            end = len(raw) - back
+            found = [_departure(one[:end], width, self.cycle, config.guard.factor) for one in self.totals]
+            if (
+                found[0]
+                and found[1]
+                and not self.holidays[end - width : end].mean() > 0.2
+                and not self._recurs(end, width)
+            ):
+                return [self._text(found[0][1] if width == 1 else width, back, f"{found[0][0]:.0%} of what is usual")]
         return []
 
-    def _text(self, count: int, what: str) -> str:
-        first, last = (self.calendar.text(self.cutoff - back) for back in (count - 1, 0))
-        when = f"{first} to {last}" if count > 1 else last
-        return (
-            f"the history for {when} is {what}; if that is not real, deliver it again, or run `--as-of` an earlier time"
+    def _recurs(self, end: int, width: int) -> bool:
+        """Whether days were just so a month before, twice, or a year before."""
+        if self.calendar.unit not in ("day", "weekday") or self.calendar.step > 1:
+            return False
+        raw = pd.Series(self.totals[0], self.calendar.labels(self.cutoff + 1 + np.arange(-len(self.totals[0]), 0)))
+        sums, last = raw.rolling(width).sum(), raw.index[end - 1]
+
+        def alike(offset: Any) -> bool:
+            return bool(0.75 < sums.get(last - offset, np.nan) / (sums[last] or np.nan) < 1.33)
+
+        monthly = (pd.offsets.MonthEnd(k) if last.is_month_end else pd.DateOffset(months=k) for k in (1, 2))
+        return (width == 1 and all(map(alike, monthly))) or (
+            alike(pd.DateOffset(years=1)) and not alike(pd.DateOffset(weeks=60))
         )
+
+    def _text(self, count: int, back: int, what: str) -> str:
+        first, last = (self.calendar.text(self.cutoff - back - k) for k in (count - 1, 0))
+        when, remedy = f"{first} to {last}" if count > 1 else last, "deliver it again, or run `--as-of` an earlier time"
+        return f"the history for {when} is {what}; if that is not real, {remedy}"
 
     def of_forecast(self, config: Config, forecast: Floats, plain: Floats) -> list[str]:
         """Both are the bottom series' sum at each step."""
@@ -92,10 +117,14 @@ def _departure(totals: Floats, width: int, cycle: int, factor: float) -> tuple[f
         warnings.simplefilter("ignore")
         usual = np.nanmedian([np.append(np.full(lag, np.nan), sums[:-lag]) for lag in lags], axis=0)[first:]
     logs = np.log((sums[first:] + floor) / (usual + floor))
-    drift = float(np.median(logs[:-width][-max(12, min(2 * length, 48)) - width :])) if length > 1 else 0.0
+    drift = float(np.median(logs[:-width][-max(12, 2 * length) - 2 * width :])) if length > 1 else 0.0
     logs = logs - drift
     count = _last_run(np.sign(logs[-1]) * logs > np.log(factor))
     past = np.abs(logs[: len(logs) - count - width + 1])
-    if not count or len(past) < 3 or abs(logs[-1]) < max(5 * np.median(past), 1.2 * np.quantile(past, 0.95)):
+    if (
+        not count
+        or len(past) < max(3, width // 2)
+        or abs(logs[-1]) < max(5 * np.median(past), 1.2 * np.quantile(past, 0.95))
+    ):
         return None
     return float(sums[-1] / max(usual[-1] * np.exp(drift), floor)), count

@@ -12,23 +12,20 @@ from flowrec.arrays import Ints, Mask
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
 from flowrec.readers.cells import Cells, overlay, same, stacked, summed
+from flowrec.readers.columns import role_of
 from flowrec.readers.dates import is_date
 from flowrec.readers.history import Sheet
 from flowrec.readers.table import Table, partitions
 from tasks.config.schema import Config
+from tasks.inputs import names
 
-# Spark, Hive, Dask, Arrow, Snowflake, Redshift and BigQuery number a job's parts so.
-PART = re.compile(r"^part[-._](?:[rm]-)?\d+|^\d{6}_\d+|^data_\d+_\d+_\d+|\d{4}_part_\d+|(?<!\d)0{8}\d{4}(?!\d)")
-PIECE = re.compile(r"(?<![a-z])(part|teil|chunk|page)[-_. ]?\d|\d[-_ ]?of[-_ ]?\d")
-VERSION = re.compile(
-    r"(?<![a-z])(v\d+|(rev|korr|corr|fix|final|new|neu|upd|resen|redeliv|copy|kopie|old|orig)[a-z]*\d*)|\(\d\)"
-)
-PLACE = re.compile(r"(shop|store|branch|site|plant|depot|filiale|region|till|pos)[-_ ]?\d|(^|/)\d{1,5}[./]")
 # Columns that change when the same rows are sent again.
 STAMP = re.compile(
     r"load|export|extract|updat|modif|creat|versi|revis|run|batch|file|snapshot|status|comment|note|remark|index|^dt$"
 )
-IDENTITY = re.compile(r"(id|no|nr|num|number|code|key)\W*$|order|invoice|receipt|ticket|shop|store|branch|site")
+IDENTITY = re.compile(
+    r"(id|no|nr|num|number|code|key)\W*$|order|invoice|receipt|ticket|shop|store|branch|site|plant|outlet|filiale|werk|depot"
+)
 
 
 @dataclass
@@ -128,9 +125,13 @@ class Overlap:
     def adds(self) -> Mask:
         """For each, whether the later value adds to the earlier."""
         mode, none = self.config.history.overlap, np.zeros(len(self.period), dtype=bool)
-        if self._transactions and (self._one_job() or self._partitions()):
+        if self._one_table():
             return ~none
-        if mode == "replace" or self._a_version() or self._a_copy():
+        if mode == "replace" or self._a_copy():
+            return none
+        if names.versions(*self._names):
+            if names.age(self.earlier.name) > names.age(self.later.name) and not same(self.old, self.new).all():
+                self._ask(~none, "its name marks it as the older", "take it away, or rename the newer to come last")
             return none
         apart, column, repeated = self._by_columns()
         few = self._few_rows()
@@ -153,7 +154,7 @@ class Overlap:
                 "it repeats a few of those rows",
                 "send all the rows of that time again, or mend the earlier file",
             )
-        return np.asarray(np.any(list(doubts.values()), axis=0) | (~repeated & (few | self._other_words())))
+        return np.asarray(np.any(list(doubts.values()), axis=0) | (~repeated & (few | names.other_words(*self._names))))
 
     def _ask(self, where: Mask, reason: str, remedy: str) -> None:
         period = self.period[where][:1]
@@ -168,28 +169,23 @@ class Overlap:
     def _names(self) -> tuple[str, str]:
         return self.earlier.name.lower(), self.later.name.lower()
 
-    def _one_job(self) -> bool:
-        """In a folder that the config names as a whole, the parts of several jobs are one table too."""
-        one, other = map(Path, self._names)
-        whole = self.config.file(self.config.history.file).is_dir() and not self._a_copy()
-        alike = PART.sub("", one.name).rsplit("c0", 1)[0] == PART.sub("", other.name).rsplit("c0", 1)[0]
-        return (
-            one.parent == other.parent and bool(PART.search(one.name) and PART.search(other.name)) and (alike or whole)
+    def _one_table(self) -> bool:
+        """The parts of one job, or partitions by anything but a time."""
+        ours, theirs = self.earlier.folders, self.later.folders
+        keys = [key for key in ours.keys() & theirs.keys() if ours[key] != theirs[key]]
+        timed = (
+            STAMP.search(key.lower())
+            or role_of(key)
+            or is_date(ours[key])
+            and not ours[key].isdigit()
+            or "date" in key.lower()
+            for key in keys
         )
+        return self._transactions and (names.of_one_job(*self._names) or (bool(keys) and not any(timed)))
 
     def _a_piece(self) -> bool:
-        return self._transactions and bool(PIECE.search(self._names[1])) and not same(self.old, self.new).all()
-
-    def _partitions(self) -> bool:
-        ours, theirs = self.earlier.folders, self.later.folders
-        differing = [key for key in ours.keys() & theirs.keys() if ours[key] != theirs[key]]
-        return bool(differing) and not any(
-            STAMP.search(key.lower()) or re.search(r"\d{4}-?\d\d-?\d\d", ours[key]) for key in differing
-        )
-
-    def _a_version(self) -> bool:
-        one, other = (re.sub(r"[\W_]", "", VERSION.sub("", str(Path(name).with_suffix("")))) for name in self._names)
-        return one == other and any(VERSION.search(name) for name in self._names)
+        named = names.parts(*self._names) or names.PIECE.search(self._names[1])
+        return self._transactions and bool(named) and not same(self.old, self.new).all()
 
     @cached_property
     def _flowing(self) -> Mask:
@@ -218,13 +214,6 @@ class Overlap:
     def _several_rows_each(self) -> Mask:
         return self._counts[0] >= 1.5 * self._counts[1]
 
-    def _other_words(self) -> bool:
-        one, other = (
-            re.sub(r"[\W\d_]", "", name.split(".")[0] if "/" not in name else str(Path(name).with_suffix("")))
-            for name in self._names
-        )
-        return one != other
-
     def _another_source(self) -> bool:
         """The same span of time, with other numbers throughout that are no mere rescaling, under another name."""
         old, new = self.old[self._flowing], self.new[self._flowing]
@@ -237,7 +226,7 @@ class Overlap:
         ):
             return False
         restated = np.ptp(new - old) < 1e-9 or np.abs(new / old - np.median(new / old)).max() < 0.02
-        return not restated and (self._other_words() or bool(PLACE.search(self._names[1])))
+        return not restated and names.differ_beyond_dates(*self._names)
 
 
 def require_whole_periods(
@@ -254,7 +243,10 @@ def require_whole_periods(
     rows = (pd.Series(calendar.periods(rows.to_numpy())) if config.history.roll_up else rows).value_counts()
     for period in suspects[(2 * rows[suspects].to_numpy() < rows.quantile(0.9)) | (len(rows) == 1)]:
         changed = overlay([one.only(one.period == period) for one in (stored, cells)])[1]
-        if changed and (mode == "sum" or any(unique for one in deliveries for _, unique in one.marks.values())):
+        several = sum(len(one.period) for one in deliveries) >= 1.5 * len(cells) and not config.history.roll_up
+        if changed and (
+            mode == "sum" or several or any(unique for one in deliveries for _, unique in one.marks.values())
+        ):
             raise InputError(
                 f"the files have only a few rows for {calendar.text(period)}, which would replace stored sums; keep "
                 "the other files of that time, so that `history.overlap: sum` can add them, or set it to `replace`"

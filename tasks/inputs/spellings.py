@@ -62,7 +62,7 @@ def _side_by_side(one: tuple[int, str, pd.Series], other: tuple[int, str, pd.Ser
     if layer == theirs:
         return bool(flow.index[0] <= second.index[-1] and second.index[0] <= flow.index[-1])
     shared = flow.index.intersection(second.index)
-    return len(shared) >= 3 and bool((flow[shared] != second[shared]).mean() > 0.5)
+    return len(shared) >= 3 and bool((np.abs(flow[shared] - second[shared]) > 0.1 * np.abs(flow[shared])).mean() > 0.5)
 
 
 def respelt(found: Reading, cells: Cells, add: bool = True) -> Cells:

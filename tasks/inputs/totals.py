@@ -7,8 +7,9 @@ from scipy import sparse
 from flowrec.arrays import Ints, Mask
 from flowrec.errors import InputError, some
 from flowrec.readers.cells import Cells
+from flowrec.readers.spellings import cores
 from flowrec.readers.totals import find_totals
-from flowrec.readers.words import says_total
+from flowrec.readers.words import only_summary, says_total
 from flowrec.structure import Structure
 from tasks.inputs.reading import Reading
 
@@ -36,11 +37,7 @@ def _totals(
     if labels is not None:
         totals = wanted & keys.isin(labels).any(axis=1).to_numpy()
     else:
-        totals = (
-            wanted & pd.MultiIndex.from_frame(keys).isin(list(map(tuple, found.totals)))
-            if found.totals
-            else ~wanted & wanted
-        )
+        totals = wanted & _remembered(found, keys)
         seen = find_totals(cells, order, wanted & ~totals, free & ~totals, sums)
         totals[seen.proven + seen.named] = True
         found.totals += keys.iloc[seen.proven].to_numpy().tolist()
@@ -50,6 +47,14 @@ def _totals(
             raise InputError(
                 f"{_names(keys, seen.doubtful)} may be a total, for it is nearly the sum of other series; to leave it "
                 f"out set `history.totals: {own}`, and if there are no totals `history.totals: []`"
+            )
+        summaries = ~totals & np.any(
+            [column.isin(list(filter(only_summary, column.unique()))) for _, column in keys.items()], axis=0
+        )
+        if sums is None and summaries.any():
+            remedy = "if it sums up others, name its label in `history.totals`, and else set that to `[]`"
+            found.warnings.append(
+                f"{_names(keys, np.flatnonzero(summaries))} is kept as a series, for its numbers are no total; {remedy}"
             )
         if seen.lockstep and sums is None:
             remedy = "if that is a total, name its label in `history.totals`, and else set that to `[]`"
@@ -69,3 +74,13 @@ def _names(keys: pd.DataFrame, rows: Ints | list[int]) -> str:
 
 def _marking(labels: pd.Series, totals: Mask) -> set[str]:
     return set(labels[totals]) - {label for label in set(labels[~totals]) if not says_total(label)}
+
+
+def _remembered(found: Reading, keys: pd.DataFrame) -> Mask:
+    if not found.totals:
+        return np.zeros(len(keys), dtype=bool)
+    ours, theirs = (
+        pd.MultiIndex.from_arrays([cores(one) for _, one in frame.items()])
+        for frame in (keys, pd.DataFrame(found.totals))
+    )
+    return np.asarray(ours.isin(theirs))

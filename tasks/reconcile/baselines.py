@@ -71,6 +71,8 @@ def prepare(options: Reconciler, structure: Structure, base: Floats, residuals: 
     if not isinstance(options, ErmOptions):
         return Baseline(lambda: methods.BottomUpSparse().fit_predict(S=structure.S, y_hat=base)["mean"])
     width = min(history.shape[1], residuals.shape[1], 512 if options.estimator == "closed" else 64)
+    if not width or not np.nan_to_num(history[:, -width:]).any():
+        raise InputError("ERM learns from past flows and their residuals, and there are none")
     actual, S = np.nan_to_num(history[:, -width:]), structure.S.toarray()
     unit = _unit(actual) / ERM_PEAK
     given = {"y_insample": actual / unit, "y_hat_insample": (actual - np.nan_to_num(residuals[:, -width:])) / unit}
@@ -83,6 +85,7 @@ def _mint(options: MinTOptions, structure: Structure, base: Floats, residuals: F
     from hierarchicalforecast import methods
 
     m, dense = structure.n_aggregates, options.estimator == "shrink"
+    residuals = residuals[:, ~np.isnan(residuals).all(axis=0)] / _unit(residuals)
     errors = _usable(structure, residuals) if needs_residuals(options) else None
     # It refuses residuals whose sums are all near zero.
     given = {} if errors is None else {"y_insample": errors + 1, "y_hat_insample": np.zeros_like(errors)}
@@ -101,7 +104,7 @@ def _mint(options: MinTOptions, structure: Structure, base: Floats, residuals: F
 
     def exact() -> Floats:
         lower, size = 0 if options.nonnegative else None, 2.0 ** np.frexp(_unit(base))[1]
-        result = flowrec.reconcile(structure, base / size, "l2", WEIGHTS[options.estimator], errors, lower)
+        result = flowrec.reconcile(structure, base / size, "l2", WEIGHTS[options.estimator], residuals, lower)
         if result.status is flowrec.Status.NOT_CONVERGED:
             raise SolverError("MinT did not converge")
         return np.asarray(result.values * size)
@@ -111,10 +114,8 @@ def _mint(options: MinTOptions, structure: Structure, base: Floats, residuals: F
 
 def _usable(structure: Structure, residuals: Floats) -> Floats:
     """Without gaps, and with the variances that FlowRec's own weights have. The least is 1, far from any tolerance."""
-    errors = residuals[:, ~np.isnan(residuals).all(axis=0)]
-    errors = errors / _unit(errors)
-    variance = 1 / weights.named("variance", structure.A, errors).weights
-    errors = np.ma.filled(np.ma.masked_invalid(errors).anom(axis=1), 0.0)
+    variance = 1 / weights.named("variance", structure.A, residuals).weights
+    errors = np.ma.filled(np.ma.masked_invalid(residuals).anom(axis=1), 0.0)
     still = errors.var(axis=1, ddof=1) < 1e-6 * variance
     errors[still] = np.random.default_rng(0).normal(size=errors[still].shape)
     return np.asarray(errors * np.sqrt(variance / variance.min() / errors.var(axis=1, ddof=1))[:, None])

@@ -52,7 +52,9 @@ def hand_down(options: TopDownOptions, structure: Structure, base: Floats, histo
     tree, m = tree_of(options, structure), structure.n_aggregates
     layers = list(tree.values())[list(tree).index(getattr(options, "level", None) or next(iter(tree))) :]
     owners = [np.asarray(structure.S[rows].argmax(axis=0)).ravel() for rows in layers]
-    past, values = np.nan_to_num(history[m:]), base[layers[0]]
+    known, values = ~np.isnan(history[m:]), base[layers[0]]
+    usual = np.nansum(history[m:], axis=1, keepdims=True) / known.sum(axis=1, keepdims=True).clip(1)
+    past = np.where(known, history[m:], usual)  # a series that starts late has its share from then on
     if options.proportions != "forecast_proportions":
         sums = _sums(past, owners[0])
         if options.proportions == "average_proportions":  # a period with no flow has no proportions

@@ -93,7 +93,9 @@ def test_in_doubt_it_asks_and_the_answer_holds(label, off, tmp_path):
 
 def test_what_only_looks_like_a_total_stays(tmp_path):
     brand = ROWS.replace({"Lamps": "Total"})
-    assert read(tmp_path, brand).equals(brand)
+    assert (found := read(tmp_path, brand)).equals(brand) and "is kept as a series" in found.warnings
+    rest = with_totals(ROWS, sums(sales(seed=1), ["region"], product="All other"))
+    assert (found := read(tmp_path, rest)).equals(rest) and not found.warnings
     three = pd.concat([ROWS[::4].assign(product=f"p{k}", y=10 * k) for k in (1, 2, 3)])
     assert (found := read(tmp_path, three)).equals(three) and not found.warnings
     alike = three.assign(y=three.y * np.tile(ROWS.y[::4], 3))
