@@ -12,13 +12,10 @@ from flowrec import weights as weighting
 from flowrec.arrays import Floats, Mask
 from flowrec.errors import InfeasibleError, InputError, nearest, some
 from flowrec.frames import Layout, as_pandas, by_id
-from flowrec.losses import L2, Loss
 from flowrec.sampling import resample, with_borrowed
-from flowrec.solvers.conic import form_of
 from flowrec.structure import Structure
 
 DRAWS = 200
-SOLVERS = ("auto", "projection", "flow")
 
 ISO = re.compile(r"\d{4}-\d\d")
 
@@ -210,17 +207,3 @@ def _align_ends(rows: list[Any]) -> Floats:
     rows = [_numbers(row, "`residuals`").ravel() for row in rows]
     width = max(map(len, rows), default=0)
     return np.array([np.pad(row, (width - len(row), 0), constant_values=np.nan) for row in rows])
-
-
-def validate_options(loss: Loss, weights: Any, solver: str, epsilon: float, time_limit: float) -> None:
-    if solver not in SOLVERS:
-        raise InputError(f"unknown solver {solver!r} (known: {some(SOLVERS)}){nearest(solver, SOLVERS)}")
-    if not 0 <= epsilon < np.inf or not time_limit > 0:
-        raise InputError("`epsilon` must be zero or more, and `time_limit` above zero")
-    shrink = isinstance(weights, str) and weights == "shrink"
-    only_l2 = {"weights 'shrink'": shrink, "solver 'projection'": solver == "projection", "`epsilon`": epsilon > 0}
-    for option, used in only_l2.items():
-        if used and loss != L2:
-            raise InputError(f"{option} works with the l2 loss only, not with {loss}")
-    if solver == "flow" and not form_of(loss):
-        raise InputError(f"solver 'flow' cannot take the loss {loss}; use 'auto'")

@@ -128,3 +128,12 @@ class Calendar:
         """The last period whose label is no later than this."""
         period = int(self.periods(np.array([seconds]))[0])
         return period - int(self.seconds([period])[0] > seconds)
+
+    def now(self) -> int:
+        """The period that is running."""
+        now = pd.Timestamp.now(self.timezone)
+        return int(self.periods(np.array([int((now if self.zoned else now.tz_localize(None)).timestamp())]))[0])
+
+    def behind(self, period: int) -> int:
+        """How many whole periods have passed since; none for steps, which have no clock."""
+        return 0 if self.unit == "step" else self.now() - 1 - period

@@ -10,6 +10,7 @@ from scipy import sparse
 from flowrec.arrays import Ints
 from flowrec.errors import InputError, nearest, some
 from flowrec.frames import as_pandas
+from flowrec.options import group_columns
 from flowrec.structure import Structure
 
 
@@ -64,11 +65,6 @@ class Hierarchy(Structure):
             raise InputError(f"groups need a data frame, not {type(frame).__name__}")
         indexed = [name for name in frame.index.names if name and name not in frame]
         return group(frame.reset_index(indexed) if indexed else frame, levels)[0]
-
-
-def group_columns(levels: Sequence[Sequence[str]]) -> list[str]:
-    """Every column that some level names, in order of first mention."""
-    return list(dict.fromkeys(column for level in levels for column in level))
 
 
 def group(frame: pd.DataFrame, levels: Sequence[Sequence[str]]) -> tuple[Hierarchy, Ints]:

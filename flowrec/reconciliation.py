@@ -13,6 +13,7 @@ from flowrec.arrays import Floats
 from flowrec.errors import InfeasibleError, InputError, SolverError, some
 from flowrec.frames import Layout, as_pandas, by_id, like
 from flowrec.losses import L2, ensure_loss
+from flowrec.options import validate_options
 from flowrec.sampling import intervals_of
 from flowrec.solvers.dispatch import Solution, Solver, Unsolvable
 from flowrec.solvers.problem import Status
@@ -83,7 +84,7 @@ def reconcile(
     if not isinstance(structure, Structure):
         raise InputError(f"the first argument must be a Network or a Hierarchy, not {type(structure).__name__}")
     loss = ensure_loss(loss)
-    arguments.validate_options(loss, weights, solver, epsilon, time_limit)
+    validate_options(loss, weights, solver, epsilon, time_limit)
     original, base = base, as_pandas(base)
     layout = (
         Layout.of(structure, base, "`base`")

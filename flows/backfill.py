@@ -7,14 +7,15 @@ from flows.cluster import Cluster
 from flows.steps import plain_errors
 from tasks import pipeline
 from tasks.config.loading import load_config
-from tasks.progress import warn
+from tasks.health.reporting import reporting
+from tasks.progress import counted, warn
 
 
 @flow(name="flowrec-backfill", persist_result=False)
 def backfill(config: str, start: str, end: str, every: int = 1) -> None:
     """Runs every `every`-th as-of from `start` to `end` on one cluster, each seeing only its own past."""
     failed, count = {}, 0
-    with plain_errors(), Cluster(settings := load_config(config)) as cluster:
+    with plain_errors(), reporting(settings := load_config(config), "backfill") as report, Cluster(settings) as cluster:
         for as_of, result in pipeline.backfill(settings, cluster, start, end, every):
             if isinstance(result, FlowRecError):
                 failed[as_of], text = result, "failed"
@@ -25,7 +26,8 @@ def backfill(config: str, start: str, end: str, every: int = 1) -> None:
                 text = "skipped, already done"
             print(f"{as_of}  {text}", flush=True)
             count += 1
-    if failed:
-        kind = InputError if all(isinstance(error, InputError) for error in failed.values()) else FlowRecError
-        lines = [f"{as_of}: {error}" for as_of, error in failed.items()]
-        raise kind("\n".join([f"{len(failed)} of {count} dates failed; the others are published", *lines]))
+        if failed:
+            kind = InputError if all(isinstance(error, InputError) for error in failed.values()) else FlowRecError
+            lines = [f"{as_of}: {error}" for as_of, error in failed.items()]
+            raise kind("\n".join([f"{len(failed)} of {count} dates failed; the others are published", *lines]))
+        report.message = f"{counted(count, 'date')} from {start} to {end}"

@@ -45,6 +45,9 @@ def parser() -> argparse.ArgumentParser:
         "events", metavar="EVENTS", nargs="?", help="a JSON Lines file (default: all in the store's inbox)"
     )
     command("serve", "run the nightly and update flows on their schedules")
+    command("status", "say how the pipeline is doing, and exit 1 if not well")(
+        "--json", action="store_true", help="as one JSON object"
+    )
     add = command("export", "write the published forecast")
     add("--as-of", metavar="T", help="the forecast that stood for this as-of (default: the latest)")
     add("--all", action="store_true", help="every model × reconciler of that run")

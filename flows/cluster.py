@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from importlib import metadata
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -15,12 +16,12 @@ import distributed
 from dask.system import CPU_COUNT
 from prefect_dask import DaskTaskRunner
 
-from flowrec.errors import FlowRecError
+from flowrec.errors import FlowRecError, some
 from flows import steps
 from flows.steps import as_task, parameters
 from tasks.config.schema import Config
 from tasks.execution import Call, ClusterError, Executor
-from tasks.progress import counted, say
+from tasks.progress import counted, say, warn
 from tasks.secrets import describe
 
 THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -63,6 +64,8 @@ class Cluster(Executor):
             except OSError as error:
                 raise ClusterError(f"the Dask scheduler at {address} cannot be reached: {describe(error)}") from None
             self._runner = runner
+            for text in mismatches(runner.client) if self.services.dask else ():
+                warn(text)
         return self._runner
 
     def _start(self) -> str:
@@ -134,6 +137,17 @@ class Cluster(Executor):
             future = self.runner.submit(as_task(call.work, call.label), parameters(call.work, call.arguments))
         future.wrapped_future.add_done_callback(lambda _: self._finished.set())
         return future
+
+
+def mismatches(client: Any) -> list[str]:
+    """Dask's own warning is silenced with the libraries' others, and does not know of ours."""
+    found = []
+    for name in ("flowrec", "distributed", "prefect", "numpy", "pandas", "statsforecast", "lightgbm"):
+        with suppress(Exception):  # a worker that leaves meanwhile
+            theirs = client.run(metadata.version, name, on_error="return").values()
+            if other := {one if isinstance(one, str) else "none" for one in theirs} - {metadata.version(name)}:
+                found.append(f"{name} is {metadata.version(name)} here, but {some(sorted(other))} on Dask's workers")
+    return found
 
 
 def _outcome(future: Any) -> Any:

@@ -1,16 +1,18 @@
 """One function for each command. Results go to standard output, and progress to the log."""
 
 import shutil
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from flowrec.errors import InputError, some
 from flowrec.writing import write_frame
 from flows import services, terminal
-from flows.cron import validate_cron
+from flows.cron import validate_crons
 from tasks.config.loading import load_config
-from tasks.progress import counted
-from tasks.store.files import Store
+from tasks.health.reporting import reporting
+from tasks.store.files import Store, to_json
 from tasks.tracking.connection import how_to_open
 
 
@@ -46,7 +48,7 @@ def check(config: str, write_history: str | None = None, cron: bool = True) -> N
         write_frame(bottom_history(found), target)
     try:
         if cron:
-            validate_cron(settings.schedule.cron)
+            validate_crons(settings.schedule)
     except InputError as error:
         problems.append(str(error))
     print("\n".join(lines))
@@ -57,7 +59,7 @@ def check(config: str, write_history: str | None = None, cron: bool = True) -> N
 
 def run(config: str, as_of: str | None) -> None:
     settings = load_config(config)
-    with services.prefect(settings, training=True):
+    with reporting(settings, "nightly"), services.prefect(settings, training=True):
         from flows.nightly import nightly
 
         version = nightly(str(Path(config).absolute()), as_of)
@@ -67,7 +69,7 @@ def run(config: str, as_of: str | None) -> None:
 
 def backfill(config: str, start: str, end: str, every: int) -> None:
     settings = load_config(config)
-    with services.prefect(settings, training=True):
+    with reporting(settings, "backfill"), services.prefect(settings, training=True):
         from flows.backfill import backfill
 
         backfill(str(Path(config).absolute()), start, end, every)
@@ -75,24 +77,35 @@ def backfill(config: str, start: str, end: str, every: int) -> None:
 
 
 def update(config: str, events: str | None) -> None:
-    settings = load_config(config)
-    store = Store.of(settings)
-    if events or any(store.list(folder) for folder in ("inbox", "outbox", "received")):
-        with services.prefect(settings):
-            from flows.update import update
+    with reporting(settings := load_config(config), "update") as report:
+        store = Store.of(settings)
+        if events or any(store.list(folder) for folder in ("inbox", "outbox", "received")):
+            with services.prefect(settings):
+                from flows.update import update
 
-            update(str(Path(config).absolute()), events and str(Path(events).absolute()))
-    else:
-        print("No events to apply; nothing was published.")
+                update(str(Path(config).absolute()), events and str(Path(events).absolute()))
+        else:
+            report.message = "no events to apply"
+            print("No events to apply; nothing was published.")
 
 
 def serve(config: str) -> None:
     settings, path = load_config(config), Path(config).absolute()
     check(config, cron=False)
-    with services.prefect(settings, lasting=True):
+    with services.prefect(settings, lasting=True) as revive:
         from flows.schedules import serve
 
-        serve(settings, path)
+        validate_crons(settings.schedule)
+        serve(settings, path, revive)
+
+
+def status(config: str, json: bool) -> None:
+    from tasks.health.status import status
+
+    record = status(load_config(config)).record()
+    print(to_json(record).decode() if json else terminal.status(record))
+    if not record["healthy"]:
+        sys.exit(1)
 
 
 def export(config: str, as_of: str | None, all: bool, why: bool, output: str | None) -> None:
@@ -121,9 +134,9 @@ def compare(config: str, output: str | None) -> None:
 def prune(config: str, keep: int | None, dry_run: bool) -> None:
     from tasks.release.prune import prune
 
-    done = prune(load_config(config), keep, dry_run)
-    amount = f"{counted(done.versions, 'version')}, {counted(done.files, 'file')}, {done.megabytes:,.1f} MB"
-    print(f"{'Would remove' if dry_run else 'Removed'} {amount}; {counted(done.kept, 'version')} kept.")
+    settings = load_config(config)
+    with nullcontext() if dry_run else reporting(settings, "prune"):
+        print(f"{'Would remove' if dry_run else 'Removed'} {prune(settings, keep, dry_run)}.")
 
 
 def reconcile(**options: Any) -> None:

@@ -9,11 +9,12 @@ from flows.cluster import Cluster
 from flows.steps import plain_errors
 from tasks import pipeline
 from tasks.config.loading import load_config
+from tasks.health.reporting import reporting
 
 
 @flow(name="flowrec-nightly", persist_result=False)
 def nightly(config: str, as_of: str | None = None) -> Any:
     """Ingests, forecasts, reconciles, scores, publishes and logs. `config` is a path, so no secret is a parameter."""
-    with plain_errors(), Cluster(settings := load_config(config)) as cluster:
-        version = pipeline.nightly(settings, cluster, as_of)
+    with plain_errors(), reporting(settings := load_config(config), "nightly") as report, Cluster(settings) as cluster:
+        report.published(version := pipeline.nightly(settings, cluster, as_of))
     return Completed(name="Degraded" if version.degraded else "Completed", data=version)

@@ -9,7 +9,10 @@ import socket
 import sys
 import tempfile
 import threading
+from importlib import metadata
 from pathlib import Path
+
+TESTED = "3.9."  # `_create_tables` uses Prefect's internals, so any other release migrates as it likes
 
 
 def _create_tables(path: Path) -> None:
@@ -43,8 +46,11 @@ def main(descriptor: str, folder: str | None = None) -> None:
     os.environ["PREFECT_SERVER_UI_STATIC_DIRECTORY"] = str(home / "ui")
     if not folder:
         os.environ["PREFECT_API_BLOCKS_REGISTER_ON_START"] = "false"
-        os.environ["PREFECT_SERVER_DATABASE_MIGRATE_ON_START"] = "false"
-        _create_tables(home / "prefect.db")
+        os.environ["PREFECT_SERVER_DATABASE_MIGRATE_ON_START"] = str(
+            not (quick := metadata.version("prefect").startswith(TESTED))
+        )
+        if quick:
+            _create_tables(home / "prefect.db")
 
     import uvicorn
     from prefect.server.api.server import create_app

@@ -8,9 +8,10 @@ import tempfile
 import time
 import urllib.request
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from typing import IO
 
 from flowrec.errors import FlowRecError
 from tasks.config.schema import Config
@@ -34,42 +35,68 @@ START_UP = 300  # seconds; a cold install compiles much
 
 
 @contextmanager
-def prefect(config: Config, training: bool = False, lasting: bool = False) -> Iterator[None]:
-    """Prefect reads its settings once, so import it only inside. A lasting server has a UI and keeps its records."""
+def prefect(config: Config, training: bool = False, lasting: bool = False) -> Iterator[Callable[[], None]]:
+    """Prefect reads its settings once, so import it only inside. A lasting server has a UI and keeps its records.
+
+    Gives a function that restarts the server, if it is our own and has died.
+    """
     for key, value in SETTINGS.items():
         os.environ.setdefault(key, value)
     warnings.simplefilter("ignore")
     if config.services.prefect:
         os.environ["PREFECT_API_URL"] = config.services.prefect
         _require_reachable(config.services.prefect)
-        yield
+        yield lambda: None
         return
-    listener = _listen(config.schedule.port if lasting else 0)
-    address = f"http://127.0.0.1:{listener.getsockname()[1]}"
-    os.environ["PREFECT_API_URL"] = f"{address}/api"
-    folder = [str(connection.home(config) / "prefect")] if lasting else []
-    say(f"Starting Prefect, with its UI at {address}" if lasting else "Starting a local Prefect server")
     with tempfile.TemporaryFile() as log:
-        command = [sys.executable, "-m", "flows.server", str(listener.fileno()), *folder]
-        # It ends when this end of its input closes, so even a killed command takes it along.
-        server = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=log, stderr=log, pass_fds=[listener.fileno()], start_new_session=True
+        server = LocalServer(
+            log, config.schedule.port if lasting else 0, [str(connection.home(config) / "prefect")] if lasting else []
         )
-        listener.close()
+        os.environ["PREFECT_API_URL"] = f"{server.address}/api"
+        say(f"Starting Prefect, with its UI at {server.address}" if lasting else "Starting a local Prefect server")
         try:
             _meanwhile(config, training)
-            if not _healthy(server, address):
-                log.seek(0)
-                last = log.read().decode(errors="replace").strip().rpartition("\n")[2]
-                raise FlowRecError(f"the local Prefect server did not start: {last}")
+            server.wait()
             try:
-                yield
+                yield server.revive
             finally:
                 _drain()
         finally:
             with suppress(subprocess.TimeoutExpired):
-                server.communicate(timeout=20)
-            server.kill()
+                server.process.communicate(timeout=20)
+            server.process.kill()
+
+
+class LocalServer:
+    def __init__(self, log: IO[bytes], port: int, folder: list[str]) -> None:
+        self.log, self.port, self.folder = log, port, folder
+        self._start()
+
+    def _start(self) -> None:
+        with _listen(self.port) as listener:
+            self.port, number = listener.getsockname()[1], listener.fileno()
+            command = [sys.executable, "-m", "flows.server", str(number), *self.folder]
+            # It ends when this end of its input closes, so even a killed command takes it along.
+            self.process = subprocess.Popen(
+                command,
+                stdin=subprocess.PIPE,
+                stdout=self.log,
+                stderr=self.log,
+                pass_fds=[number],
+                start_new_session=True,
+            )
+        self.address = f"http://127.0.0.1:{self.port}"
+
+    def wait(self) -> None:
+        if not _healthy(self.process, self.address):
+            self.log.seek(0)
+            last = self.log.read().decode(errors="replace").strip().rpartition("\n")[2]
+            raise FlowRecError(f"the local Prefect server did not start: {last}")
+
+    def revive(self) -> None:
+        if self.process.poll() is not None:
+            self._start()
+            self.wait()
 
 
 def _listen(port: int) -> socket.socket:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from tasks.progress import counted
 from tasks.report.numbers import figure
 from tasks.store.files import Store
 from tasks.store.versions import Version, all_versions, current
@@ -85,4 +86,41 @@ def update(store: Store, receipt: "Receipt") -> str:
         lines.append("The intervals moved with the forecast, and are stale until the next run.")
     return "\n".join(
         [*lines, f"Published version {version.number} as of {version.as_of}, from version {version.parent}."]
+    )
+
+
+def _ago(seconds: float) -> str:
+    size, unit = next(
+        one
+        for one in ((86_400, "day"), (3600, "hour"), (60, "minute"), (1, "second"))
+        if seconds >= 2 * one[0] or one[0] == 1
+    )
+    return f"{counted(int(seconds // size), unit)} ago"
+
+
+def status(record: dict[str, Any]) -> str:
+    rows = {}
+    if version := record.get("version"):
+        pair = f"{version['model']} × {version['reconciler']}"
+        rows["Standing"] = (
+            f"version {version['number']} as of {version['as_of']}, {pair}, published {_ago(version['age_seconds'])}"
+        )
+    for kind, run in record["last_runs"].items():
+        rows[f"Last {kind}"] = f"{run['outcome']}, {_ago(run['age_seconds'])}"
+    if events := record.get("events"):
+        rows["Events"] = f"{counted(events['waiting_files'], 'file')} waiting, {events['rejected']:,} rejected"
+    if "outbox" in record:
+        rows["Outbox"] = counted(record["outbox"], "version")
+    if "stranded_flow" in record:
+        rows["Stranded flow"] = f"{record['stranded_flow']:,.6g}"
+    if score := record.get("accuracy"):
+        rows["Live RMSE"] = f"{figure(score['live_rmse'])} over {counted(score['steps'], 'step')} from {score['as_of']}"
+        rows["Live RMSE"] += (
+            "" if score["backtest_rmse"] is None else f"; its backtest had {figure(score['backtest_rmse'])}"
+        )
+    if "store_bytes" in record:
+        rows["Store"] = f"{record['store_bytes'] / 2**20:,.1f} MB"
+    verdict = [f"{one['name']}: {one['message']}" for one in record["problems"]]
+    return "\n".join(
+        [*(f"{name:15}{text}" for name, text in rows.items()), "", "Unhealthy:" if verdict else "Healthy.", *verdict]
     )

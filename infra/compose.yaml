@@ -2,8 +2,8 @@
 # Add `--profile gpu` for a GPU worker. docs/operations.md says what has and has not been tried.
 name: flowrec
 
+# Each service gets a tag of its own, since parallel builds of one tag can fail. They share their layers.
 x-flowrec: &flowrec
-  image: flowrec:cpu
   build: {context: ..}
   pull_policy: build
   init: true
@@ -44,10 +44,11 @@ services:
     command: >-
       mlflow server --host 0.0.0.0 --port 5000 --workers 2 --artifacts-destination /artifacts
       --backend-store-uri postgresql+psycopg2://flowrec@postgres:5432/mlflow
-      --allowed-hosts mlflow:5000,localhost:5000,127.0.0.1:5000
     environment:
       PGPASSWORD: ${POSTGRES_PASSWORD:?choose a password}
       MLFLOW_SERVER_ENABLE_JOB_EXECUTION: "false"
+      MLFLOW_SERVER_ALLOWED_HOSTS: mlflow:5000,localhost:5000,127.0.0.1:5000,${MLFLOW_HOSTS:-localhost}
+      MLFLOW_SERVER_CORS_ALLOWED_ORIGINS: ${MLFLOW_ORIGINS:-http://localhost:5000}
     ports: ["127.0.0.1:5000:5000"]
     volumes: ["artifacts:/artifacts"]
     depends_on: {postgres: {condition: service_healthy}}
@@ -66,7 +67,6 @@ services:
   gpu-worker:
     <<: *flowrec
     profiles: [gpu]
-    image: flowrec:cuda
     build: {context: .., args: {TORCH: cuda}}
     command: flowrec-worker tcp://scheduler:8786 --resources GPU=1
     deploy:
@@ -82,6 +82,8 @@ services:
       MLFLOW_TRACKING_URI: http://mlflow:5000
       DASK_SCHEDULER_ADDRESS: tcp://scheduler:8786
       FLOWREC_STORE: /store
+      FLOWREC_WEBHOOK: ${FLOWREC_WEBHOOK:-}
+    stop_grace_period: 1m
     volumes:
       - ${FLOWREC_PROJECT:-../configs}:/project:ro
       - store:/store

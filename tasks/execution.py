@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from flowrec.errors import FlowRecError
+from flowrec.errors import FlowRecError, InputError
 from tasks.secrets import describe
 
 
@@ -18,6 +18,10 @@ class Call:
 
 class ClusterError(FlowRecError):
     """No work can be done, whatever the date."""
+
+
+class HeldBack(InputError):
+    """The guard found the history or the forecast implausible."""
 
 
 class Unforeseen(FlowRecError):

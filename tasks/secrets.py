@@ -20,6 +20,11 @@ def remember(*texts: str) -> None:
         _known.update(form for secret in found for form in (secret, unquote(secret)) if len(form) >= 8)
 
 
+def remember_whole(*urls: str) -> None:
+    """A webhook's path is its password."""
+    _known.update(form for url in urls for form in (url, "/".join(url.split("/")[3:])) if len(form) >= 12)
+
+
 def redact(text: str, known: bool = True) -> str:
     for secret in sorted(_known, key=len, reverse=True) if known else ():
         text = text.replace(secret, HIDDEN)

@@ -12,6 +12,7 @@ from flowrec.errors import InputError, some
 from flowrec.frames import Layout, as_pandas
 from flowrec.losses import ensure_loss
 from flowrec.network import Edge
+from flowrec.options import validate_options
 from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState, Objective, Update, typical_weights
 from flowrec.updates.events import Event
@@ -56,7 +57,7 @@ class LiveForecast:
                 )
             base = layout.array(layout.models[0])
         loss, table = ensure_loss(loss), arguments.ensure_table(structure, base, "`base`")
-        arguments.validate_options(loss, weights, "auto", 0.0, time_limit)
+        validate_options(loss, weights, "auto", 0.0, time_limit)
         if not tolerance >= 0 or not all(cost >= 0 for cost in (costs or {}).values()):
             raise InputError("`tolerance` and every cost must be zero or more")
         found, m = arguments.ensure_weights(structure, weights, residuals, None), structure.n_aggregates

@@ -47,6 +47,9 @@ def load_config(path: str | Path) -> Config:
     path = Path(path).absolute()
     text = to_utf8(read_bytes(path, limits.CONFIG_BYTES), path.name, None, "save the config as UTF-8")[0].decode()
     secrets.remember(text, *(os.environ.get(name, "") for name in (*ENVIRONMENT.values(), "FLOWREC_STORE")))
+    secrets.remember_whole(
+        *re.findall(r"https?://[^\s\"',}]+", text.partition("notify")[2])[:1], os.environ.get("FLOWREC_WEBHOOK", "")
+    )
     try:
         _validate_size(text, path.name)
         root, given = yaml.compose(text, Loader), yaml.load(text, Loader)
@@ -59,6 +62,8 @@ def load_config(path: str | Path) -> Config:
         raise InputError(f"{path.name} must hold keys and values; `flowrec init DIR` writes an example")
     if isinstance(services := given.get("services") or {}, dict):
         given["services"] = {key: os.environ.get(name) or None for key, name in ENVIRONMENT.items()} | services
+    if os.environ.get("FLOWREC_WEBHOOK"):
+        given.setdefault("notify", {"webhook": os.environ["FLOWREC_WEBHOOK"]})
     if os.environ.get("FLOWREC_STORE"):
         given.setdefault("store", os.environ["FLOWREC_STORE"])
     try:

@@ -4,9 +4,9 @@ from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
-from flowrec.arguments import validate_options
 from flowrec.errors import nearest, some
 from flowrec.losses import ensure_loss
+from flowrec.options import validate_options
 from tasks.config.fields import Label, Number, Section, Weight
 
 

@@ -1,15 +1,16 @@
 """Every config key, with its type and default. docs/config.md explains them."""
 
+import re
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
 
 from flowrec import limits
 from flowrec.calendar import Calendar
 from flowrec.errors import nearest, some
-from flowrec.hierarchy import group_columns
+from flowrec.options import group_columns
 from flowrec.readers.columns import Columns
 from flowrec.readers.text import ReadOptions
 from tasks.config import defaults
@@ -118,11 +119,23 @@ class Schedule(Section):
     timezone: Zone | None = None
     update_every: Annotated[Number, Field(ge=1)] = 300.0
     port: Annotated[Whole, Field(ge=0, le=65535)] = 4200
+    prune: str | None = None
 
 
 class Stale(Section):
     after: Annotated[Whole, Field(ge=0)] | None = None
     fail: bool = False
+
+
+class Notify(Section):
+    webhook: SecretStr | None = None
+
+    @field_validator("webhook", mode="before")
+    @classmethod
+    def _a_web_address(cls, url: Any) -> Any:
+        if not re.fullmatch(r"https?://[^\s/]+(/\S*)?", str(url)):
+            raise ValueError("must be a URL that starts with https:// or http://")
+        return url
 
 
 class Guard(Section):
@@ -164,6 +177,7 @@ class Config(Section):
     holidays: Names = []
     regressors: Regressors = Regressors()
     guard: Guard = Guard()
+    notify: Notify = Notify()
 
     _folder: Path = Path()
 

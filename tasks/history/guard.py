@@ -9,8 +9,8 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Mask
 from flowrec.calendar import DAY, Calendar
-from flowrec.errors import InputError
 from tasks.config.schema import Config
+from tasks.execution import HeldBack
 
 TURNS = (1, 2, 4)  # of the week or season, that are judged together too
 RECORD = 400  # periods, or eight cycles if that is more, from which the usual swings are learnt
@@ -81,7 +81,7 @@ class Course:
 
 def enforce(config: Config, alarms: list[str]) -> None:
     if alarms and config.guard.hold:
-        raise InputError(
+        raise HeldBack(
             f"{alarms[0]}. `guard.hold` is set, so nothing is published; if all is right, run once without it"
         )
 

@@ -48,7 +48,8 @@ def check(config: Config, found: Reading | None = None) -> tuple[list[str], list
     lines.append(f"Models: {', '.join([*config.models, *config.combined])}")
     lines.append(f"Reconcilers: {', '.join(config.reconcilers)}")
     with found.noting():
-        lines.append(f"Store: {Store.of(config)}")
+        lines.append(f"Store: {(store := Store.of(config))}")
+        warnings += store.require_atomic(try_it=False)
     return [*lines, *(f"warning: {text}" for text in warnings)], found.problems
 
 

@@ -1,7 +1,6 @@
 """Periods that are no history, or that lack part of theirs."""
 
 import numpy as np
-import pandas as pd
 
 from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
@@ -14,14 +13,9 @@ from tasks.models.effects.filters import week_length
 REGULAR = 8  # a series with a row in so many periods running is expected in the next
 
 
-def current_period(calendar: Calendar) -> int:
-    now = pd.Timestamp.now(calendar.timezone)
-    return int(calendar.periods(np.array([int((now if calendar.zoned else now.tz_localize(None)).timestamp())]))[0])
-
-
 def without_future_zeros(found: Reading, calendar: Calendar, cells: Cells) -> Cells:
     """A sheet's formulas give zero for what has not happened yet."""
-    if calendar.unit == "step" or cells.period[-1] < (now := current_period(calendar)):
+    if calendar.unit == "step" or cells.period[-1] < (now := calendar.now()):
         return cells
     flowing = cells.period[np.abs(cells.value) > 0]
     if not len(flowing) or flowing[-1] == cells.period[-1] or flowing[-1] > now:
@@ -39,7 +33,7 @@ def warn_of_gaps(found: Reading, stored_end: int | None) -> None:
     last, periods = found.history.last, cells.period[np.append(True, cells.period[1:] != cells.period[:-1])]
     if (
         calendar.unit != "step"
-        and last >= (now := current_period(calendar))
+        and last >= (now := calendar.now())
         and (last > now or calendar.step > 1 and calendar.unit == "day" or calendar.unit == "month")
     ):
         remedy = "if that is a plan or a part, take it out or run with `--as-of`"

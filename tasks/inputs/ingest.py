@@ -9,7 +9,6 @@ import pyarrow as pa
 from flowrec.errors import InputError
 from flowrec.readers.times import cutoff_of
 from tasks.config.schema import Config
-from tasks.inputs.completeness import current_period
 from tasks.inputs.reading import Reading
 from tasks.inputs.sources import read_inputs
 from tasks.progress import say, warn
@@ -34,6 +33,7 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
         warnings = staleness(config, history) if as_of is None else []
         if warnings and config.stale.fail:
             raise InputError(f"{warnings[0]}, and `stale.fail` is set")
+        warnings += store.require_atomic()
         store.claim()
         if (number := write_history(store, history, found.snapshot, found.sources)) is not None:
             # `prune` spares the latest snapshot, so one that is still that once it is claimed is safe.
@@ -63,7 +63,7 @@ def _stage(store: Store, work: str, found: Reading) -> str:
     for name, rules in found.rules.items():
         store.write_table(f"{work}/rules-{digest(name)}.parquet", pa.Table.from_pandas(rules.entries))
     record = redact_record(found.config.record())
-    for key in ("name", "read", "store", "services", "schedule", "stale", "keep", "guard"):
+    for key in ("name", "read", "store", "services", "schedule", "stale", "keep", "guard", "notify"):
         del record[key]
     del record["history"]["file"]
     entries = [one.entries.to_csv() for one in found.rules.values()]
@@ -93,9 +93,7 @@ def _cutoffs(config: Config, history: History, end: str | None, start: str | Non
 def staleness(config: Config, history: History) -> list[str]:
     """A warning if more whole periods have passed since the history's last than `stale.after` allows."""
     calendar = history.calendar
-    if calendar.unit == "step":
-        return []
-    behind = current_period(calendar) - 1 - history.last
+    behind = calendar.behind(history.last)
     if behind <= (config.horizon if config.stale.after is None else config.stale.after):
         return []
     return [f"the history is stale: it ends at {calendar.text(history.last)}, {behind:,} periods ago"]

@@ -18,6 +18,7 @@ import pandas as pd
 
 from flowrec.arrays import Floats
 from flowrec.errors import InputError, nearest
+from tasks.models.devices import free_gpu
 from tasks.models.fallback import fall_back, implausible
 from tasks.models.family import Batch, Dependence, Family, Fit, Spec, parameters, require_known
 
@@ -51,7 +52,7 @@ def _quiet() -> Iterator[None]:
         yield
 
 
-def _settings(model: Spec, count: int, gpu: bool) -> dict[str, Any]:
+def _settings(model: Spec, count: int, gpu: int | None) -> dict[str, Any]:
     """The arguments of the underlying model: the user's, over ours."""
     from neuralforecast.losses import pytorch as losses
 
@@ -71,7 +72,8 @@ def _settings(model: Spec, count: int, gpu: bool) -> dict[str, Any]:
         ours["stack_types"] = ["identity"] * 3  # their trend and seasonality stacks need several steps
     if model.kind == "TimeXer":  # it alone does not cut its patch to the input
         ours["patch_len"] = min(16, given.get("input_size", ours["input_size"]))
-    trainer = {"accelerator": "gpu" if gpu else "cpu", "devices": 1, "logger": False, "deterministic": "warn"}
+    trainer = {"accelerator": "cpu", "devices": 1} if gpu is None else {"accelerator": "gpu", "devices": [gpu]}
+    trainer |= {"logger": False, "deterministic": "warn"}
     trainer |= dict.fromkeys(("enable_progress_bar", "enable_model_summary", "enable_checkpointing"), False)
     return {key: value for key, value in ours.items() if key in known} | given | trainer
 
@@ -80,7 +82,7 @@ def _tuned(model: Spec) -> bool:
     return model.kind.startswith("Auto") and model.kind != "Autoformer"
 
 
-def _build(model: Spec, count: int, gpu: bool, exogenous: dict[str, list[str]]) -> Any:
+def _build(model: Spec, count: int, gpu: int | None, exogenous: dict[str, list[str]]) -> Any:
     kind, settings = classes()[model.kind], _settings(model, count, gpu) | exogenous
     if not _tuned(model):
         return kind(h=model.horizon, **settings)
@@ -115,7 +117,7 @@ class Neural(Family):
 
     def validate(self, model: Spec) -> None:
         with _quiet():
-            _build(model, 2, False, {})
+            _build(model, 2, None, {})
 
     def dependence(self, model: Spec) -> Dependence:
         kind = classes()[model.kind.removeprefix("Auto") if _tuned(model) else model.kind]
@@ -128,7 +130,10 @@ class Neural(Family):
         return "GPU" if torch.cuda.is_available() else "CPU"
 
     def fit(self, model: Spec, batch: Batch) -> list[Fit]:
-        return _train(model, batch, self.device() == "GPU")
+        import torch
+
+        with free_gpu(torch.cuda.device_count()) if self.device() == "GPU" else contextlib.nullcontext() as gpu:
+            return _train(model, batch, gpu)
 
 
 def _frame(model: Spec, batch: Batch, usable: list[int]) -> tuple[pd.DataFrame, dict[str, list[str]]]:
@@ -150,7 +155,7 @@ def _frame(model: Spec, batch: Batch, usable: list[int]) -> tuple[pd.DataFrame, 
     }
 
 
-def _train(model: Spec, batch: Batch, gpu: bool) -> list[Fit]:
+def _train(model: Spec, batch: Batch, gpu: int | None) -> list[Fit]:
     """Tuning holds out the last horizon before the cutoff."""
     classes()
     import torch

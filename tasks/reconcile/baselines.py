@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import psutil
 
 import flowrec
 from flowrec import weights
@@ -15,6 +14,7 @@ from flowrec.errors import InputError, SolverError
 from flowrec.network import Network
 from flowrec.structure import Structure
 from tasks.config.reconcilers import ErmOptions, MinTOptions, Reconciler, TopDownOptions
+from tasks.reconcile.measure import free_memory
 from tasks.reconcile.top_down import hand_down, tree_of
 
 WEIGHTS = {"ols": None, "wls_struct": "structural", "wls_var": "variance", "shrink": "shrink"}
@@ -35,7 +35,7 @@ def _dense_bytes(options: Reconciler, structure: Structure) -> int:
 
 def validate(options: Reconciler, structure: Structure) -> None:
     """Refuses a method that cannot work on this structure, before it tries."""
-    if (needed := _dense_bytes(options, structure)) > (free := psutil.virtual_memory().available):
+    if (needed := _dense_bytes(options, structure)) and needed > (free := free_memory()):
         raise InputError(
             f"this baseline is dense, and would need about {needed / 2**30:,.0f} GB of memory for {len(structure):,} "
             f"series where {free / 2**30:.0f} GB are free; FlowRec with `weights: shrink` needs no dense matrix"

@@ -4,7 +4,7 @@ import ctypes
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import TypeVar
 import psutil
 
 Returned = TypeVar("Returned")
+CGROUP = Path("/sys/fs/cgroup")
 
 
 @dataclass(frozen=True)
@@ -57,3 +58,23 @@ def _reset_high_water() -> bool:
 def _high_water() -> int:
     found = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
     return int(found[1]) * 1024 if found else 0
+
+
+def free_memory() -> int:
+    """In bytes. psutil knows the machine's, and a container may have less."""
+    free = int(psutil.virtual_memory().available)
+    for folder, limit, used in _control_groups():
+        with suppress(OSError, ValueError):  # no such group, or no limit
+            counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+            cached = int(counts.get("total_inactive_file", counts.get("inactive_file", 0)))
+            free = min(free, int((folder / limit).read_text()) - int((folder / used).read_text()) + cached)
+    return free
+
+
+def _control_groups() -> Iterator[tuple[Path, str, str]]:
+    """This process's and those above it, in both versions of the interface."""
+    lines = Path("/proc/self/cgroup").read_text().splitlines() if Path("/proc/self/cgroup").exists() else []
+    for own in {Path("/"), *(Path(line.split(":", 2)[2]) for line in lines)}:
+        for group in (one.relative_to("/") for one in (own, *own.parents)):
+            yield CGROUP / group, "memory.max", "memory.current"
+            yield CGROUP / "memory" / group, "memory.limit_in_bytes", "memory.usage_in_bytes"

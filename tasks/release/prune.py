@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 
 from tasks.config.schema import Config
+from tasks.progress import counted
 from tasks.store.files import Store, StoreError
 from tasks.store.history import snapshot_file, snapshots
 from tasks.store.versions import ROLL, Version, all_versions, current
@@ -18,6 +19,10 @@ class Pruned:
     files: int
     megabytes: float
 
+    def __str__(self) -> str:
+        amount = f"{counted(self.versions, 'version')}, {counted(self.files, 'file')}, {self.megabytes:,.1f} MB"
+        return f"{amount}; {counted(self.kept, 'version')} kept"
+
 
 def prune(config: Config, keep: int | None = None, dry_run: bool = False) -> Pruned:
     """Keeps the forecast that stands for each of the last `keep` as-ofs, and any that MLflow still lacks."""
@@ -29,8 +34,7 @@ def prune(config: Config, keep: int | None = None, dry_run: bool = False) -> Pru
     needs = [need for folder in busy if (need := _read(store, f"{folder}/needs.json"))]
     versions = all_versions(store)
     kept = _kept(store, versions, keep or config.keep)
-    manifests = (_read(store, version.file("manifest.json")) for version in kept if version.kind != "update")
-    needs += [manifest["inputs"] for manifest in manifests if manifest]
+    needs += [_needs(store, version) for version in kept if version.kind != "update"]
 
     wanted = {need["snapshot"] for need in needs} | set(numbers[-1:])
     blocks = {number: _blocks(store, number) for number in numbers}
@@ -68,6 +72,15 @@ def _kept(store: Store, versions: list[Version], keep: int) -> list[Version]:
     kept = [one for one in whole if one.id in unlogged or (one.cutoff in cutoffs and one == current(whole, one.cutoff))]
     origins = {version.origin for version in kept}
     return [version for version in whole if version in kept or version.id in origins]
+
+
+def _needs(store: Store, version: Version) -> dict:
+    try:
+        return dict(version.manifest(store)["inputs"])
+    except StoreError as error:
+        if error.passing:
+            raise
+        return {"snapshot": version.snapshot}  # damaged, or another `prune` was faster
 
 
 def _busy(store: Store, old: float) -> set[str]:

@@ -83,6 +83,7 @@ def write_run(
         "events": routed.applied,
         "notes": [*plan.notes, *routed.notes],
         "warnings": [*run.inputs.warnings, *plan.warnings, *warnings],
+        "alarms": [*plan.course.of_history(config), *alarms] if plan.course else [],
         "stranded": live.stranded,
         "updates": {"reconciler": updater, "loss": loss, "limits": config.bounds_owner, "routed": bool(stage.changes)},
         "structure": str(live.structure),

@@ -1,5 +1,6 @@
 """Live accuracy: scores earlier published forecasts against the actuals that a run has."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ def score_earlier(stage: Stage, versions: list[Version]) -> list[dict[str, Any]]
             metrics = summary(error_sums(forecast, actual, stage.scale[rows], earlier.tags), list(earlier.tags))
             found.append(
                 {"run": version.origin, "as_of": version.as_of, "steps": forecast.shape[1], "metrics": metrics}
+                | _expected(store, version, forecast.shape[1])
             )
         done.add(version.cutoff)
         if version.kind != "update" and version.cutoff <= stage.cutoff:
@@ -38,6 +40,18 @@ def _read(store: Store, version: Version) -> Forecasts | None:
     try:
         return read_forecasts(store, version.file("forecast.parquet"))
     except StoreError as error:
-        if not error.missing:
+        if error.passing:
             raise
-        return None  # pruned
+        return None  # pruned or damaged
+
+
+def _expected(store: Store, version: Version, steps: int) -> dict[str, float]:
+    """The RMSE of its own backtest over as many steps, and that of the worst window."""
+    with suppress(StoreError, KeyError, StopIteration):
+        manifest = version.run_manifest(store)
+        chosen = manifest["model"], manifest["reconciler"]
+        score = next(one for one in manifest["scores"] if (one["model"], one["reconciler"]) == chosen)
+        squares = [np.mean(np.array(window[:steps], float) ** 2) for window in score["window_steps"]]
+        if squares := [one for one in squares if not np.isnan(one)]:
+            return {"backtest_rmse": float(np.sqrt(np.mean(squares))), "worst_rmse": float(np.sqrt(max(squares)))}
+    return {}

@@ -22,6 +22,7 @@ import pyarrow.parquet as pq
 from flowrec.errors import FlowRecError, InputError
 from tasks.config.schema import Config
 from tasks.secrets import describe, redact
+from tasks.store import systems
 
 FORMAT = 2
 READABLE = (1, 2)  # 2 only adds to 1, so upgrading a store rewrites its marker alone
@@ -77,13 +78,20 @@ class Store:
     url: str
 
     @classmethod
+    def named(cls, config: Config) -> "Store":
+        """Without looking at it."""
+        url = config.store.removeprefix("file://")
+        return cls(url.rstrip("/") if "://" in url else os.path.normpath(config.file(url)))
+
+    @classmethod
     def of(cls, config: Config) -> "Store":
         """Opens the config's store, which need not exist yet. Writes nothing."""
-        url = config.store.removeprefix("file://")
-        store = cls(url.rstrip("/") if "://" in url else os.path.normpath(config.file(url)))
+        store = cls.named(config)
         if store.local and store.local.exists() and not store.local.is_dir():
             raise InputError(f"`store` is {store}, which is a file and not a folder")
-        if store.exists(MARKER) and (found := store.read_json(MARKER).get("format")) not in READABLE:
+        if not store.exists(MARKER):
+            store.require_bucket()
+        elif (found := store.read_json(MARKER).get("format")) not in READABLE:
             raise InputError(f"the store {store} has format {found}, and this FlowRec reads {FORMAT}; upgrade FlowRec")
         return store
 
@@ -122,6 +130,31 @@ class Store:
             lasting = isinstance(error, LASTING) or code == errno.EROFS or (self.local and code is None)
             missing = isinstance(error, FileNotFoundError)
             raise StoreError(f"cannot {verb} {self}/{name}: {describe(error)}", not lasting, missing) from None
+
+    def require_bucket(self) -> None:
+        """A missing one looks like an empty store. Credentials for one folder may not be allowed to ask."""
+        if urlsplit(self.url).scheme not in systems.BUCKETED:
+            return
+        system, path = self._locate("")
+        try:
+            system.info(bucket := path.partition("/")[0])
+        except FileNotFoundError:
+            raise InputError(f"`store` is {self}, but there is no bucket {bucket!r}") from None
+        except OSError:
+            return
+
+    def require_atomic(self, try_it: bool = True) -> list[str]:
+        """A new store is refused where two who create one file could both succeed, and an old one draws a warning."""
+        if self.local:
+            return []
+        atomic, probe = systems.creates_atomically(self._locate("")[0]), f"work/probe-{uuid.uuid4().hex[:8]}"
+        if atomic and try_it:  # some servers that speak S3 ignore the condition
+            atomic = self.create(probe, b"1") and not self.create(probe, b"2")
+            self.discard(probe)
+        cause = f"the store {self} cannot create a file atomically, so two commands can overwrite each other's work"
+        if not atomic and not self.exists(MARKER):
+            raise InputError(f"{cause}; use a local or mounted folder, or an object store with conditional writes")
+        return [f"{cause}; copy the store to a folder or to S3"] * (not atomic)
 
     def claim(self) -> None:
         """Before the first write: from then on, a release that knows only an earlier format refuses the store."""
@@ -166,7 +199,7 @@ class Store:
     def remove(self, name: str) -> None:
         """A file, or a folder with all in it."""
         with self._at(name, "remove") as (system, path), suppress(FileNotFoundError):
-            system.rm(path, recursive=True)
+            system.rm(path, recursive=True) if self.local else systems.remove(system, path)
 
     def discard(self, name: str) -> None:
         """Removes what is of no more use if it can; `prune` gets the rest."""
@@ -189,7 +222,7 @@ class Store:
                     (self.local / target).parent.mkdir(exist_ok=True)
                     Path(path).replace(self.local / target)
                 else:
-                    system.mv(path, self._locate(target)[1])
+                    systems.move(system, path, self._locate(target)[1])
             except FileNotFoundError:
                 return False
             return True
@@ -201,11 +234,10 @@ class Store:
                 found = system.find(path, maxdepth=None if deep else 1, detail=True)
             except FileNotFoundError:
                 return {}
-            times = {name: info.get("mtime") or info.get("LastModified") or 0 for name, info in found.items()}
-            seconds = {
-                name: one.timestamp() if hasattr(one, "timestamp") else float(one) for name, one in times.items()
+            return {
+                folder + name[len(path) :]: (info["size"], systems.written_at(system, info))
+                for name, info in sorted(found.items())
             }
-            return {folder + name[len(path) :]: (found[name]["size"], seconds[name]) for name in sorted(found)}
 
     def read_json(self, name: str) -> Any:
         raw = self.read(name)
@@ -245,7 +277,7 @@ def _put_local(path: Path, content: bytes | memoryview, exclusive: bool, durable
             if durable:
                 os.fsync(file.fileno())
         if exclusive:
-            os.link(draft, path)
+            _link(draft, path)
         else:
             draft.replace(path)
     except FileExistsError:
@@ -262,6 +294,15 @@ def _put_local(path: Path, content: bytes | memoryview, exclusive: bool, durable
             finally:
                 os.close(folder)
     return True
+
+
+def _link(draft: Path, path: Path) -> None:
+    try:
+        os.link(draft, path)
+    except OSError as error:
+        if error.errno in (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS):
+            raise ValueError("this file system has no hard links, so it cannot create a file atomically") from None
+        raise
 
 
 def natural(name: str) -> list[int | str]:

@@ -13,7 +13,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from flowrec.readers.event_schema import Record
 from tasks.store.files import Store, StoreError, to_json
 
 Read = TypeVar("Read")
@@ -32,7 +31,7 @@ class Version:
     fingerprint: str = ""
     degraded: bool = False
     parent: int | None = None  # the version that an update changed
-    events: list[Record] = field(default_factory=list)  # those that this version applied first
+    events: list[dict[str, Any]] = field(default_factory=list)  # those that this version applied first
     deliveries: list[str] = field(default_factory=list)  # the inbox files that they came in
     history_end: int | None = None  # given if the history was cut back, which withdraws the versions beyond it
     number: int = 0

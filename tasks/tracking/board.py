@@ -10,7 +10,7 @@ from tasks.config.schema import Config
 from tasks.secrets import describe
 from tasks.store.files import Store
 from tasks.store.versions import all_versions
-from tasks.tracking.connection import connect, experiment
+from tasks.tracking.connection import all_runs, connect, experiment
 
 METRICS = ["rmse", "mae", "mase", "runtime_seconds", "peak_memory_mb"]
 
@@ -54,11 +54,8 @@ def read_board(config: Config) -> Board:
 def _runs(config: Config) -> list[Any]:
     try:
         with connect(config) as client:
-            runs, token, where = [], None, [experiment(client, config)]
-            while True:
-                page = client.search_runs(where, "attributes.status = 'FINISHED'", page_token=token)
-                runs += page
-                if not (token := page.token):
-                    return runs
+            runs = all_runs(client, experiment(client, config), "attributes.status = 'FINISHED'")
     except Exception as error:  # the client passes on whatever its transport raises
         raise FlowRecError(f"MLflow could not be reached: {describe(error)}") from None
+    whole = {run.info.run_id for run in runs}
+    return [run for run in runs if run.data.tags.get("mlflow.parentRunId", run.info.run_id) in whole]

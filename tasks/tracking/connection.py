@@ -5,7 +5,6 @@ import os
 import re
 import shlex
 import tempfile
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +15,7 @@ from filelock import FileLock
 from tasks.config.schema import Config
 from tasks.secrets import redact
 from tasks.store.files import Store, digest
+from tasks.tracking import sqlite
 
 SETTINGS = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -32,9 +32,17 @@ def home(config: Config) -> Path:
     return Store.of(config).local or config.file(".flowrec")
 
 
+def database(config: Config) -> Path | None:
+    """MLflow's file, if it has one. The config gives it as a plain path."""
+    given = config.services.mlflow
+    if given and not given.startswith(SQLITE):
+        return None
+    return config.file(given.removeprefix(SQLITE)) if given else home(config) / "mlflow.db"
+
+
 def address(config: Config) -> str:
-    given = config.services.mlflow or SQLITE + str(home(config) / "mlflow.db")
-    return SQLITE + str(config.file(given.removeprefix(SQLITE))) if given.startswith(SQLITE) else given
+    path = database(config)
+    return sqlite.url_of(path) if path else str(config.services.mlflow)
 
 
 def how_to_open(config: Config) -> str:
@@ -54,23 +62,14 @@ def connect(config: Config) -> Iterator[Any]:
         logging.getLogger(name).setLevel(logging.CRITICAL)
     uri, user = address(config), getattr(os, "getuid", str)()
     with FileLock(Path(tempfile.gettempdir()) / f"flowrec-{digest(user, uri)[:16]}.lock", timeout=600):
-        if uri.startswith(SQLITE) and not (path := Path(uri.removeprefix(SQLITE))).exists():
-            _create(path)
+        if (path := database(config)) and not path.exists():
+            sqlite.create(path)
+        elif path and path.resolve().parent == home(config).resolve():  # anyone else's is theirs to change
+            sqlite.upgrade(path)
+            sqlite.relocate(path, home(config) / "mlartifacts")
         elif uri.startswith(("postgresql", "mysql", "mssql")):  # MLflow would wait minutes for these
             sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect().close()
         yield MlflowClient(uri)
-
-
-def _create(path: Path) -> None:
-    """Under another name first: a database that is killed half built could never be opened."""
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
-    path.parent.mkdir(parents=True, exist_ok=True)
-    for left in path.parent.glob(f".{path.name}.*"):
-        left.unlink()
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    SqlAlchemyStore(SQLITE + str(draft), (path.parent / "mlartifacts").as_uri()).engine.dispose()
-    draft.replace(path)
 
 
 def experiment(client: Any, config: Config) -> str:
@@ -80,7 +79,25 @@ def experiment(client: Any, config: Config) -> str:
         return str(client.create_experiment(config.name, None if served else (home(config) / "mlartifacts").as_uri()))
     if found.lifecycle_stage != "active":
         client.restore_experiment(found.experiment_id)
+        _delete_aborted(client, found.experiment_id)
     return str(found.experiment_id)
+
+
+def all_runs(client: Any, experiment_id: str, where: str = "") -> list[Any]:
+    runs, token = [], None
+    while True:
+        runs += (page := client.search_runs([experiment_id], where, page_token=token))
+        if not (token := page.token):
+            return runs
+
+
+def _delete_aborted(client: Any, experiment_id: str) -> None:
+    """Restoring an experiment revives all its runs, those of attempts that were cut short too."""
+    ours = [run for run in all_runs(client, experiment_id) if "version_id" in run.data.tags]
+    finished = {run.info.run_id for run in ours if run.info.status == "FINISHED"}
+    for run in ours:
+        if run.data.tags.get("mlflow.parentRunId", run.info.run_id) not in finished:
+            client.delete_run(run.info.run_id)
 
 
 def safe_key(name: str) -> str:

@@ -11,7 +11,7 @@ from tasks.config.schema import Config
 from tasks.progress import warn
 from tasks.report.page import render
 from tasks.secrets import describe
-from tasks.store.files import Store
+from tasks.store.files import Store, StoreError
 from tasks.store.versions import Version, all_versions
 from tasks.tracking.connection import connect, experiment, safe_key
 
@@ -27,13 +27,38 @@ def track(config: Config) -> bool:
             with connect(config) as client:
                 log = Log(client, experiment(client, config))
                 for version in due:
-                    if store.exists(marker := f"outbox/{version.id}"):
-                        log.version(store, version)
-                        store.remove(marker)
+                    if store.exists(f"outbox/{version.id}"):
+                        _deliver(store, log, version)
     except Exception as error:  # the client passes on whatever its transport raises
-        warn(f"MLflow could not be reached, so this is logged with a later run or update ({describe(error)[:200]})")
+        what = "the store could not be read" if isinstance(error, StoreError) else "MLflow could not be reached"
+        warn(f"{what}, so this is logged with a later run or update ({describe(error)[:200]})")
         return False
     return True
+
+
+def _deliver(store: Store, log: "Log", version: Version) -> None:
+    """One that can never be logged is set aside, so that those after it are."""
+    fault: Exception | None = None
+    try:
+        manifest = version.manifest(store)
+        report = render(store, version) if version.kind != "update" else ""
+    except (StoreError, LookupError, TypeError, ValueError, AttributeError) as error:
+        if getattr(error, "passing", False):
+            raise
+        fault = error
+    else:
+        try:
+            log.version(version, manifest, report)
+        except Exception as error:
+            if getattr(error, "error_code", "") != "INVALID_PARAMETER_VALUE" or "state" in str(error):
+                raise
+            fault = error
+    if fault:
+        store.write(
+            f"damaged/{version.id}", f"version {version.number} as of {version.as_of}: {describe(fault)}".encode()
+        )
+        warn(f"version {version.number} cannot be logged, and is set aside as damaged/{version.id}: {describe(fault)}")
+    store.remove(f"outbox/{version.id}")
 
 
 class Log:
@@ -61,14 +86,13 @@ class Log:
         known = [(key, float(value), step) for key, value, step in points if value is not None]
         self.client.log_batch(run, [Metric(safe_key(key), v, now, step) for key, v, step in known if math.isfinite(v)])
 
-    def version(self, store: Store, version: Version) -> None:
+    def version(self, version: Version, manifest: dict[str, Any], report: str) -> None:
         """A parent run is finished last, so one that is not marks an attempt that was cut short."""
         earlier = self.find(version.id)
         if any(run.info.status == "FINISHED" and "mlflow.parentRunId" not in run.data.tags for run in earlier):
             return
         for run in earlier:
             self.client.delete_run(run.info.run_id)
-        manifest = version.manifest(store)
         tags = {"version_id": version.id, "version": version.number, "kind": version.kind, "as_of": version.as_of}
         chosen = f"{manifest['model']} × {manifest['reconciler']}"
         own = {"published": chosen, "degraded": str(version.degraded).lower(), "intervals": manifest["intervals"]}
@@ -84,7 +108,7 @@ class Log:
             for score in manifest["scores"]:
                 self._child(tags | {"mlflow.parentRunId": parent}, version, manifest, score)
             self._live(manifest)
-            self.client.log_text(parent, render(store, version), "report.html")
+            self.client.log_text(parent, report, "report.html")
         self.client.log_text(parent, json.dumps(manifest, indent=1), "manifest.json")
         self.client.set_terminated(parent, end_time=int(manifest["created"] * 1000))
 

@@ -1,7 +1,10 @@
 import os
+import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import yaml
 from distributed import Client
 
 from tests.processes import answers, free_port, start, stop, until
@@ -15,7 +18,11 @@ def stack(tmp_path_factory):
     urls = {name: f"{'tcp' if name == 'dask' else 'http'}://127.0.0.1:{port}" for name, port in ports.items()}
     settings = {"AWS_ENDPOINT_URL": urls["s3"], "AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test"}
     settings |= {"PREFECT_HOME": str(folder), "PREFECT_SERVER_ANALYTICS_ENABLED": "false", "DO_NOT_TRACK": "1"}
-    settings |= {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "PREFECT_RUNNER_POLL_FREQUENCY": "2"}
+    settings |= {"PREFECT_RUNNER_POLL_FREQUENCY": "2"}
+    compose = yaml.safe_load((Path(__file__).parents[2] / "infra/compose.yaml").read_text())["services"]["mlflow"]
+    proxy = {"MLFLOW_HOSTS": f"mlflow.example,127.0.0.1:{ports['mlflow']}", "MLFLOW_ORIGINS": "https://mlflow.example"}
+    own = {key: value for key, value in compose["environment"].items() if key.startswith("MLFLOW")}
+    settings |= {key: re.sub(r"\$\{(\w+):-.*?\}", lambda name: proxy[name[1]], value) for key, value in own.items()}
 
     def launch(name, command):
         processes[name] = start(*command.split(), log=folder / f"{name}.log", cwd=folder, env=os.environ | settings)

@@ -1,6 +1,9 @@
 """The commands as a user types them, with nothing configured."""
 
 import io
+import json
+import os
+import re
 import subprocess
 import sys
 
@@ -9,6 +12,9 @@ import pandas as pd
 import pytest
 import yaml
 
+from flowrec import InputError
+from flows.cron import validate_crons
+from tasks.config.schema import Schedule
 from tests.processes import flowrec
 from tests.projects import close
 
@@ -66,3 +72,22 @@ def test_help_loads_no_heavy_library():
     done = subprocess.run([sys.executable, "-X", "importtime", "-m", "flows", "--help"], capture_output=True, text=True)
     assert "backfill" in done.stdout and "argparse" in done.stderr
     assert not any(f" {name}\n" in done.stderr for name in ("numpy", "pandas", "prefect", "pydantic"))
+
+
+def test_status_is_for_monitors(project):
+    project.run()
+    done = flowrec("status", project.path, "--json", code=1, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert [one["name"] for one in json.loads(done.stdout)["problems"]] == ["outbox"]
+    assert not any(f" {name}\n" in done.stderr for name in ("prefect", "mlflow", "numba", "scipy.stats"))
+    project.store.remove("outbox")
+    assert re.search(r"version 1 as of 2024-02-11.*Healthy", flowrec("status", project.path).stdout, re.S)
+
+
+@pytest.mark.parametrize(
+    ("cron", "cause"), [("0 2 30 2 *", "never fires"), ("0 0 2 * * *", "every second"), ("nightly", "no cron")]
+)
+def test_a_cron_that_cannot_be_meant(cron, cause):
+    validate_crons(Schedule(cron="0 2 29 2 *", prune="@weekly"))
+    for key in ("cron", "prune"):
+        with pytest.raises(InputError, match=f"schedule.{key}.*{cause}"):
+            validate_crons(Schedule(**{key: cron}))

@@ -1,7 +1,9 @@
 """Unattended operation, against real servers and workers."""
 
+import http.client
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -13,8 +15,10 @@ import psutil
 import pytest
 from mlflow import MlflowClient
 
+from flows.cluster import mismatches
 from tasks.events.ledger import ledger
 from tasks.store.versions import all_versions
+from tests.hooks import webhook
 from tests.processes import alive, answers, descendants, flowrec, free_port, start, stop, until
 from tests.projects import LAST, Project, close, history, override
 
@@ -158,20 +162,70 @@ def test_schedules_fire_and_publish(served, stack):
         assert served.first_step()["edge:A->B"] == 0
         family = descendants(serving)
         os.killpg(serving.pid, signal.SIGINT)
-        serving.wait(120)
+        assert serving.wait(120) == 0 and "Traceback" not in (served.folder / "log").read_text()
         until(lambda: not any(map(alive, family)), 60)
     finally:
         stop(serving)
 
 
-def test_serve_uses_its_own_server_when_none_is_named(project):
+def test_serve_reports_rides_out_an_outage_and_runs_only_the_newest(project):
     port, log = free_port(), project.folder / "log"
-    serving = start("flowrec", "serve", project.set(schedule={"port": port}).path, log=log)
-    try:
-        until(lambda: "Serving" in log.read_text() and answers(f"http://127.0.0.1:{port}/"))
-        until(lambda: len(prefect(f"http://127.0.0.1:{port}/api", "deployments/filter", {})) == 3, 60)
-    finally:
-        stop(serving)
+    api, settings = (
+        f"http://127.0.0.1:{port}/api",
+        os.environ | {"PREFECT_RUNNER_POLL_FREQUENCY": "1", "no_proxy": "127.0.0.1"},
+    )
+    project.set(schedule={"port": port, "cron": "0 2 29 2 *", "prune": "0 3 29 2 *", "update_every": 10**6})
+
+    def due(flow, *hours_ago):
+        (one,) = prefect(api, "deployments/filter", {"flows": {"name": {"any_": [f"flowrec-{flow}"]}}})
+        for hours in hours_ago:
+            state = {
+                "type": "SCHEDULED",
+                "state_details": {"scheduled_time": str(pd.Timestamp.now("UTC") - pd.Timedelta(hours=hours))},
+            }
+            prefect(api, f"deployments/{one['id']}/create_flow_run", {"state": state, "tags": ["auto-scheduled"]})
+
+    with webhook() as hook:
+        serving = start("flowrec", "serve", project.set(notify={"webhook": hook.url}).path, log=log, env=settings)
+        try:
+            until(lambda: "Serving" in log.read_text() and answers(f"http://127.0.0.1:{port}/"))
+            project.write("history.csv", "ds,direct\n2024-02-11,many\n")
+            due("nightly", 0)
+            until(lambda: re.search(r"nightly failed: .*'many'", log.read_text()))
+            assert len(hook.texts) == 1 and "failed" in flowrec("status", project.path, code=1).stdout
+            next(one for one in descendants(serving) if "flows.server" in one.cmdline()).kill()
+            until(lambda: "Prefect is back" in log.read_text())
+            project.write("history.csv", history())
+            serving.send_signal(signal.SIGSTOP)
+            due("nightly", 48, 24, 1)
+            due("prune", 1)
+            serving.send_signal(signal.SIGCONT)
+            until(lambda: "nightly done: published version 1" in log.read_text() and "prune done" in log.read_text())
+            due("nightly", 0)
+            until(lambda: any("flows.scheduled" in one.cmdline() for one in descendants(serving) if alive(one)))
+            family = descendants(serving)
+            serving.terminate()
+            assert serving.wait(120) == 0 and not any(map(alive, family))
+        finally:
+            stop(serving)
+    assert "skipped 2 of the runs" in log.read_text() and len(all_versions(project.store)) == 1
+    assert "Traceback" not in log.read_text() and "hunter2secret" not in log.read_text() and len(hook.texts) == 1
+
+
+@pytest.mark.parametrize(("host", "code"), [("mlflow.example", 200), ("other.example", 403)])
+def test_mlflow_answers_the_proxy_that_compose_is_told_of(host, code, stack):
+    connection = http.client.HTTPConnection(stack.services["mlflow"].removeprefix("http://"))
+    headers = {"Host": host, "Origin": f"https://{host}", "Content-Type": "application/json"}
+    connection.request("POST", "/ajax-api/2.0/mlflow/experiments/search", '{"max_results": 1}', headers)
+    assert connection.getresponse().status == code
+
+
+def test_workers_with_other_versions_are_named(stack, tmp_path, monkeypatch):
+    assert not mismatches(stack.dask)
+    (tmp_path / "flowrec-9.dist-info").mkdir()
+    (tmp_path / "flowrec-9.dist-info/METADATA").write_text("Name: flowrec\nVersion: 9\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert [text[:26] for text in mismatches(stack.dask)] == ["flowrec is 9 here, but '0."]
 
 
 def test_a_passing_fault_is_tried_again_and_bad_input_is_not(stack, tmp_path):

@@ -9,11 +9,13 @@ import pandas as pd
 import pytest
 from mlflow import MlflowClient
 
+from tasks.health.status import status
 from tasks.reconcile.measure import measure
 from tasks.release.export import find_version
+from tasks.release.prune import prune
 from tasks.report.page import render
 from tasks.tracking.board import read_board
-from tasks.tracking.connection import safe_key
+from tasks.tracking.connection import address, all_runs, connect, safe_key
 from tasks.tracking.track import Log, track
 from tests.projects import DAYS, Project, close
 
@@ -98,3 +100,57 @@ def test_the_report_shows_capacities_and_stranded_flow(steady):
 
 def test_peak_memory_counts_what_native_code_takes_and_frees():
     assert 150 < measure(lambda: np.ones(25 * 2**20).sum())[1].peak_mb < 260
+
+
+@pytest.mark.parametrize("name", ["recent.parquet", "manifest.json", "forecast.parquet"])
+def test_a_damaged_version_is_set_aside_and_stops_nothing(name, tracked, caplog):
+    tracked.run("2024-02-09")
+    first = find_version(tracked.config)
+    tracked.store.write(first.file(name), tracked.store.read(first.file(name))[:90])
+    assert tracked.run() and prune(tracked.config) and track(tracked.config)
+    assert f"damaged/{first.id}" in caplog.text and "could not be reached" not in caplog.text
+    assert {run.data.tags["version"] for run in runs(tracked)[1]} == {"2"} and not tracked.store.list("outbox")
+    assert [one.name for one in status(tracked.config).problems] == ["damaged"] and prune(
+        tracked.config, 1
+    ).versions == 1
+
+
+def test_restoring_a_deleted_experiment_revives_no_aborted_attempt(tracked, monkeypatch):
+    tracked.run()
+    with monkeypatch.context() as patch:
+        patch.setattr(Log, "_live", lambda *_: 1 / 0)
+        assert not track(tracked.config)
+    assert track(tracked.config)
+    client, found = runs(tracked)
+    client.delete_experiment(found[0].info.experiment_id)
+    assert read_board(tracked.config).pairs.runs.tolist() == [1, 1] and len(runs(tracked)[1]) == 3
+
+
+def test_a_store_with_an_odd_path_is_moved(tmp_path):
+    (old := Project(tmp_path / "My%20Project #1?")).run("2024-02-09")
+    assert track(old.config)
+    (new := Project(old.folder.rename(tmp_path / "new%41 [x]"))).run()
+    assert track(new.config) and [path.name for path in tmp_path.iterdir()] == [new.folder.name]
+    with connect(new.config) as client:
+        parents = [run for run in all_runs(client, "1") if "mlflow.parentRunId" not in run.data.tags]
+        assert [len(client.list_artifacts(run.info.run_id)) for run in parents] == [2, 2]
+
+
+@pytest.mark.slow
+def test_a_database_of_an_older_mlflow_is_upgraded_after_a_copy(project):
+    from alembic import command
+    from mlflow.store.db.utils import _get_alembic_config
+    from mlflow.store.tracking.dbmodels.initial_models import Base
+    from sqlalchemy import create_engine
+
+    project.run()
+    engine = create_engine(url := address(project.config))
+    Base.metadata.create_all(engine)
+    command.upgrade(_get_alembic_config(url), "97727af70f4d")  # MLflow 2.0's
+    with engine.begin() as database:
+        database.exec_driver_sql(
+            "insert into experiments (experiment_id, name, lifecycle_stage) values (7, 'old', 'active')"
+        )
+    engine.dispose()
+    assert track(project.config) and (project.folder / "store/mlflow.db.before-97727af70f4d").exists()
+    assert MlflowClient(url).get_experiment("7").name == "old" and len(read_board(project.config).nights) == 1
