@@ -116,7 +116,9 @@ def ensure_fixed(structure: Structure, fixed: Any) -> Mask:
     return held
 
 
-def ensure_weights(structure: Structure, weights: Any, residuals: Any, model: str | None) -> weighting.Weighting:
+def ensure_weights(
+    structure: Structure, weights: Any, residuals: Any, model: str | None, base: Floats | None = None
+) -> weighting.Weighting:
     if weights is None:
         return weighting.Weighting(np.ones(len(structure)))
     if isinstance(weights, str):
@@ -125,7 +127,7 @@ def ensure_weights(structure: Structure, weights: Any, residuals: Any, model: st
                 f"unknown weights {weights!r} (known: {some(weighting.NAMED)}){nearest(weights, weighting.NAMED)}"
             )
         errors = _residuals(structure, residuals, model) if weights in weighting.FROM_RESIDUALS else None
-        return weighting.named(weights, structure.A, errors)
+        return weighting.named(weights, structure.A, errors, base)
     given = _by_series(structure, weights, 1.0, "`weights`")
     if given.shape != (len(structure),):
         raise InputError(
@@ -192,7 +194,7 @@ def _errors(actual: Floats, given: Floats) -> Floats:
     if not rest.any() or not given.any():
         return np.where(both, rest if given.any() else given, np.nan)
     votes = []
-    # Fitted values of flows are hardly ever negative. Errors average zero, and are smaller than what they are errors of.
+    # Fitted values of flows are hardly ever negative. Errors average zero, and are the smaller part.
     for one, other in ((given, rest), (rest, given)):
         signs = actual.min() >= 0 and (one < 0).mean() < 0.2 * (other < 0).mean() and (other < 0).mean() > 0.1
         means, sizes = (np.abs(f(other)).sum() < 0.5 * np.abs(f(one)).sum() for f in (lambda x: x.sum(axis=1), np.abs))

@@ -102,7 +102,7 @@ def reconcile(
     engine, solutions, paths = None, {}, {}
     for model, table in tables.items():
         if engine is None or (isinstance(weights, str) and weights in FROM_RESIDUALS):
-            weighting = arguments.ensure_weights(structure, weights, residuals, model)
+            weighting = arguments.ensure_weights(structure, weights, residuals, model, table)
             options = (loss, solver == "flow", epsilon, time_limit / horizon / len(tables))
             engine = Solver(structure._constraints, weighting.weights, weighting.factors, *options)
         steps = [f"step {step + 1}" for step in range(horizon)] if times is None else [f"{t} ({model})" for t in times]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Mask
 from flowrec.errors import InputError
 from flowrec.solvers.threads import serial_blas, small
 
@@ -26,7 +26,7 @@ class Weighting:
     factors: Floats | None = None
 
 
-def named(name: str, A: sparse.csr_matrix, residuals: Floats | None) -> Weighting:
+def named(name: str, A: sparse.csr_matrix, residuals: Floats | None, base: Floats | None = None) -> Weighting:
     size = np.concatenate([np.maximum(np.asarray(abs(A).sum(axis=1)).ravel(), 1e-300), np.ones(A.shape[1])])
     if name == "structural":
         return Weighting(1 / size)
@@ -45,7 +45,10 @@ def named(name: str, A: sparse.csr_matrix, residuals: Floats | None) -> Weightin
     parts = np.concatenate([A.multiply(A) @ sample[A.shape[0] :], np.zeros(A.shape[1])])
     variance = np.maximum(sample * varies, VARIANCE_FLOOR * np.maximum(parts, sample[varies].min()))
     # Too few residuals is ignorance, not accuracy: such a series is typical for its size.
-    variance = np.where(count > 1, variance, size * np.median((sample / size)[varies]))
+    typical = size * np.median((sample / size)[varies])
+    if base is not None and (count <= 1).any():
+        typical = np.minimum(typical, 100 * _by_level(base, sample, varies))  # nor does a tiny one err like the giants
+    variance = np.where(count > 1, variance, typical)
     if name == "variance":
         return Weighting(1 / variance)
 
@@ -56,6 +59,18 @@ def named(name: str, A: sparse.csr_matrix, residuals: Floats | None) -> Weightin
         intensity = shrinkage(centred)
     centred *= np.sqrt((1 - intensity) * sample / np.maximum(count, 1))[:, None]
     return Weighting(1 / (variance - (1 - intensity) * sample * varies), centred)
+
+
+def _by_level(base: Floats, variance: Floats, known: Mask) -> Floats:
+    """What the others' variances suggest for each series' level; infinite where they suggest nothing."""
+    level = np.nanmax(np.abs(base), axis=1, initial=0.0)
+    level = (level / (level.max() or 1.0)) ** 1.5
+    known = known & (level > 0)
+    return (
+        np.where(level > 0, level * np.median(variance[known] / level[known]), np.inf)
+        if known.any()
+        else np.full(len(level), np.inf)
+    )
 
 
 def _centre(residuals: Floats) -> tuple[Floats, Floats]:

@@ -25,6 +25,19 @@ def sales(freq="MS", periods=24, start="2023-01-01", seed=0):
     )
 
 
+MONTHS, DAYS = sales(), sales("D", 30, "2023-12-20")
+WEEKS, QUARTERS, HOURS = sales("W-MON", 30, "2020-09-07"), sales("QS", 12), sales("h", 48)
+TEXT = MONTHS.to_csv(index=False)
+
+
+def spelt(rows, **columns):
+    """With its time in these columns, each a format or a function."""
+    made = {
+        name: rows.ds.dt.strftime(how) if isinstance(how, str) else rows.ds.map(how) for name, how in columns.items()
+    }
+    return rows.drop(columns="ds").assign(**made)
+
+
 def by_id(rows):
     return rows.assign(unique_id=rows.region.str[0] + rows["product"].str[0])[["unique_id", "ds", "y"]]
 

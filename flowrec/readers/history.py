@@ -16,6 +16,7 @@ from flowrec.readers.columns import ID_NAMES, TIME_NAMES, VALUE_NAMES, Columns, 
 from flowrec.readers.dates import BadTime, is_week, months_spanned, parse_stamps
 from flowrec.readers.layouts import Entries, read_entries
 from flowrec.readers.periods import coded_dates, is_weekly
+from flowrec.readers.pivots import turned
 from flowrec.readers.table import Table, partitions, read_table, with_partitions
 from flowrec.readers.text import ReadOptions
 from flowrec.readers.time_totals import without_time_totals
@@ -38,7 +39,7 @@ def open_history(
     table = read_table(path, options, [*given, *columns.keys, *TIME_NAMES[:4], *ID_NAMES[:2], *VALUE_NAMES])
     if table.find(*columns.times[:1] or TIME_NAMES[:4]) is None or calendar.unit == "second":
         table = with_partitions(table, {key: value for key, value in partitions(path).items() if role_of(key)})
-    return with_one_time(table, replace(columns, keys=[*columns.keys, *spared]), calendar)
+    return with_one_time(turned(table, columns.keys), replace(columns, keys=[*columns.keys, *spared]), calendar)
 
 
 def read_sheet(table: Table, columns: Columns, calendar: Calendar) -> Sheet:
@@ -64,13 +65,13 @@ def _timed(table: Table, entries: Entries, columns: Columns, calendar: Calendar)
         period, calendar = label_periods(
             table, entries.time_name, entries.time, entries.times, calendar, series, columns.roll_up
         )
+        if is_weekly(calendar) and not columns.roll_up:
+            _require_iso_years(entries, period)
     except BadTime as error:
         cause = f"{entries.times[error.position][:60]!r} {error}"
         if entries.in_header:
             raise InputError(f"{table.name}, header: {cause}") from None
         table.refuse(np.unique(entries.row[entries.time == error.position]), cause)
-    if is_weekly(calendar) and not columns.roll_up:
-        _require_iso_years(entries, period)
     days = calendar.unit == "second" and not any(re.search(r":|^\d{5}[.,]", text) for text in entries.times)
     if days and len(entries.value) > len(entries.keys):
         remedy = "if a column has the hour, set `history.time` to both, as in [date, hour]"

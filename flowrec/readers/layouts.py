@@ -14,7 +14,6 @@ from flowrec.errors import InputError, some
 from flowrec.readers.cells import ID, sorted_keys
 from flowrec.readers.columns import (
     ID_NAMES,
-    TIME_NAMES,
     VALUE_NAMES,
     Columns,
     clock_texts,
@@ -27,12 +26,9 @@ from flowrec.readers.dates import is_date
 from flowrec.readers.margins import COUNTED
 from flowrec.readers.numbers import EMPTY, read_numbers
 from flowrec.readers.periods import PREFIXED, is_time, prefixed_steps
+from flowrec.readers.pivots import filled_down, require_one_measure, without_affixes
 from flowrec.readers.table import Table, is_text, named_columns
 from flowrec.readers.words import folded, month_of, says_total
-
-MEASURE = re.compile(
-    r"\b(s[cz]enario|measure|metric|kpi|key ?figure|kennzahl|actuals?|ist|budget|forecast|revenue|umsatz)\b"
-)
 
 
 @dataclass(frozen=True)
@@ -71,7 +67,7 @@ class Entries:
 
 
 def read_entries(table: Table, columns: Columns, calendar: Calendar) -> Entries:
-    table = _without_affixes(table, calendar)
+    table = without_affixes(table, calendar)
     ids = table.require(columns.id, key="history.id") if columns.id else table.find(*ID_NAMES)
     keys = {name: table.require(name, key="network") for name in columns.keys} or ({} if ids is None else {ID: ids})
     time, value = find_time(table, columns), table.find(*([columns.value] if columns.value else VALUE_NAMES))
@@ -87,31 +83,6 @@ def read_entries(table: Table, columns: Columns, calendar: Calendar) -> Entries:
     if columns.value or (table.find("y") is not None and len(table.header) == 3 and not table.find("x")):
         table.require(*ID_NAMES, key="history.id")
     return _down(table, columns)
-
-
-def _without_affixes(table: Table, calendar: Calendar) -> Table:
-    """`Sum of Jan-23`, `qty_202301`, `X2023.01.01` or `Jan-23 Act`: one and the same word around every period."""
-    middle = table.header[len(table.header) * 2 // 3]
-    if (
-        calendar.unit == "step"
-        or len(table.header) < 5
-        or is_time(middle, calendar)
-        or table.find(*TIME_NAMES[:4]) is not None
-    ):
-        return table
-    before, after = (re.match(r"(?i)\D*[\W_]|x|", middle) or [""])[0], (re.search(r"[\W_]\D+$|$", middle) or [""])[0]
-    for start, end in ((before, ""), (before[: before[:-1].rfind(" ") + 1], ""), ("", after)):
-        if (start or end) and is_time(core := middle.removeprefix(start).removesuffix(end), calendar) and len(core) > 4:
-            header = [name.removeprefix(start).removesuffix(end) for name in table.header]
-            own = [k for k, name in enumerate(header) if name != table.header[k] and is_time(name, calendar)]
-            if (
-                2 * len(own) > len(header)
-                or len(own) > 5
-                and not any(re.search(r"\d", name) for k, name in enumerate(header) if k not in own)
-            ):
-                table.note(f"periods named like {middle!r}")
-                return replace(table, header=[header[k] if k in own else name for k, name in enumerate(table.header)])
-    return table
 
 
 def read_series(table: Table, keys: dict[str, int], required: bool = True) -> tuple[pd.DataFrame, Ints, Ints]:
@@ -135,7 +106,7 @@ def _long(table: Table, columns: Columns, keys: dict[str, int]) -> Entries:
     names, series, order = read_series(table, keys, False)
     codes, times = table.labels(time, False)
     if "" in times or (names == "").any(axis=None):
-        table = _filled_down(table, sorted(used[:-1]))
+        table = filled_down(table, sorted(used[:-1]))
         (names, series, order), (codes, times) = read_series(table, keys, False), table.labels(time, False)
     spare = [k for k, name in enumerate(table.header) if name and k not in used]
     rows, problem = np.arange(len(table), dtype=np.int32), ""
@@ -245,10 +216,10 @@ def _across(
     table.note(
         f"wide, a row for each series, named by {some(table.header[k] or 'an unnamed column' for k in keys.values())}"
     )
-    table = _filled_down(table, sorted([*keys.values(), *([] if outer is None else [outer])]))
+    table = filled_down(table, sorted([*keys.values(), *([] if outer is None else [outer])]))
     names, series, order = read_series(table, keys, False)
     if outer is None and len(names) < len(table):
-        _require_one_measure(table, [k for k in spare if k < periods[0]])
+        require_one_measure(table, [k for k in spare if k < periods[0]])
     rows = np.tile(np.arange(len(table), dtype=np.int32), len(periods))
     codes: Ints = np.arange(len(periods), dtype=np.int32).repeat(len(table))
     times = [named[k] for k in periods]
@@ -259,17 +230,6 @@ def _across(
     return Entries(
         names, series[rows], codes, times, values, rows, order, True, "", [k for k in spare if k < periods[0]]
     )
-
-
-def _require_one_measure(table: Table, columns: list[int]) -> None:
-    """Rows of one series are summed, which is right for shops and wrong for actuals beside a budget."""
-    for column in columns:
-        labels = table.labels(column, False)[1]
-        if 1 < len(labels) <= 12 and MEASURE.search(folded(" ".join([table.header[column], *labels]))):
-            name = table.header[column]
-            raise InputError(
-                f"{table.name}: {name!r} has {some(labels, 3)}, which would be summed; keep the rows of one, or if they add up take out that column"
-            )
 
 
 def _may_be_a_period(table: Table, column: int, periods: list[int]) -> bool:
@@ -286,22 +246,3 @@ def _may_be_a_period(table: Table, column: int, periods: list[int]) -> bool:
 
 def _shape(name: str) -> str:
     return re.sub(r"[^\W\d]+", "a", re.sub(r"\d", "0", name)) if re.search(r"\d", name) else ""
-
-
-def _filled_down(table: Table, columns: list[int]) -> Table:
-    """A pivot table names a group on its first row only: no label follows itself, and blanks are at the left."""
-    outer, left_blank = np.zeros(len(table), dtype=np.int64), np.ones(len(table), dtype=bool)
-    for column in columns[:-1]:
-        codes, labels = table.labels(column, False)
-        blank = codes == (labels.index("") if "" in labels else -1)
-        filled = codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(table))))]
-        below = [table.labels(k, False) for k in columns if k > column]
-        inner = np.any([np.array(own[1])[own[0]] != "" for own in below], axis=0)
-        gaps = blank & left_blank & inner
-        sums = ~inner | np.any([np.array(list(map(says_total, own[1])))[own[0]] for own in below], axis=0)
-        if not gaps.any() or blank[0] or pd.Index((outer * len(labels) + codes)[~blank & ~sums]).has_duplicates:
-            break
-        table = table.with_labels(column, table.header[column], np.where(gaps, filled, codes), labels)
-        table.note(f"empty cells of {table.header[column]!r} have the label above")
-        outer, left_blank = pd.factorize(outer * len(labels) + filled)[0], gaps
-    return table

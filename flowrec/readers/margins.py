@@ -15,7 +15,8 @@ COUNTED = re.compile(rf"({'|'.join((*QUARTERS, *WEEKS, 'p', 'm'))})?\W*\d\d?")
 FOOTER = re.compile(
     r"^([*=_~-]{3}|# |©|\*+ |\(?\d\) )|^\W*[\d,.]+ (rows?|records?|lines?|zeilen|datensatze|lignes)\b"
     r"|^\W*(end|ende|fin|eof|trailer|sources?|quelle|fuente|fonte|bron|notes?|generated|created|printed|exported|erstellt"
-    r"|stand|page|seite|report|copyright|confidential|(grand )?total|rows?|records?|count|applied filters|run|anzahl|nombre de)\b"
+    r"|stand|page|seite|report|copyright|confidential"
+    r"|(grand )?total|rows?|records?|count|applied filters|run|anzahl|nombre de)\b"
 )
 
 Row = Sequence[str]

@@ -30,11 +30,11 @@ class Form:
 
 def _squares(problem: Problem, w: Floats, size: float) -> Form:
     n = len(w)
-    adjust = sparse.identity(n)
+    adjust = sparse.diags(1 / np.sqrt(np.where(w > 0, w, 1.0)))  # each series in units of its own deviation
     if problem.factors is not None:
         norm = np.sqrt(problem.weights.max() / w.max())
         adjust = sparse.hstack([adjust, sparse.csr_matrix(problem.factors * norm)])
-    quadratic = 2 * np.concatenate([w, np.ones(adjust.shape[1] - n)])
+    quadratic = 2 * np.concatenate([w > 0, np.ones(adjust.shape[1] - n)])
     return Form(size**2, quadratic, 0 * quadratic, adjust, sparse.csr_matrix((0, len(quadratic))), np.zeros(0), [])
 
 
@@ -79,6 +79,8 @@ def solve(problem: Problem, start: Floats) -> Answer:
     assert build
     size = float(np.abs(problem.clip(start)).max()) or problem.scale
     weight = float(np.median(problem.weights[problem.weights > 0]))
+    if problem.loss == L2:  # so that the objective is near 1, whatever the spread of the weights
+        weight = float(problem.weights @ (problem.clip(start) / size) ** 2) or weight
     form = build(problem, problem.weights / weight, size)
     adjust, C = sparse.csr_matrix(form.adjust), problem.constraints
     fixed = problem.lower == problem.upper
@@ -93,6 +95,7 @@ def solve(problem: Problem, start: Floats) -> Answer:
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False
+    settings.equilibrate_min_scaling, settings.equilibrate_max_scaling = 1e-12, 1e12
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
     quadratic = sparse.diags(form.quadratic, format="csc")
     constant = np.concatenate([limits, form.constant])

@@ -60,7 +60,7 @@ class LiveForecast:
         validate_options(loss, weights, "auto", 0.0, time_limit)
         if not tolerance >= 0 or not all(cost >= 0 for cost in (costs or {}).values()):
             raise InputError("`tolerance` and every cost must be zero or more")
-        found, m = arguments.ensure_weights(structure, weights, residuals, None), structure.n_aggregates
+        found, m = arguments.ensure_weights(structure, weights, residuals, None, table), structure.n_aggregates
         low = arguments.ensure_bound(structure, lower, -np.inf, table.shape[1], None)
         high = arguments.ensure_bound(structure, upper, np.inf, table.shape[1], None)
         arrays = {"base": table, "values": 0, "lower": low, "upper": high, "weight": found.weights, "shut": False}

@@ -9,7 +9,10 @@ PART = re.compile(
     r"|(?<=[0-9a-f]{6})-\d{1,4}(?=\.parquet)"
 )
 PIECE = re.compile(r"(?<![a-z])(part|teil|chunk|page)[-_. ]?\d|\d[-_ ]?of[-_ ]?\d")
-NEWER = r"v(er|ersion)?\d+|rev(ised|ision)?\d*|[ck]orr(ected|ection|igiert|ektur)?|fix(ed)?|final|new|neu|updated?|resen[dt]|redelivery"
+NEWER = (
+    r"v(er|ersion)?\d+|rev(ised|ision)?\d*|[ck]orr(ected|ection|igiert|ektur)?|fix(ed)?"
+    r"|final|new|neu|updated?|resen[dt]|redelivery"
+)
 OLDER = r"old|alt|orig(inal)?|backup|bak"
 VERSION = re.compile(rf"(?<![a-z])({NEWER}|{OLDER}|copy|kopie)(?![a-z])|\(\d\)")
 DATE = re.compile(

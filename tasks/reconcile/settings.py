@@ -57,7 +57,7 @@ def unrouted(stage: Stage, name: str, base: Base, values: Floats) -> LiveState:
     elif options and residuals is not None:
         objective = Objective(method=baselines.method(options, residuals, stage.history))
         given |= {} if base.off is None else _held_at_zero(stage, given, base.off)
-    weighting = arguments.ensure_weights(structure, given["weights"], given["residuals"], None)
+    weighting = arguments.ensure_weights(structure, given["weights"], given["residuals"], None, base.values)
     path, aggregate = typical_weights(structure, weighting.weights)
     arrays = {"base": base.values, "values": values, "weight": weighting.weights, "shut": False}
     arrays |= {

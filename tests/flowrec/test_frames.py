@@ -6,7 +6,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from flowrec import Hierarchy, InputError, reconcile
+from flowrec import Hierarchy, InputError, LiveForecast, reconcile
 
 TREE = Hierarchy.from_matrix([[1, 1], [1, 0], [0, 1]], ["total", "a", "b"])
 BASE = pd.DataFrame({"unique_id": ["b", "total", "a"], "ds": pd.Timestamp("2024-01-01").date(), "M": [6.0, 13, 4]})
@@ -80,3 +80,28 @@ def test_extreme_values(scale, options):
 def test_ragged_groups():
     tree = Hierarchy.from_groups(pd.DataFrame({"r": ["N", "N", "S"], "s": [1, 2, None]}), [["r"], ["r", "s"]])
     assert tree.ids == ["total", "r=N", "r=S", "r=N/s=1", "r=N/s=2", "r=S/s="]
+
+
+def test_fitted_values_of_intermittent_series():
+    actual = TREE.S @ np.array([[9.0, 0, 0, 0, 0, 0, 0, 5], [0, 0, 0, 4, 0, 0, 0, 0]])
+    errors = actual - np.outer([0.3, 0.1, 0.2], np.arange(1, 9) / 4)
+    frame = pd.DataFrame({"unique_id": np.repeat(TREE.ids, 8), "ds": np.tile(range(8), 3), "y": actual.ravel()})
+    found = [
+        reconcile(TREE, BASE, weights="variance", residuals=one).values.M.tolist()
+        for one in (errors, frame.assign(M=errors.ravel()), frame.assign(M=(actual - errors).ravel()))
+    ]
+    assert found[1] == pytest.approx(found[0]) and found[2] == pytest.approx(found[0])
+
+
+def test_frames_without_ids_or_times():
+    assert reconcile(TREE, pl.DataFrame({"M": [13.0, 4, 6]})).values["M"].to_list() == pytest.approx([12, 5, 7])
+    for base in (BASE, pd.DataFrame([[13.0], [4], [6]], index=[0, 1, 2])):
+        assert LiveForecast(TREE, base).values.ravel() == pytest.approx([12, 5, 7])
+    with pytest.raises(InputError, match="no 'ds'"):
+        reconcile(TREE, BASE.drop(columns="ds").assign(step=1))
+    assert reconcile(TREE, [13, 4, 6], fixed=pd.Series({"b": False, "a": False, "total": True})).values[0] == 13
+
+
+def test_a_tiny_series_with_no_residuals_does_not_take_the_errors_of_giants():
+    residuals = [[1e4, -1e4, 0], [1e4, 0, -1e4], [0.1]]
+    assert reconcile(TREE, [1.01e6, 1e6, 2], weights="variance", residuals=residuals).values[2] < 3

@@ -49,8 +49,11 @@ def test_options(words, options):
     assert not np.allclose(pd.read_csv("out.csv").M, reconcile(TREE, BASE).values.M)
 
 
-def test_group_columns_and_overlapping_windows(tmp_path):
-    rows = ["Total,,{},3,16", "N,,{},3,10", "N,a,{},3,4", "N,b,{},3,6", "S,,{},3,6"]
+@pytest.mark.parametrize(
+    ("top", "north"), [("Total,", "N,"), ("NULL,NULL", "N,NULL"), ("NA,NA", "N,NA"), ("Gesamt,", "N Total,")]
+)
+def test_group_columns_and_overlapping_windows(top, north, tmp_path):
+    rows = [top + ",{},3,16", north + ",{},3,10", "N,a,{},3,4", "N,b,{},3,6", "S,,{},3,6"]
     (tmp_path / "base.csv").write_text("\n".join(["r,s,cutoff,ds,M", *(row.format(k) for k in (1, 2) for row in rows)]))
     command(f"reconcile base.csv {GROUPS} -o out.csv")
     found = pd.read_csv("out.csv").pivot(index="unique_id", columns="cutoff", values="M")

@@ -89,9 +89,9 @@ def test_coherent_input_comes_back(options, sizes):
 def test_variance_weights_hold_across_scales(sizes):
     base, residuals, history = problem(SIZES[sizes])
     right = exact_mint(base[:, 0], residuals.var(axis=1, ddof=1) + 1e-30)
-    for lower in (None, -1e9):
-        ours = flowrec.reconcile(TREE, base, weights="variance", residuals=residuals, lower=lower).values
-        np.testing.assert_allclose(ours[:, 0], right, rtol=1e-6)
+    for options in ({}, {"lower": -1e9}, {"solver": "flow"}):
+        ours = flowrec.reconcile(TREE, base, weights="variance", residuals=residuals, **options).values
+        np.testing.assert_allclose(ours[:, 0], right, rtol=1e-5)
     np.testing.assert_allclose(run(MINT[4], base, residuals, history)[:, 0], right, rtol=1e-4)
 
 

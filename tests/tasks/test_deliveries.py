@@ -19,7 +19,9 @@ ORDERS = (
 MENDED = ROWS.assign(y=ROWS.y + (ROWS.index % 3 == 0) * 7 * LAST)
 
 
-@pytest.mark.parametrize("name", ["part-0000{}-ab12-c000.csv", "part.{}.csv", "00000{}_0", "out-00000000000{}.csv"])
+@pytest.mark.parametrize(
+    "name", ["part-0000{}-ab12-c000.csv", "part.{}.csv", "00000{}_0", "run-7-part-r-0000{}", "out-00000000000{}.csv"]
+)
 def test_the_parts_of_a_job_add_up(name, tmp_path):
     files = {f"d/{name.format(k)}": rows for k, rows in enumerate([ONE, OTHER, ONE[:0], b""])} | {"d/_SUCCESS": b""}
     assert read(tmp_path, files, **DAILY).equals(ROWS) and read(tmp_path, files, **DAILY | {"file": "d"}).equals(ROWS)
@@ -30,7 +32,10 @@ def test_the_parts_of_a_job_add_up(name, tmp_path):
     [
         {"1.csv": ONE.assign(shop="a"), "2.csv": OTHER.assign(shop="b")},
         {"harbour.csv": ONE.assign(unit="pc"), "market.csv": OTHER.assign(unit="pc")},
-        {"shop_1.csv": ONE, "shop_2.csv": OTHER},
+        {"S01.csv": ONE, "S02.csv": OTHER},
+        {"20230225_101.csv": ONE, "20230225_102.csv": OTHER},
+        {"Newcastle.csv": ONE, "Newport.csv": OTHER},
+        {"part-0-job1.csv": ONE, "part-0-job2.csv": OTHER},
         {"harbour.csv": ONE, "market.csv": OTHER.assign(y=OTHER.y + ROWS.index % 5), "market_v2.csv": OTHER},
         {"sales_part1.csv": ONE, "sales_part2.csv": OTHER},
         {"0227.csv": ORDERS[:-8].drop(430), "0228.csv": pd.concat([ORDERS[430:431], ORDERS[-8:]])},
@@ -164,3 +169,31 @@ def test_the_guard_holds_a_version_back(project):
     project.write("history.csv", history()).set(guard={"hold": True}, reconcilers={"flowrec": {"upper": 20}})
     with pytest.raises(InputError, match="the forecast in total is"):
         project.run()
+
+
+def test_an_older_version_that_comes_last_is_asked_about(tmp_path):
+    with pytest.raises(InputError, match="sales_old.csv overlaps.*marks it as the older"):
+        read(tmp_path, {"d/sales.csv": MENDED, "d/sales_old.csv": ONE}, **DAILY)
+
+
+def test_snapshots_in_partitions_replace_each_other(tmp_path):
+    files = {"d/month=02/day=24/p.csv": ROWS[:-4], "d/month=02/day=25/p.csv": MENDED}
+    assert read(tmp_path, files, **DAILY | {"file": "d"}).equals(MENDED)
+
+
+WEEKS = np.tile([100, 100, 110, 110, 150, 60, 0.0], 16)
+
+
+@pytest.mark.parametrize(
+    ("course", "wild"),
+    [
+        (WEEKS, False),
+        (np.append(WEEKS[:-14], 1000 * WEEKS[:12]), True),
+        (np.append(WEEKS[:-28], 0.5 * WEEKS[:28]), True),
+        (np.append(WEEKS[:-2], [0, 0]), True),
+        (np.where(pd.date_range("2022-01-03", periods=363).is_month_end, 300, 100), False),
+    ],
+)
+def test_the_guard_with_days_of_rest_and_long_deliveries(course, wild, tmp_path):
+    rows = sales("D", len(course), "2022-01-03").assign(y=np.random.default_rng(3).poisson(np.repeat(course, 4)))
+    assert ("the history for" in read(tmp_path, rows, freq="D", season=7).warnings) == wild

@@ -1,37 +1,15 @@
-"""The shapes, times, numbers and containers in which planners keep a history."""
-
-import bz2
-import gzip
-import io
-import lzma
-import tarfile
-import zipfile
-from decimal import Decimal
+"""The shapes, times, and numbers in which planners keep a history."""
 
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from babel.dates import format_date
 
-from flowrec import InputError, limits
-from tasks.inputs import reading
-from tests.sheets import by_id, read, sales, workbook
+from flowrec import InputError
+from tests.sheets import DAYS, HOURS, MONTHS, QUARTERS, TEXT, WEEKS, by_id, read, sales, spelt, workbook
 
-MONTHS, DAYS = sales(), sales("D", 30, "2023-12-20")
-WEEKS, QUARTERS, HOURS = sales("W-MON", 30, "2020-09-07"), sales("QS", 12), sales("h", 48)
 PIVOT = MONTHS.pivot(index=["region", "product"], columns="ds", values="y")
 WIDE = by_id(MONTHS).pivot(index="unique_id", columns="ds", values="y")
 LISTED = {"network": {"matrix": "matrix.csv"}}
-TEXT = MONTHS.to_csv(index=False)
-
-
-def spelt(rows, **columns):
-    """With its time in these columns, each a format or a function."""
-    made = {
-        name: rows.ds.dt.strftime(how) if isinstance(how, str) else rows.ds.map(how) for name, how in columns.items()
-    }
-    return rows.drop(columns="ds").assign(**made)
 
 
 def across(table, form="%b %Y"):
@@ -49,9 +27,10 @@ def quarter(form):
             (WEEKS, "W", {"ds": form})
             for form in ("%G%V", "%G-%V", "%V/%G", "%G.%V", "KW %V %G", "W%V-%g", "%G Week %V")
         ),
-        *((DAYS, "D", {"ds": form}) for form in ("%Y%j", "%Y-%j", "%d-%b-%y")),
+        *((DAYS, "D", {"ds": form}) for form in ("%Y%j", "%Y-%j", "%d-%b-%y", "%y%j", "1%y%j", "%y%m%d")),
         *((QUARTERS, "QS", {"ds": quarter(form)}) for form in ("{y}.{q}", "{y}{q}", "{y}-0{q}", "{q}Q{s}", "T{q} {y}")),
-        (MONTHS, "MS", {"ds": "%Y.%m"}),
+        *((MONTHS, "MS", {"ds": form}) for form in ("%Y.%m", "%m/%y", "%m%Y")),
+        (sales("D", 400), "D", {"ds": "%y-%m-%d"}),
         (sales(start="1949-01"), "MS", {"ds": "%b-%y"}),
         (MONTHS, "MS", {"Year": "%Y", "Month": "%-m"}),
         (MONTHS, "MS", {"Monat": "%B", "Jahr": "%Y"}),
@@ -110,6 +89,8 @@ def test_fiscal_quarters_need_their_start(columns, tmp_path):
         (spelt(MONTHS, ds=lambda time: time.year + time.month / 100), "MS", "October"),
         (spelt(MONTHS, ds="%Y0%m"), "MS", "fiscal period"),
         (spelt(HOURS, date="%F", slot="%H"), "h", "whole days.*history.time"),
+        (spelt(sales("W-MON", 70, "2024-01-01"), ds="%Y%V"), "W", "their ISO year"),
+        (spelt(sales("W-MON", 70), ds="%g%V"), 1, "they are weeks"),
         (spelt(WEEKS, ds="2021-W%V"), "W", "2021 has the weeks 1 to 52"),
     ],
 )
@@ -126,6 +107,8 @@ GROUPED = {
     "label on the first row": across(PIVOT).to_csv().replace("North,L", ",L").replace("South,L", ",L"),
     "pandas' two header rows": "y,ds,"
     + across(PIVOT).to_csv().split(",", 2)[2].replace("\n", "\nregion,product" + "," * 24 + "\n", 1),
+    "series across": PIVOT.T.to_csv(),
+    **{form: across(PIVOT, form).to_csv() for form in ("Sum of %b-%y", "qty_%Y%m", "%b-%y Act")},
     "years down": BY_YEAR.to_csv(),
     "dates on the first row": MONTHS.assign(ds=MONTHS.ds.mask(MONTHS.ds.duplicated())).to_csv(index=False),
     "pages": TEXT[: TEXT.index("2024")] + TEXT[: TEXT.index("2023")] + TEXT[TEXT.index("2024") :],
@@ -165,6 +148,10 @@ def test_steps_and_hours_across(tmp_path):
         (across(PIVOT).to_csv().replace("Mar 2023", "Mra 2023"), "header: 'Mra 2023' is not a date"),
         (across(PIVOT).to_csv().replace("Dec 2024", "Dec 2O24"), "header: 'Dec 2O24' is not a date"),
         (across(PIVOT).to_csv().replace("Jan 2023", "Jna 2023"), "header: 'Jna 2023' is not a date"),
+        (
+            across(pd.concat({"Actual": PIVOT, "Budget": PIVOT}, names=["x"])).to_csv(),
+            "'Budget', which would be summed",
+        ),
         (TEXT + "2025-01-01,Nor", "row 98: 2 cells"),
         (TEXT.replace("2023-03-01,South,Lamps", "2023-03-01,,Lamps"), "row 13: column 'region' is empty"),
         (TEXT.replace("2023-03-01,South,Lamps", "2023-03-01,South,"), "row 13: column 'product' is empty"),
@@ -243,71 +230,6 @@ def test_western_text_is_read_with_a_warning(tmp_path):
 def test_other_code_pages_are_not_guessed(word, codec, tmp_path):
     with pytest.raises(InputError, match="read.encoding"):
         read(tmp_path, TEXT.replace("South", word).encode(codec))
-
-
-def zipped(raw, names=("export/sales.csv", "__MACOSX/._sales.csv")):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name in names:
-            archive.writestr(name, raw)
-    return buffer.getvalue()
-
-
-def tarred(raw):
-    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w:gz") as archive:
-        member = tarfile.TarInfo("sales.csv")
-        member.size = len(raw)
-        archive.addfile(member, io.BytesIO(raw))
-    return buffer.getvalue()
-
-
-def zstd(raw):
-    return pa.compress(raw, "zstd", asbytes=True)
-
-
-@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zstd, zipped, tarred])
-def test_archives_are_read_and_held_to_the_limit(pack, tmp_path, monkeypatch):
-    assert read(tmp_path, pack(TEXT.encode())).equals(MONTHS)
-    with pytest.raises(InputError, match="damaged or incomplete"):
-        read(tmp_path, pack(TEXT.encode())[:-30])
-    monkeypatch.setattr(limits, "FILE_BYTES", 2000)
-    with pytest.raises(InputError, match="unpacked bytes.*over the limit"):
-        read(tmp_path, pack(TEXT.encode()))
-
-
-def test_a_large_file_is_refused_before_it_is_hashed(tmp_path, monkeypatch):
-    with pytest.raises(InputError, match="holds 'a.csv', 'b.csv'"):
-        read(tmp_path, zipped(TEXT, ["a.csv", "b.csv"]))
-    monkeypatch.setattr(limits, "FILE_BYTES", 2000)
-    monkeypatch.setattr(reading, "hashlib", None)
-    with pytest.raises(InputError, match="over the limit"):
-        read(tmp_path, TEXT)
-
-
-@pytest.mark.parametrize("by", [["region"], ["ds"], ["year", "month"], ["channel"]])
-def test_hive_partitions(by, tmp_path):
-    rows = pd.concat([MONTHS.assign(channel="web", y=3), MONTHS.assign(channel="shop", y=MONTHS.y - 3)])
-    rows = spelt(rows, year="%Y", month="%m") if "year" in by else spelt(rows, ds="%F")
-    rows.to_parquet(tmp_path / "sales", partition_cols=by, index=False, basename_template="part-{i}.parquet")
-    (tmp_path / "sales/_SUCCESS").touch()
-    assert read(tmp_path, file="sales").equals(MONTHS) and read(tmp_path, file="sales/**/*").equals(MONTHS)
-
-
-@pytest.mark.parametrize(
-    ("rows", "freq", "period"), [(MONTHS, "MS", "M"), (DAYS, "D", "D"), (WEEKS, "W", "W"), (HOURS, "h", "h")]
-)
-def test_parquet_periods(rows, freq, period, tmp_path):
-    assert read(tmp_path, rows.assign(ds=rows.ds.dt.to_period(period)).to_parquet(), freq=freq).equals(rows)
-
-
-@pytest.mark.parametrize(("zone", "stored"), [("Asia/Tokyo", "Asia/Tokyo"), ("America/Chicago", "UTC")])
-def test_parquet_from_a_warehouse(zone, stored, tmp_path):
-    rows = DAYS.assign(product=DAYS["product"].map({"Kettles": Decimal("100.000"), "Lamps": Decimal("7.500")}))
-    rows = rows.assign(region=rows.region.str.encode("utf-8"), ds=rows.ds.dt.tz_localize(stored).dt.tz_convert(None))
-    pq.write_table(pa.table(rows), tmp_path / "s", use_deprecated_int96_timestamps=True, store_schema=False)
-    found = read(tmp_path, file="s", freq="D", timezone=zone)
-    assert found.equals(DAYS) and {"region=North/product=100", "region=South/product=7.5"} < set(
-        found.history.unique_id
-    )
 
 
 def test_a_listed_series_that_holds_words_is_no_description(tmp_path):

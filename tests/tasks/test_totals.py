@@ -139,3 +139,18 @@ def test_a_last_row_of_sums(line, tmp_path):
 def test_a_year_that_is_not_the_sum_of_its_months_is_refused(tmp_path):
     with pytest.raises(InputError, match="row 98: '2023' spans several"):
         read(tmp_path, ROWS.to_csv(index=False) + "2023,North,Lamps,5000\n")
+
+
+@pytest.mark.parametrize(
+    ("rows", "freq", "form", "total"),
+    [
+        (sales("D", 21, "2023-01-02"), "D", "%F", "KW %V/%G"),
+        (sales("h", 72), "h", "%F %H:%M", "%F"),
+        (ROWS, "MS", "%F", "%Y-01-01"),
+        (ROWS, "MS", "%F", "%Y-12-31"),
+        (ROWS, "MS", "%Y%m", "%Y13"),
+    ],
+)
+def test_totals_that_are_dated_like_periods(rows, freq, form, total, tmp_path):
+    fine, coarse = (rows.assign(ds=rows.ds.dt.strftime(one)) for one in (form, total))
+    assert read(tmp_path, pd.concat([fine, sums(coarse, ["region", "product"])]), freq=freq).equals(rows)
