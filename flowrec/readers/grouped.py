@@ -44,10 +44,9 @@ def grouped(table: Table, levels: Sequence[Sequence[str]]) -> tuple[Table, Hiera
 
 def _unmarked(table: Table, keys: pd.DataFrame) -> pd.DataFrame:
     """With an empty label wherever a row sums over a column."""
-    blank = (keys == "").any(axis=None)
     doubtful = keys.map(lambda label: label.lower() in DOUBTFUL)
     marks = keys.map(lambda label: label.lower() in SUMMED or (only_summary(label) and says_total(label)))
-    keys = keys.mask(marks | (doubtful & (not blank and doubtful.all(axis=1).any())), "")
+    keys = keys.mask(marks | (doubtful & doubtful.all(axis=1).any()), "")
     for name, labels in keys.items():
         known = set(labels)
         totals = {

@@ -8,7 +8,6 @@ import numpy as np
 from flowrec.arrays import Floats, Mask
 from tasks.models.effects.staging import read_effects
 from tasks.models.planning import Plan
-from tasks.models.registry import dependence_of
 from tasks.store.arrays import read_arrays
 from tasks.store.files import CacheLost, cache_reading
 
@@ -60,7 +59,7 @@ def read_base(plan: Plan, name: str, cutoff: int) -> Base:
             effects.moved(values, one) for one in (effects.holidays, effects.holidays + effects.regressors)
         )
         base = replace(base, values=driven, holidays=marked - values, regressors=driven - marked)
-    return _switched_off(plan, cutoff, base) if model.adjust or dependence_of(model).known else base
+    return _switched_off(plan, cutoff, base) if name in plan.informed else base
 
 
 def _switched_off(plan: Plan, cutoff: int, base: Base) -> Base:

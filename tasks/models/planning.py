@@ -48,6 +48,7 @@ class Plan:
     weights: dict[int, dict[str, float]] = field(default_factory=dict)  # by cutoff: the blend's
     warnings: list[str] = field(default_factory=list)
     course: Course | None = None
+    informed: list[str] = field(default_factory=list)  # the models that know the regressors; asking would load torch
 
     @property
     def candidates(self) -> list[str]:
@@ -76,6 +77,7 @@ def plan(run: Run, workers: int) -> Plan:
     specs = [registry.spec(config, name) for name in config.models]
     timeline = read_timeline(store).known_at(run.cutoff)
     planned = Plan(run, {spec.name: (spec, model_key(spec)) for spec in specs}, [], [], fingerprint(run), timeline.key)
+    planned.informed.extend(spec.name for spec in specs if spec.adjust or dependence_of(spec).known)
     store.write_json(f"{run.inputs.work}/needs.json", {"snapshot": run.inputs.snapshot, "caches": planned.caches})
     history, given = read_history(store, run.inputs.snapshot), run.inputs.given()
     edges = run.inputs.costs()
