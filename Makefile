@@ -26,7 +26,7 @@ test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(READY)
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.solvers $(if $(DATA),--data $(DATA))

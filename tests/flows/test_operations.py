@@ -22,7 +22,7 @@ from tests.hooks import webhook
 from tests.processes import alive, answers, descendants, flowrec, free_port, start, stop, until
 from tests.projects import LAST, Project, close, history, override
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("stack")]
 
 DLINEAR = {"DLinear": {"max_steps": 5, "windows_batch_size": 16}}
 RANGE = ("--start", "2024-02-05", "--end", "2024-02-09", "--every", "2")
