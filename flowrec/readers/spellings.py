@@ -8,7 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 # Each is a pattern and what replaces it. The first undoes how bytes are printed.
-SLIPS = [(r"^b'(.*)'$", r"\1"), (r"[\s\pZ\p{Cf}]+|^'", ""), (r"(\d)[.,]0+$", r"\1"), (r"(^|[^\d.,])0+(\d)", r"\1\2")]
+SLIPS = [
+    (r"^b'(.*)'$", r"\1"),
+    (r"[\s\pZ\p{Cf}]+|^'|\.$", ""),
+    (r"(\d)[.,]0+$", r"\1"),
+    (r"(^|[^\d.,])0+(\d)", r"\1\2"),
+]
 
 
 def cores(labels: Iterable[str]) -> np.ndarray:

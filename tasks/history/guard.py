@@ -70,6 +70,8 @@ class Course:
 
     def of_forecast(self, config: Config, forecast: Floats, plain: Floats) -> list[str]:
         """Both are the bottom series' sum at each step."""
+        if abs(forecast.mean() - self.totals[0][-1]) < 0.15 * self.totals[0][-1]:  # it goes on from the newest period
+            return []
         whole = (np.append(past, ahead) for past, ahead in zip(self.totals, (forecast, plain), strict=True))
         found = [_departure(one, len(forecast), self.cycle, config.guard.factor) for one in whole]
         if not (found[0] and found[1]) or self.holidays[-len(forecast) :].all():

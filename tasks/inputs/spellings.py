@@ -13,7 +13,7 @@ from tasks.inputs.reading import Reading
 
 
 def settle_spellings(found: Reading, layers: list[Cells]) -> None:
-    """The layers are the stored history and the files, oldest first. The spelling that came first stays."""
+    """The layers are the stored history and the files. The commonest spelling of the oldest of them stays."""
     mode, merged, apart = found.config.history.spellings, [], []
     for column in found.config.network.keys if mode != "keep" else ():
         for group in look_alikes(np.concatenate([layer.keys[column].unique() for layer in layers])):
@@ -23,7 +23,7 @@ def settle_spellings(found: Reading, layers: list[Cells]) -> None:
                 for label in group
                 if len(own := _flow(layer, column, label))
             ]
-            starts = {label: (label.startswith("b'"), k, own.index[0]) for k, label, own in flows[::-1]}
+            starts = {label: (label.startswith("b'"), k, -len(own), own.index[0]) for k, label, own in flows[::-1]}
             group.sort(key=lambda label: starts.get(label, (True, len(layers), 0)))
             if mode is None and any(_side_by_side(*pair) for pair in combinations(flows, 2)):
                 apart.append(group)
