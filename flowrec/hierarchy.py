@@ -1,6 +1,7 @@
 """Classic hierarchies, from a summing matrix or from grouping columns."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,9 @@ def group(frame: pd.DataFrame, levels: Sequence[Sequence[str]]) -> tuple[Hierarc
     for level, codes in groupings:
         members = keys[level].to_numpy()[np.unique(codes, return_index=True)[1]]
         rows.append(len(ids) + codes[bottom])
-        ids += ["/".join(f"{c}={value}" for c, value in zip(level, member, strict=True)) for member in members]
+        ids += reduce(
+            lambda one, other: one + "/" + other, (f"{c}=" + own for c, own in zip(level, members.T, strict=True))
+        ).tolist()
         names += ["/".join(level)] * len(members)
     entries = np.concatenate(rows[:-1]), np.tile(np.arange(len(bottom)), len(groupings))
     A = sparse.csr_matrix((np.ones(len(entries[0])), entries), shape=(len(ids) - len(bottom), len(bottom)))

@@ -85,6 +85,8 @@ def sums(value: Floats, first: np.ndarray) -> Floats:
 def arrange(series: Ints, period: Ints, count: int) -> tuple[Ints, np.ndarray]:
     """The stable order by period and series, and whether each cell in it is the first of its pair."""
     place = (period - period.min()) * count + series
+    if (place[1:] > place[:-1]).all():
+        return np.arange(len(place)), np.ones(len(place), dtype=bool)
     order = np.argsort(place, kind="stable")
     place = place[order]
     return order, np.concatenate([[True], place[1:] != place[:-1]])

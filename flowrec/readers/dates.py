@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -20,6 +21,7 @@ CLOCK = re.compile(
     r"(?:[t\s,]+|\s+at\s+)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]\.?m\.?)?"
     r"\s*(z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?$"
 )
+ISO = re.compile(r"[12]\d{3}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", re.ASCII)
 EPOCH, SPREADSHEET_EPOCH = datetime(1970, 1, 1), datetime(1899, 12, 30)
 
 
@@ -39,6 +41,9 @@ class Stamps:
 
 
 def parse_stamps(texts: Sequence[str], order: str | None, key: str) -> Stamps:
+    if all(map(ISO.fullmatch, texts)):
+        with suppress(ValueError):
+            return Stamps(np.array(texts, "datetime64[s]").astype(np.int64), np.full(len(texts), np.nan))
     readings = {one: [_parse(text, one) for text in texts] for one in ([order] if order else ORDERS)}
     whole = [one for one, found in readings.items() if None not in found]
     if not whole:

@@ -27,6 +27,7 @@ from flowrec.readers.workbook import from_workbook
 # Our CSV puts an apostrophe before text that a spreadsheet would run as a formula.
 GUARDED = re.compile(r"'+[=+\-@]")
 UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__")
+CLEAN = r"^[!-&(-~]([ -~]*[!-~])?$"  # ASCII, with no space around it and no apostrophe in front
 PARTITION = re.compile(r"(\w+)=(.*)")
 
 
@@ -113,9 +114,13 @@ class Table:
             raise InputError(f"{self.name}: column {self.header[column]!r} holds {array.type}, not text")
         encoded = pc.dictionary_encode(array, null_encoding="encode").combine_chunks()
         guarded = self.delimiter is not None
-        texts = [_clean(_text(value), guarded) for value in encoded.dictionary.to_pylist()]
-        merged, labels = pd.factorize(np.array(texts, dtype=object))
-        codes, names = merged.astype(np.int32)[encoded.indices.to_numpy()], labels.tolist()
+        codes, names = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+        if (
+            not is_text(array)
+            or not pc.all(pc.match_substring_regex(encoded.dictionary, CLEAN), skip_nulls=False).as_py()
+        ):
+            merged, labels = pd.factorize(np.array([_clean(_text(value), guarded) for value in names], dtype=object))
+            codes, names = merged.astype(np.int32)[codes], labels.tolist()
         if required and "" in names:
             self.refuse(codes == names.index(""), f"column {self.header[column] or column + 1!r} is empty")
         return codes, names

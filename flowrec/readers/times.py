@@ -127,7 +127,7 @@ def label_periods(
         texts = texts if all(text.endswith("00:00:00") for text in texts) else [f"{text}Z" for text in texts]
     first, second, calendar, stamps = to_periods(texts, calendar, table.options, roll_up)
     periods = first[codes]
-    if len(twice := np.flatnonzero((first != second)[codes])):
+    if (first != second).any() and len(twice := np.flatnonzero((first != second)[codes])):
         pairs = pd.Series(twice).groupby([codes[twice], np.zeros(len(twice)) if series is None else series[twice]])
         if series is None or (pairs.transform("size") != 2).any():
             cause = f"happens twice in `timezone` {calendar.timezone}; give one row for each, or add the UTC offset"
@@ -135,7 +135,7 @@ def label_periods(
         later = twice[pairs.cumcount().to_numpy() == 1]
         periods[later] = second[codes[later]]
     order = f" ({stamps.order})" if stamps.order else ""
-    span = np.array([periods.min(), periods.max()])
+    span = np.array([first.min(), second.max()])
     table.note(f"times {' to '.join(map(calendar.text, calendar.periods(span) if roll_up else span))}{order}")
     return periods, calendar
 

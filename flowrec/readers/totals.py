@@ -38,13 +38,26 @@ class Probe:
 
     def agree(self, rows: Ints, sums: Floats) -> Mask:
         """Roughly, in most of the periods that a series has."""
-        own, told = self.values[rows], self.told[rows] & ((self.values[rows] != 0) | (sums != 0))
+        found = self.wanted[rows] & self.near(rows, sums.sum(axis=1))
+        rows, sums = rows[found], sums[found]
+        own = self.values[rows]
+        size, told = np.abs(own), self.told[rows] & ((own != 0) | (sums != 0))
         near = np.abs(own - sums) <= np.where(
-            self.named[rows, None], 0.15 * np.abs(own), np.minimum(0.05 * np.abs(own), 3 + 1e-6 * np.abs(own))
+            self.named[rows, None], 0.15 * size, np.minimum(0.05 * size, 3 + 1e-6 * size)
         )
-        return self.wanted[rows] & own.any(axis=1) & ((near & told).sum(axis=1) >= 0.7 * told.sum(axis=1))
+        found[found] = own.any(axis=1) & ((near & told).sum(axis=1) >= 0.7 * told.sum(axis=1))
+        return found
 
-    @property
+    def near(self, rows: Ints, sums: Floats) -> Mask:
+        """A quick look at the sums over all these periods, for the series that have them all."""
+        own, size, whole = (one[rows] for one in self.summary)
+        return np.asarray((size > 0) & (~whole | (np.abs(own - sums) <= 0.5 * size)))
+
+    @cached_property
+    def summary(self) -> tuple[Floats, Floats, Mask]:
+        return self.values.sum(axis=1), np.abs(self.values).sum(axis=1), np.asarray(self.told.all(axis=1))
+
+    @cached_property
     def marks(self) -> Floats:
         """One number for each series, which adds up as they do."""
         return np.asarray(self.values @ np.random.default_rng(0).uniform(1, 2, self.values.shape[1]))
@@ -80,7 +93,7 @@ def find_totals(cells: Cells, order: Ints, wanted: Mask, free: Mask, sums: spars
 
 
 def _saying_total(labels: pd.Index) -> Mask:
-    return np.array([not label or says_total(label) for label in labels])
+    return np.array([not label or says_total(label) for label in labels.tolist()])
 
 
 def _groupings(columns: list[Ints]) -> Iterator[Ints]:
@@ -127,6 +140,8 @@ def _members(groups: Ints, free: Mask) -> sparse.csr_matrix:
 def _rest_of_its_group(probe: Probe, groups: Ints) -> Proposals:
     """`North, Total` beside `North, Kettles` and `North, Lamps`."""
     members, rows = _members(groups, probe.free), np.flatnonzero(probe.wanted)
+    totals = probe.summary[0]
+    rows = rows[probe.near(rows, (members @ totals)[groups[rows]] - (totals * probe.free)[rows])]
     rest = (members @ probe.values)[groups[rows]] - probe.values[rows] * probe.free[rows, None]
     for row in rows[probe.agree(rows, rest) & (probe.named[rows] | (np.diff(members.indptr)[groups[rows]] > 2))]:
         yield row, np.setdiff1d(members[groups[row]].indices, row)
@@ -147,6 +162,8 @@ def _another_sum(probe: Probe, members: sparse.csr_matrix) -> Proposals:
         if not sums.shape[0] or not len(own):
             continue
         best = _nearest(sums @ marks, marks[own])
+        near = probe.near(own, (sums @ probe.summary[0])[best])
+        own, best = own[near], best[near]
         fits = probe.agree(own, (sums @ probe.values)[best])
         for row, group in zip(own[fits], best[fits], strict=True):
             if row not in (parts := sums[group].indices):

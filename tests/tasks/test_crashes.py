@@ -63,7 +63,8 @@ def starts(tmp_path_factory):
 def copy_of(start, folder, system=None):
     project = opened(Path(shutil.copytree(start, folder / uuid.uuid4().hex)))
     if system:
-        root = f"bucket/{project.folder.name}"
+        system.mkdir(project.folder.name)  # moto's listings slow down as a bucket grows
+        root = f"{project.folder.name}/store"
         system.pipe(
             {f"{root}/{path.relative_to(project.folder / 'store')}": raw for path, raw in project.files().items()}
         )
