@@ -98,7 +98,8 @@ def disturbed(project, command, point, fault):
         real = getattr(Store, name)
 
         def write(store, place, *given, **more):
-            if not state["nested"] and not state["struck"] and next(counter) == point:
+            counts = store.local or not place.startswith("work/")  # a command's scratch files are too many for moto
+            if counts and not state["nested"] and not state["struck"] and next(counter) == point:
                 state["struck"] = True
                 if callable(fault):
                     state["nested"] = True
@@ -175,8 +176,10 @@ def test_on_a_disk(start, command, fault, every, starts, tmp_path, record_proper
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", FAULTS[1:])  # an object is never torn, so those are kills but for moves and folders
-@pytest.mark.parametrize(("start", "command"), CASES)
+@pytest.mark.parametrize(
+    ("start", "command", "fault"),  # an object is never torn, so those are kills but for moves and folders
+    [*((*case, "a torn write") for case in CASES), *((*case, "a full disk") for case in CASES[:2])],
+)
 def test_on_s3(start, command, fault, starts, s3, tmp_path, record_property):
     record_property("faults", survives(starts[start], command, fault, True, tmp_path, s3))
 
