@@ -19,6 +19,7 @@ GRID = (np.arange(400) + 0.5) / 400
 PULL = 100  # towards the usual θ
 FEW = 30  # independent errors, which count as much as the usual shape
 WIDENING = 1.5
+WILDEST = 50  # times the expected error. A dormant series that wakes errs by millions of times that
 MOST_CELLS = 200_000  # that θ is fitted on
 
 
@@ -155,7 +156,7 @@ def _shapes(scores: list[Floats], classes: list[Ints]) -> Floats:
 
 def _mixed(scores: list[Floats], usual: Floats) -> tuple[Floats, float]:
     """Their quantiles, mixed with the usual ones by how many independent errors they are worth; and that number."""
-    known = [one[~np.isnan(one)] for one in scores]
+    known = [np.minimum(one[~np.isnan(one)], WILDEST) for one in scores]
     values = np.concatenate(known)
     if not len(values):
         return usual, float(FEW)

@@ -106,3 +106,10 @@ def test_a_series_with_no_residuals_is_not_certain():
     residuals = {name: np.random.default_rng(k).normal(size=300) for k, name in enumerate(["total", "a"])}
     samples = reconcile(TREE, [10, 5, 5], weights=[0, 1, 1], residuals=residuals, levels=[80]).samples
     assert samples[1:].std(axis=(1, 2)) == pytest.approx([1, 1], abs=0.15)
+
+
+def test_dormant_series_that_wake_do_not_blow_up_the_tails_of_the_others():
+    rng, dormant = np.random.default_rng(0), np.arange(200) < 20
+    outlook = Outlook(np.outer(~dormant, [10.0] * 3), np.where(dormant, 1e-8, 1.0), np.where(dormant, 1e-8, 10.0))
+    spread = calibrate(outlook, [Window(outlook, rng.normal(size=(200, 3)), np.arange(200)) for _ in range(3)])
+    assert (spread.scale[:, 0] * spread.quantiles(np.array([0.995]))[:, 0]).max() < 1000
