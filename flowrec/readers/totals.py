@@ -229,14 +229,16 @@ class _Judge:
         exact = miss <= 1e-6 * size
         rounded = exact | ((miss <= slack) & (size.mean() > 10 * slack))
         # How unlikely, in bits, it is that so many values agree by chance.
-        bits = max(np.log2(1 + moves[exact] / unit).sum(), np.log2((moves[rounded] / (3 * slack)).clip(1)).sum())
+        grain = max(unit, _pack(own.data))
+        chances = 1 + moves[exact] / grain, (moves[rounded] * unit / (3 * slack * grain)).clip(1)
+        bits = max(np.log2(one).sum() for one in chances)
         clear = bits >= 10 + 2 * np.log2(len(self.cells.keys))
-        if clear and rounded.all() and _vary_apart(block, unit):
+        if clear and rounded.all() and _vary_apart(block, grain):
             return "proven"
         if not named:
             if not clear or rounded.mean() < 0.7:
                 return ""
-            return "doubtful" if _vary_apart(block, unit) else "lockstep" * bool(exact.all())
+            return "doubtful" if _vary_apart(block, grain) else "lockstep" * bool(exact.all())
         if rounded.all():
             worded = exact.all() and any(map(says_total, self.cells.keys.iloc[row]))
             needed = 4 if several and (worded or not sought) else 16
@@ -250,6 +252,14 @@ def _unit(values: Floats) -> float:
     """What they were rounded to."""
     fitting = (unit for unit in (1, 0.1, 0.01, 0.001) if np.allclose(values / unit, (values / unit).round(), 0, 1e-6))
     return next(fitting, 1e-6 * float(np.abs(values).max()))
+
+
+def _pack(values: Floats) -> float:
+    """What they are all multiples of, as revenue is of a price; 0 if they are too few to tell."""
+    gaps = np.diff(np.unique(np.append(values, 0)))
+    if len(values) < PROBED or not len(gaps := gaps[gaps > 1e-6 * np.abs(values).max()]):
+        return 0.0
+    return float(gaps.min()) * np.allclose(values / gaps.min(), (values / gaps.min()).round(), 0, 1e-3)
 
 
 def _vary_apart(block: sparse.csr_matrix, unit: float) -> bool:

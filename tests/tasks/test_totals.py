@@ -1,5 +1,7 @@
 """Totals among the series and the times count once, and nothing else is taken for one."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -154,3 +156,11 @@ def test_a_year_that_is_not_the_sum_of_its_months_is_refused(tmp_path):
 def test_totals_that_are_dated_like_periods(rows, freq, form, total, tmp_path):
     fine, coarse = (rows.assign(ds=rows.ds.dt.strftime(one)) for one in (form, total))
     assert read(tmp_path, pd.concat([fine, sums(coarse, ["region", "product"])]), freq=freq).equals(rows)
+
+
+def test_counts_times_a_price_are_judged_as_the_counts_are(tmp_path):
+    flights = pd.read_csv(Path(__file__).parents[2] / "configs/example/departures.csv.gz")
+    own = flights[(flights.origin == "JFK") & (flights.carrier == "VX")]  # on most days LAX has as many as the rest
+    rows = pd.DataFrame({"region": "JFK", "product": own.dest, "ds": own.ds, "y": own.y * 1.63696})
+    found = read(tmp_path, rows, freq="D")
+    assert "left out" not in found.report and not found.warnings
