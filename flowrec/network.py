@@ -12,7 +12,7 @@ from scipy import sparse
 from flowrec import limits
 from flowrec.arrays import Ints, Mask
 from flowrec.errors import InputError, some
-from flowrec.solvers.constraints import Hints
+from flowrec.solvers.equations import Hints
 from flowrec.structure import Structure
 
 Edge = tuple[str, str]

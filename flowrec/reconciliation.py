@@ -28,7 +28,7 @@ class Result:
     values: Any  # in the form of `base`
     status: Status  # the worst over all horizons and models
     objective: float  # Σ weight · loss, over all horizons and models
-    incoherence: float  # the largest violation of a constraint
+    incoherence: float  # the most by which an aggregate differs from the sum of its parts
     iterations: int  # the most that one horizon took
     seconds: float
     gap: float  # by how much `objective` may exceed the optimum
@@ -71,7 +71,7 @@ def reconcile(
         lower, upper: a number, one per series, or one per series and horizon; ±inf for none.
         fixed: ids of the series that must keep their base forecast.
         solver: "auto", "projection" (ℓ2 only) or "flow" (Clarabel).
-        epsilon: for ℓ2, stop once every constraint holds within this much.
+        epsilon: for ℓ2, stop once every aggregate is within this much of the sum of its parts.
         time_limit: seconds for the whole of a mixed-integer search ("l0" and `Steps`).
         samples: sample paths of the base forecast, series × horizon × sample in `ids` order (for a frame with
             several models, a mapping by model); or how many to draw from `residuals` (200).
@@ -104,7 +104,7 @@ def reconcile(
         if engine is None or (isinstance(weights, str) and weights in FROM_RESIDUALS):
             weighting = arguments.ensure_weights(structure, weights, residuals, model, table)
             options = (loss, solver == "flow", epsilon, time_limit / horizon / len(tables))
-            engine = Solver(structure._constraints, weighting.weights, weighting.factors, *options)
+            engine = Solver(structure._equations, weighting.weights, weighting.factors, *options)
         steps = [f"step {step + 1}" for step in range(horizon)] if times is None else [f"{t} ({model})" for t in times]
         bounds = arguments.pin(structure, fixed, table, low, high)
         solutions[model] = solve(structure, engine, table, *bounds, steps)

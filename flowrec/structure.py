@@ -12,7 +12,7 @@ from scipy import sparse
 from flowrec import limits
 from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError, some
-from flowrec.solvers.constraints import Constraints, Hints
+from flowrec.solvers.equations import Equations, Hints
 
 
 class Structure:
@@ -30,7 +30,7 @@ class Structure:
             twice = self._index[self._index.duplicated()].unique()
             raise InputError(f"different series would share the id {some(twice)}; rename one of them")
         self._levels = np.asarray(levels, dtype=object)
-        self._constraints = Constraints(sparse.csr_matrix(A, dtype=float), hints)
+        self._equations = Equations(sparse.csr_matrix(A, dtype=float), hints)
 
     @cached_property
     def ids(self) -> list[str]:
@@ -51,7 +51,7 @@ class Structure:
     @property
     def A(self) -> sparse.csr_matrix:
         """Aggregates × bottom series."""
-        return self._constraints.A
+        return self._equations.A
 
     @cached_property
     def S(self) -> sparse.csr_matrix:
@@ -97,7 +97,7 @@ class Structure:
 
     def incoherence(self, values: Floats) -> float:
         """The largest difference between an aggregate and the sum of its parts."""
-        return float(np.abs(self._constraints.residual(np.asarray(values, dtype=float))).max(initial=0.0))
+        return float(np.abs(self._equations.residual(np.asarray(values, dtype=float))).max(initial=0.0))
 
 
 def id_index(structure: Structure) -> pd.Index:
@@ -105,13 +105,13 @@ def id_index(structure: Structure) -> pd.Index:
     return structure._index
 
 
-def equations(structure: Structure) -> Constraints:
+def equations(structure: Structure) -> Equations:
     """What a solver needs of the structure."""
-    return structure._constraints
+    return structure._equations
 
 
 def unfactored(structure: Structure) -> Structure:
     """A copy that has kept no ordering or factor from earlier solves."""
     fresh = copy.copy(structure)
-    fresh._constraints = copy.copy(structure._constraints)
+    fresh._equations = copy.copy(structure._equations)
     return fresh

@@ -14,7 +14,7 @@ def duality_gap(problem: Problem, x: Floats, multipliers: Floats) -> float:
     For every μ and feasible z, Σ w f(z) = Σ [w f(z) + g z] + constant with g = Cᵀμ, and the sum splits by
     series. The limited reach keeps the bound finite for linear losses; convexity extends it further out.
     """
-    g, w, loss = problem.constraints.spread(multipliers), problem.weights, problem.loss
+    g, w, loss = problem.equations.spread(multipliers), problem.weights, problem.loss
     reach = max(problem.scale, np.abs(x).max())
     low, high = problem.clip(x - reach), problem.clip(x + reach)
 

@@ -82,7 +82,7 @@ def solve(problem: Problem, start: Floats) -> Answer:
     if problem.loss == L2:  # so that the objective is near 1, whatever the spread of the weights
         weight = float(problem.weights @ (problem.clip(start) / size) ** 2) or weight
     form = build(problem, problem.weights / weight, size)
-    adjust, C = sparse.csr_matrix(form.adjust), problem.constraints
+    adjust, C = sparse.csr_matrix(form.adjust), problem.equations
     fixed = problem.lower == problem.upper
     # Bounds far out of reach only harm the interior point method's scaling; the certificate covers them.
     low, high = (problem.lower > -1e7 * size) & ~fixed, (problem.upper < 1e7 * size) & ~fixed

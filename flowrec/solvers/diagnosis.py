@@ -13,10 +13,10 @@ from flowrec.solvers.problem import COHERENT, Problem
 def conflict(problem: Problem) -> Ints:
     """Series whose bounds cannot all hold, aggregates first; empty if the bounds can be met.
 
-    The constraints are allowed to break at a cost. If some must, their multipliers are a proof of
+    The equations are allowed to break at a cost. If some must, their multipliers are a proof of
     infeasibility (Farkas), and the series in that proof are the conflict.
     """
-    C = problem.constraints
+    C = problem.equations
     slack, target = C.fold, problem.target
     low = np.concatenate([problem.lower / problem.scale, np.zeros(2 * C.m)])
     high = np.concatenate([problem.upper / problem.scale, np.full(2 * C.m, np.inf)])

@@ -8,7 +8,7 @@ import numpy as np
 from flowrec.arrays import Floats, Ints
 from flowrec.losses import L0, L2, Loss, Smooth, Steps
 from flowrec.solvers import conic, diagnosis, linear, nonconvex, smooth
-from flowrec.solvers.constraints import Constraints
+from flowrec.solvers.equations import Equations
 from flowrec.solvers.gram import conjugate_gradients
 from flowrec.solvers.kernels import largest
 from flowrec.solvers.problem import COHERENT, Answer, Problem, Status
@@ -40,7 +40,7 @@ class Solution:
 class Solver:
     """One structure, loss and weighting. Keep it to keep its factorisation."""
 
-    constraints: Constraints
+    equations: Equations
     weights: Floats
     factors: Floats | None = None
     loss: Loss = L2
@@ -51,7 +51,7 @@ class Solver:
 
     def solve(self, base: Floats, lower: Floats, upper: Floats) -> Solution:
         """`base` has NaN for a missing forecast. A bound has one column, or as many as `base`."""
-        with serial_blas((self.factors is None or small(self.factors)) and self.constraints.dense_order < 2_500):
+        with serial_blas((self.factors is None or small(self.factors)) and self.equations.dense_order < 2_500):
             return self._by_pattern(base, lower, upper)
 
     def _by_pattern(self, base: Floats, lower: Floats, upper: Floats) -> Solution:
@@ -73,7 +73,7 @@ class Solver:
 
     def _incomplete(self, base: Floats, lower: Floats, upper: Floats) -> Solution:
         """Columns that miss the same series. Those lose their weight; unbounded aggregates among them go."""
-        C, missing = self.constraints, np.isnan(base[:, 0])
+        C, missing = self.equations, np.isnan(base[:, 0])
         weights = np.where(missing, 0.0, self.weights)
         free = diagnosis.undetermined(C.A, (weights > 0) | (lower == upper).all(axis=1))
         if missing[free].any():
@@ -88,7 +88,7 @@ class Solver:
         if key not in self._variants:
             factors = None if self.factors is None else (self.factors * ~missing[:, None])[kept]
             self._variants.clear()
-            self._variants[key] = replace(self, constraints=C.only(kept[: C.m]), weights=weights[kept], factors=factors)
+            self._variants[key] = replace(self, equations=C.only(kept[: C.m]), weights=weights[kept], factors=factors)
         try:
             part = self._variants[key]._complete(base[kept], lower[kept], upper[kept])
         except Unsolvable as error:
@@ -101,7 +101,7 @@ class Solver:
 
     def _binding(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The bounds less those on aggregates that the bottom series' own bounds imply."""
-        A, m = self.constraints.A, self.constraints.m
+        A, m = self.equations.A, self.equations.m
         if not (np.isfinite(lower[:m]).any() or np.isfinite(upper[:m]).any()) or A.data.min() < 0:
             return lower, upper
         least, most = A @ lower[m:], A @ upper[m:]
@@ -117,13 +117,13 @@ class Solver:
     def _projector(self) -> Projector:
         counted = self.weights > 0
         if counted.all():
-            return Projector(self.constraints, 1 / self.weights, self.factors)
+            return Projector(self.equations, 1 / self.weights, self.factors)
         # A series without weight gets a small one, and `Projector.recentred` removes its pull.
         least = self.weights[counted].min() if counted.any() else 1.0
-        return Projector(self.constraints, 1 / np.where(counted, self.weights, least / 1e4), self.factors)
+        return Projector(self.equations, 1 / np.where(counted, self.weights, least / 1e4), self.factors)
 
     def _complete(self, base: Floats, lower: Floats, upper: Floats) -> Solution:
-        C, width = self.constraints, base.shape[1]
+        C, width = self.equations, base.shape[1]
         low, high = self._binding(lower, upper)
         offset = C.residual(base)
         magnitude = np.maximum(largest(base), largest(offset))
@@ -169,7 +169,7 @@ class Solver:
 
     def _start(self, offset: Floats, magnitude: Floats, epsilon: float) -> tuple[Floats, Floats, Floats, int]:
         """The unbounded ℓ2 solution; within ε it needs no factorisation."""
-        C, projector = self.constraints, self._projector
+        C, projector = self.equations, self._projector
         if epsilon:
             diagonals = np.split(projector.variance, [C.m])
             multipliers, steps = conjugate_gradients(C.A, diagonals[0], diagonals[1], offset, 0.99 * epsilon, 1000)
@@ -181,10 +181,10 @@ class Solver:
 
     def _sum_up(self, values: Floats, bounds: tuple[Floats, Floats] | None, epsilon: float) -> Floats:
         """Makes the bounds exact and, unless relaxed, the aggregates sums. Returns C y."""
-        m = self.constraints.m
+        m = self.equations.m
         if bounds:
             np.clip(values[m:], bounds[0][m:], bounds[1][m:], out=values[m:])
-        sums = self.constraints.sums(values[m:])
+        sums = self.equations.sums(values[m:])
         if not epsilon:
             values[:m] = np.clip(sums, bounds[0][:m], bounds[1][:m]) if bounds else sums
         return np.subtract(values[:m], sums, out=sums)

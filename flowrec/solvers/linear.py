@@ -32,7 +32,7 @@ def split_bounds(problem: Problem) -> tuple[Floats, Floats]:
 
 def cheapest(problem: Problem, under: Floats, over: Floats) -> tuple[Floats, Floats, int] | None:
     """The adjustments at these costs per unit, their multipliers and the steps taken; None if infeasible."""
-    C, cost = problem.constraints.matrix, np.concatenate([over, under])
+    C, cost = problem.equations.matrix, np.concatenate([over, under])
     unit = float(np.median(cost[cost > 0])) if cost.any() else 1.0
     target = problem.target
     model = programme(sparse.hstack([C, -C]), cost / unit, split_bounds(problem), (target, target))
@@ -42,7 +42,7 @@ def cheapest(problem: Problem, under: Floats, over: Floats) -> tuple[Floats, Flo
         return None
     solution = model.getSolution()
     rise, fall = np.split(np.array(solution.col_value), 2)
-    multipliers = -unit * (problem.constraints.fold.T @ np.array(solution.row_dual))
+    multipliers = -unit * (problem.equations.fold.T @ np.array(solution.row_dual))
     return (rise - fall) * problem.scale, multipliers, model.getInfo().simplex_iteration_count
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.solvers.constraints import Constraints
+from flowrec.solvers.equations import Equations
 from flowrec.solvers.nested import Solve
 from flowrec.solvers.problem import Problem
 
@@ -42,7 +42,7 @@ def ascend(
 
     `solve` is the factor of any similar Hessian, if there is one to reuse.
     """
-    C = problem.constraints
+    C = problem.equations
     tolerance = max(tolerance, 1e-13 * problem.scale, problem.rounding / 10)
     acceptable = max(tolerance, 1e-9 * problem.scale, problem.rounding)
     g = C.spread(multipliers)
@@ -71,7 +71,7 @@ def ascend(
     return Ascent(x, yields, multipliers, step, bool(size <= acceptable))
 
 
-def _reuse(C: Constraints, solve: Solve, diagonal: Floats, residual: Floats) -> Floats | None:
+def _reuse(C: Equations, solve: Solve, diagonal: Floats, residual: Floats) -> Floats | None:
     """The Newton direction by conjugate gradients on an older factor; None if that is too far off."""
     direction, heading, previous, first = np.zeros(C.m), np.zeros(C.m), 1.0, 0.0
     for step in range(C.dense_order // 150 + 10):

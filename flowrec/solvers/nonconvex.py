@@ -17,7 +17,7 @@ REACH = 2.0
 
 def solve_integer(problem: Problem, seconds: float) -> Answer:
     """Each series buys whole units of room to move. The ℓ1 solution is the first incumbent."""
-    w, n, C = problem.weights, len(problem.weights), problem.constraints.matrix
+    w, n, C = problem.weights, len(problem.weights), problem.equations.matrix
     first = cheapest(problem, w, w)
     if first is None:
         return unsolved(problem)

@@ -8,9 +8,9 @@ import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.losses import Loss
-from flowrec.solvers.constraints import Constraints
+from flowrec.solvers.equations import Equations
 
-# A constraint holds when it is off by less than this share of the largest value.
+# An equation holds when it is off by less than this share of the largest value.
 COHERENT = 1e-10
 
 
@@ -31,7 +31,7 @@ class Problem:
     With `factors` U the loss is ℓ2 with covariance diag(1 / weights) + U Uᵀ.
     """
 
-    constraints: Constraints
+    equations: Equations
     loss: Loss
     weights: Floats
     offset: Floats
@@ -51,11 +51,11 @@ class Problem:
 
     @property
     def target(self) -> Floats:
-        """The right-hand side that goes with `constraints.matrix`, in units of `scale`."""
-        return self.constraints.fold @ -self.offset / self.scale
+        """The right-hand side that goes with `equations.matrix`, in units of `scale`."""
+        return self.equations.fold @ -self.offset / self.scale
 
     def residual(self, x: Floats) -> Floats:
-        return self.constraints.residual(x) + self.offset
+        return self.equations.residual(x) + self.offset
 
     def clip(self, x: Floats) -> Floats:
         return np.minimum(np.maximum(x, self.lower), self.upper)
@@ -63,7 +63,7 @@ class Problem:
     def settle(self, x: Floats) -> Floats:
         """x with the aggregates summed afresh, and all within bounds."""
         x = self.clip(x)
-        x[: self.constraints.m] -= self.residual(x)
+        x[: self.equations.m] -= self.residual(x)
         return self.clip(x)
 
     def coherent(self, x: Floats) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from flowrec.arrays import Floats
-from flowrec.solvers.constraints import Constraints
+from flowrec.solvers.equations import Equations
 from flowrec.solvers.kernels import largest
 from flowrec.solvers.nested import Solve
 from flowrec.solvers.newton import Ascent, ascend
@@ -18,13 +18,13 @@ from flowrec.solvers.problem import Answer, Problem, Status
 class Projector:
     """Projects onto C y = 0 under the covariance W = diag(variance) + U Uᵀ, and keeps its factor."""
 
-    constraints: Constraints
+    equations: Equations
     variance: Floats
     factors: Floats | None = None
 
     @cached_property
     def _diagonal(self) -> Solve:
-        return self.constraints.factor(self.variance)
+        return self.equations.factor(self.variance)
 
     @cached_property
     def _solve(self) -> Solve:
@@ -40,11 +40,11 @@ class Projector:
     @cached_property
     def _loadings(self) -> Floats:
         assert self.factors is not None
-        return self.constraints.residual(self.factors)
+        return self.equations.residual(self.factors)
 
     def adjustment(self, multipliers: Floats) -> Floats:
         """−W Cᵀ μ, for a column of multipliers per horizon."""
-        x = self.constraints.spread(-multipliers)
+        x = self.equations.spread(-multipliers)
         x *= self.variance[:, None]
         if self.factors is not None:
             x -= self.factors @ (self._loadings.T @ multipliers)
@@ -54,14 +54,14 @@ class Projector:
         """The unbounded adjustments, their multipliers, and the incoherence that they leave."""
         multipliers = self._solve(offset)
         x = self.adjustment(multipliers)
-        left = self.constraints.residual(x) + offset
+        left = self.equations.residual(x) + offset
         for _ in range(5):  # refinement, which only a badly conditioned factor needs
             if (largest(left) <= tolerance).all():
                 break
             correction = self._solve(left)
             multipliers += correction
             x += self.adjustment(correction)
-            left = self.constraints.residual(x) + offset
+            left = self.equations.residual(x) + offset
         return x, multipliers, left
 
     def bounded(self, problem: Problem, multipliers: Floats, tolerance: float = 0.0) -> Answer:
@@ -100,7 +100,7 @@ class Projector:
 
         The inner minimum is the diagonal problem, and V is strongly convex and piecewise quadratic.
         """
-        C = self.constraints
+        C = self.equations
 
         def evaluate(z: Floats, start: Floats) -> tuple[Ascent, float, Floats]:
             centre = U @ z

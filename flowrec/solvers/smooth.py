@@ -21,7 +21,7 @@ def solve(problem: Problem, start: Floats) -> Answer:
     """`start` is the ℓ2 adjustment under the same weights."""
     counted = problem.weights > 0
     inertia = np.where(counted, problem.weights, problem.weights[counted].min() / 100)
-    x, multipliers = problem.clip(start), np.zeros(problem.constraints.m)
+    x, multipliers = problem.clip(start), np.zeros(problem.equations.m)
     best, steps, boldness = None, 0, 3.0
     for _ in range(MOST_ROUNDS):
         step = boldness / _curvature(problem, x)

@@ -207,7 +207,7 @@ class LiveState:
                     base = self.objective.method(structure, slots, base)
                     if ((base < low) | (base > high)).any():  # only the bottom series that are in the way should move
                         weights = 1.0 * (np.arange(len(structure)) >= structure.n_aggregates)
-                        engine = Solver(structure._constraints, weights)
+                        engine = Solver(structure._equations, weights)
                 fixed = sheet.fixed[rows] if sheet.fixed.any() else None
                 low, high = arguments.pin(structure, fixed, base, low, high)
                 solution = solve(structure, engine, base, low, high, [f"step {step + 1}" for step in columns])
@@ -248,7 +248,7 @@ class LiveState:
                 if aim.factors is not None:
                     factors = aim.factors[np.minimum(slots, len(aim.factors) - 1)] * (slots < len(aim.factors))[:, None]
                 seconds = aim.time_limit / sheet.horizon
-                engine = Solver(structure._constraints, sheet.weight[slots], factors, aim.loss, seconds=seconds)
+                engine = Solver(structure._equations, sheet.weight[slots], factors, aim.loss, seconds=seconds)
                 self._solvers[pattern] = structure, slots, engine
         return self._solvers[pattern]
 

@@ -17,8 +17,8 @@ from flowrec import (
     SetForecast,
     reconcile,
 )
-from flowrec.solvers.constraints import Constraints
 from flowrec.solvers.dispatch import Solver
+from flowrec.solvers.equations import Equations
 from tests.networks import mesh, noisy, past_errors
 
 TREE = Hierarchy.from_matrix([[1, 1], [1, 0], [0, 1]], ["total", "a", "b"])
@@ -75,7 +75,7 @@ def test_a_burst_costs_one_solve_with_the_kept_factor(monkeypatch):
     net = mesh(1)
     base, errors = noisy(net, 1)[1], past_errors(net, 1)
     live = LiveForecast(net, base, weights="shrink", residuals=errors)
-    solves, factors = calls(monkeypatch, Solver, "solve"), calls(monkeypatch, Constraints, "factor")
+    solves, factors = calls(monkeypatch, Solver, "solve"), calls(monkeypatch, Equations, "factor")
     live.apply(*(SetForecast(net.ids[row], row % 2, 7.0) for row in range(10)))
     assert (len(solves), len(factors)) == (1, 0)
     base[np.arange(10), np.arange(10) % 2] = 7

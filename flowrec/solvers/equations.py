@@ -1,4 +1,4 @@
-"""The coherence constraints C y = 0, with C = [I, −A], as an operator."""
+"""The equations of coherence, C y = 0, with C = [I, −A], as an operator."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +20,7 @@ class Hints:
     ranks: Ints  # rows that only ever come early in a path tend to nest
 
 
-class Constraints:
+class Equations:
     """Holds A, and what can be worked out from it once for every later solve.
 
     A node is nearly the sum of the edges into it. With hints, its row is *folded*: replaced by that
@@ -33,7 +33,7 @@ class Constraints:
         self.m, self.p = A.shape
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Constraints, (self.A, self.hints)
+        return Equations, (self.A, self.hints)
 
     @cached_property
     def _edges(self) -> Ints:
@@ -62,7 +62,7 @@ class Constraints:
 
     @cached_property
     def matrix(self) -> sparse.csc_matrix:
-        """R C: the same constraints, in the sparse form that general solvers are given."""
+        """R C: the same equations, in the sparse form that general solvers are given."""
         return sparse.hstack([self.fold, -self._folded], format="csc")
 
     @cached_property
@@ -77,11 +77,11 @@ class Constraints:
         """The size of the dense part of a factor, which sets what factoring costs."""
         return self._plan[1]
 
-    def only(self, rows: Mask) -> "Constraints":
+    def only(self, rows: Mask) -> "Equations":
         if not self.hints:
-            return Constraints(self.A[rows])
+            return Equations(self.A[rows])
         renumbered = np.append(np.where(rows, rows.cumsum() - 1, -1), -1)
-        return Constraints(self.A[rows], Hints(renumbered[self.hints.heads[rows]], self.hints.ranks[rows]))
+        return Equations(self.A[rows], Hints(renumbered[self.hints.heads[rows]], self.hints.ranks[rows]))
 
     def sums(self, bottom: Floats) -> Floats:
         """A b."""
