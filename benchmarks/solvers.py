@@ -13,7 +13,7 @@ from hierarchicalforecast.core import HierarchicalReconciliation
 from hierarchicalforecast.methods import MinTrace, MinTraceSparse
 from hierarchicalforecast.utils import SMatrix
 
-from benchmarks import cases
+from benchmarks import beyond, cases
 from benchmarks.harness import duration, heading, machine, options, row, timed
 from flowrec import Huber, Network, reconcile
 from flowrec.arrays import Floats
@@ -156,7 +156,12 @@ def relaxed(names: list[str], data: Path) -> None:
             row([name, share, result.iterations, f"{seconds / exact_seconds:.2f}", memory, *distances])
 
 
-TABLES = {table.__name__: table for table in (l2, nonnegative, shrink, robust, frames, growth, relaxed)}
+def further(table: Any, names: list[str], data: Path) -> None:
+    table({name: case(name, data) for name in names if name != "1m"})
+
+
+TABLES: dict[str, Any] = {one.__name__: one for one in (l2, nonnegative, shrink, robust, frames, growth, relaxed)}
+TABLES |= {one.__name__: partial(further, one) for one in (beyond.across, beyond.constraints, beyond.integer)}
 
 if __name__ == "__main__":
     parser = options(__doc__)

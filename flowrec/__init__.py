@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from flowrec.errors import FlowRecError, InfeasibleError, InputError, SolverError
 
 if TYPE_CHECKING:
+    from flowrec.constraints import Constraint
     from flowrec.hierarchy import Hierarchy
     from flowrec.losses import Asymmetric, Huber, Lp, Smooth, Steps
     from flowrec.network import Network
@@ -13,12 +14,14 @@ if TYPE_CHECKING:
     from flowrec.reconciliation import Result, reconcile
     from flowrec.simulation import random_history, random_network
     from flowrec.solvers.problem import Status
+    from flowrec.temporal import reconcile_across_time
     from flowrec.updates.engine import Update
     from flowrec.updates.events import AddEdge, RemoveEdge, RemoveNode, RestoreEdge, RestoreNode, SetForecast
     from flowrec.updates.live import LiveForecast
 
 # Loaded on first use, so that the command line answers at once.
 _HOMES = {
+    "constraints": ["Constraint"],
     "hierarchy": ["Hierarchy"],
     "losses": ["Asymmetric", "Huber", "Lp", "Smooth", "Steps"],
     "network": ["Network"],
@@ -26,6 +29,7 @@ _HOMES = {
     "reconciliation": ["Result", "reconcile"],
     "simulation": ["random_history", "random_network"],
     "solvers.problem": ["Status"],
+    "temporal": ["reconcile_across_time"],
     "updates.events": ["AddEdge", "RemoveEdge", "RemoveNode", "RestoreEdge", "RestoreNode", "SetForecast"],
     "updates.engine": ["Update"],
     "updates.live": ["LiveForecast"],
@@ -34,6 +38,7 @@ _HOMES = {
 __all__ = [
     "AddEdge",
     "Asymmetric",
+    "Constraint",
     "FlowRec",
     "FlowRecError",
     "Hierarchy",
@@ -57,6 +62,7 @@ __all__ = [
     "random_history",
     "random_network",
     "reconcile",
+    "reconcile_across_time",
 ]
 
 

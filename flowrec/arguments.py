@@ -140,6 +140,12 @@ def ensure_weights(
     return weighting.Weighting(given)
 
 
+def ensure_flag(value: Any, what: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def ensure_levels(levels: Any) -> list[float]:
     found = np.atleast_1d(_numbers([] if levels is None else levels, "`levels`")).ravel()
     if not ((found > 0) & (found < 100)).all():

@@ -15,11 +15,11 @@ class InputError(FlowRecError, ValueError):
 
 
 class InfeasibleError(InputError):
-    """No coherent forecast meets the bounds. `series` holds the ids in the conflict."""
+    """No coherent forecast meets the limits. `series` and `constraints` hold the ids and names in the conflict."""
 
-    def __init__(self, message: str, series: Sequence[str] = ()) -> None:
+    def __init__(self, message: str, series: Sequence[str] = (), constraints: Sequence[str] = ()) -> None:
         super().__init__(message)
-        self.series = list(series)
+        self.series, self.constraints = list(series), list(constraints)
 
 
 class SolverError(FlowRecError):

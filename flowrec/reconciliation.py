@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 from flowrec import arguments, limits
-from flowrec.arrays import Floats
-from flowrec.errors import InfeasibleError, InputError, SolverError, some
+from flowrec.arrays import Floats, Mask
+from flowrec.constraints import Constraint, ensure_constraints
+from flowrec.errors import InputError, SolverError
 from flowrec.frames import Layout, as_pandas, by_id, like
-from flowrec.losses import L2, ensure_loss
+from flowrec.losses import ensure_loss
 from flowrec.options import validate_options
+from flowrec.prices import dearest_first, price_table
 from flowrec.sampling import intervals_of
-from flowrec.solvers.dispatch import Solution, Solver, Unsolvable
+from flowrec.solvers.dispatch import Solution, Solver
 from flowrec.solvers.problem import Status
+from flowrec.solving import Bounds, Engine
 from flowrec.structure import Structure
 from flowrec.weights import FROM_RESIDUALS
 
@@ -31,10 +34,12 @@ class Result:
     incoherence: float  # the most by which an aggregate differs from the sum of its parts
     iterations: int  # the most that one horizon took
     seconds: float
-    gap: float  # by how much `objective` may exceed the optimum
+    gap: float  # by how much `objective` may exceed the optimum; with `integer`, the continuous one
     distance_bound: float  # with `epsilon`: at most this far from the exact answer (Euclidean, all values)
     samples: Any = None  # series × horizon × sample, each coherent and within bounds; for a frame, by model
     intervals: Any = None  # "lo-80", "hi-80" and so on, in the form of `base`; for a frame, they are in `values`
+    # If there are upper bounds or constraints: a frame of those that bind, and what a unit more of each would save.
+    shadow_prices: Any = None
 
 
 def reconcile(
@@ -53,6 +58,8 @@ def reconcile(
     samples: Any = None,
     levels: Sequence[float] | None = None,
     seed: int = 0,
+    constraints: Sequence[Constraint] | None = None,
+    integer: bool = False,
 ) -> Result:
     """The coherent forecasts y nearest to `base`: minimises Σ weight · loss(y − base) within the bounds.
 
@@ -72,11 +79,13 @@ def reconcile(
         fixed: ids of the series that must keep their base forecast.
         solver: "auto", "projection" (ℓ2 only) or "flow" (Clarabel).
         epsilon: for ℓ2, stop once every aggregate is within this much of the sum of its parts.
-        time_limit: seconds for the whole of a mixed-integer search ("l0" and `Steps`).
+        time_limit: seconds for the whole of a mixed-integer search ("l0", `Steps`, and at times `integer`).
         samples: sample paths of the base forecast, series × horizon × sample in `ids` order (for a frame with
             several models, a mapping by model); or how many to draw from `residuals` (200).
         levels: intervals to take from the reconciled samples, such as [80, 95].
         seed: for drawing from `residuals`.
+        constraints: limits on weighted sums of series.
+        integer: whole flows, close to the continuous optimum at every level.
 
     Whatever is given per series may also be a mapping or pandas Series by id.
     """
@@ -99,28 +108,42 @@ def reconcile(
     high = arguments.ensure_bound(structure, upper, np.inf, horizon, times)
 
     levels = arguments.ensure_levels(levels)
-    engine, solutions, paths = None, {}, {}
+    shared = ensure_constraints(structure, constraints, horizon, times)
+    held = None if fixed is None else arguments.ensure_fixed(structure, fixed)
+    priced, integer = bool(shared) or bool(np.isfinite(high).any()), arguments.ensure_flag(integer, "`integer`")
+    engine, solutions, paths, prices = None, {}, {}, []
     for model, table in tables.items():
         if engine is None or (isinstance(weights, str) and weights in FROM_RESIDUALS):
             weighting = arguments.ensure_weights(structure, weights, residuals, model, table)
-            options = (loss, solver == "flow", epsilon, time_limit / horizon / len(tables))
-            engine = Solver(structure._equations, weighting.weights, weighting.factors, *options)
+            options = (loss, solver == "flow", epsilon, time_limit / horizon / len(tables), priced)
+            own = Solver(structure._equations, weighting.weights, weighting.factors, *options)
+            engine = Engine(structure, own, shared, integer)
         steps = [f"step {step + 1}" for step in range(horizon)] if times is None else [f"{t} ({model})" for t in times]
-        bounds = arguments.pin(structure, fixed, table, low, high)
-        solutions[model] = solve(structure, engine, table, *bounds, steps)
+        bounds = arguments.pin(structure, held, table, low, high)
+        solutions[model] = engine.solve(table, bounds, steps, fixed=held)
+        if priced:
+            when, pinned = range(horizon) if times is None else times, None if held is None else held[:, None]
+            found = price_table(engine, solutions[model].prices, high, pinned, (shared.lower, shared.upper), when)
+            prices.append(found.assign(model=model) if layout else found)
         if levels or samples is not None:
             drawn = arguments.ensure_samples(structure, samples, residuals, model, table, seed)
-            paths[model] = _solve_samples(structure, engine, drawn, *bounds, steps)
+            paths[model] = _solve_samples(engine, drawn, bounds, held, steps)
 
-    ends = {model: intervals_of(one, solutions[model].values, levels) for model, one in paths.items() if levels}
+    ends = {
+        model: intervals_of(one, solutions[model].values, levels, integer) for model, one in paths.items() if levels
+    }
     if layout:
         columns = {f"{model}-{name}": end for model, own in ends.items() for name, end in own.items()}
         values = layout.fill({str(model): solution.values for model, solution in solutions.items()} | columns)
         values, intervals = like(original, values), None
     else:
-        values = _like(original, structure, solutions[None].values)
-        intervals = {name: _like(original, structure, end) for name, end in ends[None].items()} if ends else None
-    parts = solutions.values()
+        values = in_form_of(original, structure, solutions[None].values)
+        intervals = {name: in_form_of(original, structure, end) for name, end in ends[None].items()} if ends else None
+    result = summary(values, list(solutions.values()), prices, started)
+    return replace(result, samples=(paths or None) if layout else paths.get(None), intervals=intervals)
+
+
+def summary(values: Any, parts: list[Solution], prices: list[pd.DataFrame], started: float) -> Result:
     return Result(
         values=values,
         status=max((status for part in parts for status in part.status), key=list(Status).index),
@@ -130,49 +153,24 @@ def reconcile(
         seconds=time.perf_counter() - started,
         gap=sum(float(part.gap.sum()) for part in parts),
         distance_bound=float(np.linalg.norm([part.distance for part in parts])),
-        samples=(paths or None) if layout else paths.get(None),
-        intervals=intervals,
+        shadow_prices=dearest_first(prices) if prices else None,
     )
 
 
-def _solve_samples(
-    structure: Structure, engine: Solver, drawn: Floats, lower: Floats, upper: Floats, steps: Sequence[str]
-) -> Floats:
-    paths = np.empty_like(drawn)
-    for k, step in enumerate(steps):
-        low, high = (bound[:, [min(k, bound.shape[1] - 1)]] for bound in (lower, upper))
-        solution = solve(structure, engine, np.ascontiguousarray(drawn[:, k]), low, high, [step] * drawn.shape[2])
+def _solve_samples(engine: Engine, drawn: Floats, bounds: Bounds, fixed: Mask | None, labels: Sequence[str]) -> Floats:
+    paths, count = np.empty_like(drawn), drawn.shape[2]
+    continuous = Engine(engine.structure, replace(engine.solver, priced=False), engine.shared)
+    for step, label in enumerate(labels):
+        low, high = (bound[:, [min(step, bound.shape[1] - 1)]] for bound in bounds)
+        where = (low, high), [label] * count, [step] * count
+        solution = continuous.solve(np.ascontiguousarray(drawn[:, step]), *where)
         if Status.NOT_CONVERGED in solution.status:
-            raise SolverError(f"at {step}, a sample did not converge")
-        paths[:, k] = solution.values
+            raise SolverError(f"at {label}, a sample did not converge")
+        paths[:, step] = engine.rounded(solution.values, *where, fixed, quick=True) if engine.whole else solution.values
     return paths
 
 
-def solve(
-    structure: Structure, engine: Solver, base: Floats, lower: Floats, upper: Floats, steps: Sequence[str]
-) -> Solution:
-    """Runs the solver, and puts names to the rows and columns of which it complains."""
-    try:
-        peak = float(np.nanmax(np.abs(base), initial=0.0)) or 1.0
-        if engine.loss != L2 or 1e-100 < peak < 1e100:
-            return engine.solve(base, lower, upper)
-        found = replace(engine, epsilon=engine.epsilon / peak).solve(base / peak, lower / peak, upper / peak)
-        with np.errstate(over="ignore"):
-            linear = {name: getattr(found, name) * peak for name in ("values", "incoherence", "distance")}
-            return replace(found, **linear, objective=found.objective * peak * peak, gap=found.gap * peak * peak)
-    except OverflowError:
-        raise InputError(f"values of up to {peak:.0e} are too large for the loss {engine.loss}; rescale them") from None
-    except Unsolvable as error:
-        series, when = [structure.ids[row] for row in error.rows], steps[error.column]
-        if error.infeasible:
-            message = f"at {when}, the bounds and fixed values of {some(series, 12)} cannot all hold; loosen one"
-            raise InfeasibleError(message, series) from None
-        raise InputError(
-            f"at {when}, {some(series, 12)} has no base forecast and the aggregates do not determine it; give one"
-        ) from None
-
-
-def _like(base: Any, structure: Structure, values: Floats) -> Any:
+def in_form_of(base: Any, structure: Structure, values: Floats) -> Any:
     if isinstance(frame := as_pandas(base), pd.DataFrame) and (wide := by_id(frame, structure)) is not None:
         given = structure.rows(wide.index)
         rows = np.append(given, np.setdiff1d(np.arange(len(structure)), given))

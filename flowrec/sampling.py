@@ -58,10 +58,13 @@ def interval_names(level: float) -> tuple[str, str]:
     return f"lo-{level:g}", f"hi-{level:g}"
 
 
-def intervals_of(samples: Floats, point: Floats, levels: Sequence[float]) -> dict[str, Floats]:
+def intervals_of(samples: Floats, point: Floats, levels: Sequence[float], whole: bool = False) -> dict[str, Floats]:
     """`lo-80`, `hi-80` and so on, over the last axis. Each interval holds the point forecast."""
     found: dict[str, Floats] = {}
     ends = np.quantile(samples, [[0.5 - level / 200, 0.5 + level / 200] for level in levels], axis=-1, method="hazen")
+    if whole:  # no further out than a sample, and so within the bounds
+        least, most = np.ceil(samples.min(axis=-1) - 1e-9), np.floor(samples.max(axis=-1) + 1e-9)
+        ends = np.clip(ends.round(), np.minimum(least, point), np.maximum(most, point))
     for level, (low, high) in zip(levels, ends, strict=True):
         found |= dict(zip(interval_names(level), (np.minimum(low, point), np.maximum(high, point)), strict=True))
     return found

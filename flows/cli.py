@@ -52,6 +52,7 @@ def parser() -> argparse.ArgumentParser:
     add("--as-of", metavar="T", help="the forecast that stood for this as-of (default: the latest)")
     add("--all", action="store_true", help="every model × reconciler of that run")
     add("--why", action="store_true", help="with the parts of each number, and the models' weights")
+    add("--freq", metavar="F", help="a coarser frequency of `temporal`; a period that has begun includes its actuals")
     add("-o", "--output", metavar="FILE", help="CSV, or Parquet by its ending (default: standard output)")
     command("compare", "print the leaderboard from MLflow, and write the HTML report")(
         "-o", "--output", metavar="FILE", help="the report (default: report.html beside the config)"
@@ -76,6 +77,8 @@ def parser() -> argparse.ArgumentParser:
     add("--upper", metavar="X", type=float, help="a bound for every series")
     add("--bounds", metavar="F", help="unique_id, lower, upper, and optionally ds; overrules the three above")
     add("--fixed", metavar="ID", action="extend", nargs="+", help="series that keep their base forecast")
+    add("--constraints", metavar="F", help="name, unique_id, coefficient, lower, upper, and optionally ds")
+    add("--integer", action="store_true", help="whole flows")
     add("-o", "--output", metavar="FILE", help="CSV, or Parquet by its ending (default: standard output)")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1252")
     add("--delimiter", help="the character between cells, if it is not found")

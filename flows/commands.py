@@ -108,10 +108,10 @@ def status(config: str, json: bool) -> None:
         sys.exit(1)
 
 
-def export(config: str, as_of: str | None, all: bool, why: bool, output: str | None) -> None:
+def export(config: str, as_of: str | None, all: bool, why: bool, freq: str | None, output: str | None) -> None:
     from tasks.release.export import export
 
-    write_frame(export(load_config(config), as_of, all, why), _target(output, config))
+    write_frame(export(load_config(config), as_of, all, why, freq), _target(output, config))
 
 
 def compare(config: str, output: str | None) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 import flowrec
 from flowrec.errors import FlowRecError, InputError, nearest, some
 from flowrec.frames import Layout
+from flowrec.readers.constraints import EXPECTED, read_constraints_at
 from flowrec.readers.grouped import grouped
 from flowrec.readers.series import read_base, read_bounds_at, read_weights
 from flowrec.readers.structures import read_matrix, read_paths
@@ -33,6 +34,8 @@ def reconcile_files(
     upper: float | None,
     bounds: str | None,
     fixed: list[str] | None,
+    constraints: str | None,
+    integer: bool,
     output: str | None,
     **form: Any,
 ) -> None:
@@ -41,7 +44,8 @@ def reconcile_files(
     if (weights in FROM_RESIDUALS) != bool(residuals):
         raise InputError("--residuals goes with --weights variance or shrink, and they with it")
     if output:
-        require_other_than(Path(output), map(Path, filter(None, [base, paths, matrix, weights, residuals, bounds])))
+        inputs = base, paths, matrix, weights, residuals, bounds, constraints
+        require_other_than(Path(output), map(Path, filter(None, inputs)))
     options, tables = ReadOptions(**form, prefix="--"), list[Table]()
     levels = [
         [name.strip() for name in level.split(",") if name.strip()] for one in groups or () for level in one.split(";")
@@ -75,11 +79,14 @@ def reconcile_files(
         for (side, none), found in zip({"lower": -np.inf, "upper": np.inf}.items(), sides, strict=True):
             found = np.where(np.isnan(found), none if given[side] is None else given[side], found)
             given[side] = found[:, times.unique().get_indexer(times)]
+    if constraints:
+        times = Layout.of(structure, frame, base).times
+        given["constraints"] = read_constraints_at(opened(constraints, *EXPECTED), structure, times)
     for text in (
         text for one in tables for text in (*one.warnings, *(f"{one.name}: {note}" for note in one.omissions))
     ):
         warn(text)
-    result = flowrec.reconcile(structure, frame, loss, **given)
+    result = flowrec.reconcile(structure, frame, loss, integer=integer, **given)
     if result.status is flowrec.Status.NOT_CONVERGED:
         raise FlowRecError("the solver did not converge, so nothing was written")
     write_frame(result.values, Path(output) if output else None)

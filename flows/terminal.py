@@ -45,6 +45,9 @@ def leaderboard(store: Store, version: Version) -> str:
         lines.append(
             f"On windows that had no part in their choice: RMSE {figure(held['rmse'])}, MAE {figure(held['mae'])}."
         )
+    if scored := [one for one in manifest.get("frequencies", ()) if one["rmse"] is not None]:
+        rows = [[one["freq"], one["rmse"], one["summed_rmse"]] for one in scored]
+        lines += ["", table(["frequency", "RMSE across time", "by plain summing"], rows, 1), ""]
     if (standing := current(all_versions(store))) and standing.cutoff > version.cutoff:
         lines.append(
             f"The newer forecast as of {standing.as_of} still stands; `flowrec export --as-of` gives this one."

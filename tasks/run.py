@@ -4,11 +4,12 @@ import time
 from dataclasses import dataclass, field
 
 from flowrec.calendar import Calendar
+from flowrec.frequencies import Coarser
 from flowrec.network import Edge
 from flowrec.structure import Structure
 from tasks.config.holidays import Holiday
 from tasks.config.reconcilers import FlowRecOptions
-from tasks.config.rules import Rules
+from tasks.config.rules import NO_SUMS, Rules
 from tasks.config.schema import Config
 from tasks.store.arrays import read_structure
 from tasks.store.files import Store, digest
@@ -43,8 +44,14 @@ class Inputs:
     def rules(self, reconciler: str) -> Rules:
         options = self.config.reconcilers[reconciler]
         assert isinstance(options, FlowRecOptions)
-        name = f"{self.work}/rules-{digest(reconciler)}.parquet"
-        return Rules(options, self.store.read_table(name).to_pandas())
+        names = (f"{self.work}/{kind}-{digest(reconciler)}.parquet" for kind in ("rules", "sums"))
+        entries = self.store.read_table(next(names)).to_pandas()
+        summing = options.constraints or (options.bounds and self.config.temporal)
+        return Rules(options, entries, self.store.read_table(next(names)).to_pandas() if summing else NO_SUMS)
+
+    @property
+    def coarser(self) -> list[Coarser]:
+        return self.config.coarser(self.calendar, self.first)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import cvxpy as cp
 import networkx as nx
 import numpy as np
 
-from flowrec import Asymmetric, Huber, Lp, Network
+from flowrec import Asymmetric, Constraint, Huber, Lp, Network
 
 
 def mesh(seed, nodes=7, paths=14):
@@ -51,28 +51,60 @@ def cost(loss, x):
     if isinstance(loss, Asymmetric):
         return loss.under * cp.neg(x) + loss.over * cp.pos(x)
     if isinstance(loss, Lp):
-        return cp.square(x) if loss.p == 2 else cp.power(cp.abs(x), loss.p)
+        return {1: cp.abs, 2: cp.square}.get(loss.p, lambda x: cp.power(cp.abs(x), loss.p))(x)
     return loss(x)
 
 
-def oracle(net, base, loss, weights=None, lower=-np.inf, upper=np.inf):
+def random_constraints(net, truth, seed, count=6):
+    """Capacities, floors, ranges and equations of mixed signs, which the true flows meet with little to spare."""
+    rng, found = np.random.default_rng(seed), []
+    for k in range(count):
+        rows = rng.choice(len(net), rng.integers(1, 5), replace=False)
+        factors = rng.choice([1, 1, 2, 0.9, -1], len(rows)) * 10.0 ** rng.integers(-2, 3)
+        sums = factors @ truth[rows]
+        room = 0.02 * np.abs(sums)
+        limits = [(None, sums + room), (sums - room, None), (sums - room, sums + room), (sums, sums)][
+            3 if k % 9 == 3 else k % 3
+        ]
+        found.append(Constraint(dict(zip(np.array(net.ids)[rows], factors, strict=True)), *limits))
+    return found
+
+
+def rows_of(net, constraints, horizon):
+    """The constraints as a dense matrix, and their limits by step."""
+    matrix = np.zeros((len(constraints), len(net)))
+    for row, one in zip(matrix, constraints, strict=True):
+        row[net.rows(one.terms)] = list(one.terms.values())
+    sides = (
+        [np.broadcast_to(none if getattr(one, side) is None else getattr(one, side), horizon) for one in constraints]
+        for side, none in (("lower", -np.inf), ("upper", np.inf))
+    )
+    return matrix, *(np.reshape(side, (-1, horizon)) for side in sides)
+
+
+def oracle(net, base, loss, weights=None, lower=-np.inf, upper=np.inf, constraints=(), integer=False):
     """The optimum over the bottom series, and its objective. A matrix of weights is a covariance."""
     weights = np.ones(len(net)) if weights is None else weights
-    lower, upper = np.broadcast_to(lower, base.shape), np.broadcast_to(upper, base.shape)
+    matrix, least, most = rows_of(net, constraints, base.shape[1])
+    lower, upper = (
+        np.vstack([np.broadcast_to(lower, base.shape), least]),
+        np.vstack([np.broadcast_to(upper, base.shape), most]),
+    )
     values, total = [], 0.0
     for forecast, low, high in zip(base.T, lower.T, upper.T, strict=True):
-        y = net.S @ cp.Variable(net.n_bottom)
+        y = net.S @ cp.Variable(net.n_bottom, integer=integer)
         known = np.flatnonzero(~np.isnan(forecast))
         x = y[known] - forecast[known]
         if weights.ndim == 2:
             objective = cp.sum_squares(np.linalg.inv(np.linalg.cholesky(weights[np.ix_(known, known)])) @ x)
         else:
             objective = weights[known] @ cost(loss, x)
-        limits = []
+        limits, sums = [], cp.hstack([y, matrix @ y]) if len(matrix) else y
         if (rows := np.flatnonzero(np.isfinite(low))).size:
-            limits.append(y[rows] >= low[rows])
+            limits.append(sums[rows] >= low[rows])
         if (rows := np.flatnonzero(np.isfinite(high))).size:
-            limits.append(y[rows] <= high[rows])
-        total += cp.Problem(cp.Minimize(objective), limits).solve("CLARABEL", tol_gap_rel=1e-10, tol_gap_abs=1e-10)
+            limits.append(sums[rows] <= high[rows])
+        options = {"solver": "HIGHS"} if integer else {"solver": "CLARABEL", "tol_gap_rel": 1e-10, "tol_gap_abs": 1e-10}
+        total += cp.Problem(cp.Minimize(objective), limits).solve(**options)
         values.append(y.value)
     return np.column_stack(values), total

@@ -106,8 +106,8 @@ class Project:
             self.deliver(*events)
         return update(self.config)
 
-    def export(self, as_of=None, everything=False, why=False):
-        return export(self.config, as_of, everything, why)
+    def export(self, as_of=None, everything=False, why=False, freq=None):
+        return export(self.config, as_of, everything, why, freq)
 
     def forecast(self, as_of=None, pair=None, column="forecast"):
         """Series × time."""

@@ -1,6 +1,8 @@
 """Files with numbers by series: base forecasts, bounds and weights."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest
 from flowrec.frames import BOOKKEEPING, INTERVAL
+from flowrec.frequencies import Coarser, named
 from flowrec.readers.cells import ID
 from flowrec.readers.columns import ID_NAMES, TIME_NAMES, Columns, with_one_time
 from flowrec.readers.dates import BadTime, months_spanned, parse_stamps
@@ -20,6 +23,7 @@ from flowrec.readers.times import STEP, to_periods
 from flowrec.structure import Structure
 
 LABEL_COLUMNS = ("level", "model", "reconciler")  # what `export` writes beside the numbers
+FREQ_NAMES = ("freq", "frequency")
 REMARKS = ("level", "note", "notes", "comment", "comments", "remark", "remarks")
 
 
@@ -48,16 +52,16 @@ def read_base(table: Table, structure: Structure) -> pd.DataFrame:
     if not models:
         raise InputError(f"{table.name} has no column of forecasts beside the ids and times")
     frame = pd.DataFrame({ID: np.array(structure.ids, dtype=object)[_rows(table, ids, structure)]})
-    frame["ds"] = _time_column(table, time)
+    frame["ds"] = time_column(table, time)
     if cutoff is not None and frame.duplicated().any():
-        frame["cutoff"] = _time_column(table, cutoff)
+        frame["cutoff"] = time_column(table, cutoff)
     keys = list(frame)
     for column, values in zip(models, read_numbers(table, models), strict=True):
         frame[table.header[column]] = values
     return _distinct(table, frame, keys)
 
 
-def _time_column(table: Table, column: int) -> pd.Index:
+def time_column(table: Table, column: int) -> pd.Index:
     codes, texts = table.labels(column)
     try:
         return _times(texts, table.options)[codes]
@@ -81,46 +85,77 @@ def _times(texts: list[str], options: ReadOptions) -> pd.Index:
     return times.tz_localize("UTC") if aware.any() else times
 
 
-def _bounds(table: Table, time: int | None) -> pd.DataFrame:
+def _bounds(table: Table, time: int | None, freq: int | None = None) -> pd.DataFrame:
     ids = table.require(*ID_NAMES)
-    sides = {"lower": table.find("lower"), "upper": table.find("upper", "capacity")}
+    limits = read_limits(table, [ids, time, freq], "unique_id, lower, upper, ds, freq and note")
+    return pd.DataFrame({ID: table.texts(ids), "period": np.nan, **limits})
+
+
+def read_limits(table: Table, others: list[int | None], columns: str) -> dict[str, Floats]:
+    """`lower` and `upper`, with NaN for none. Any column besides them and the `others` is refused."""
+    sides, time = {"lower": table.find("lower"), "upper": table.find("upper", "capacity")}, table.find(*TIME_NAMES)
     given = {side: column for side, column in sides.items() if column is not None}
     if not given:
         table.require("upper")
-    for k in named_columns(table, [ids, time, *given.values()]):
+    for k in named_columns(table, [*others, *given.values()]):
         if table.header[k].lower() not in REMARKS:  # it may be a bound or a time under another name
-            hint = nearest(table.header[k], set(sides) - set(given))
-            known = "; its columns are unique_id, lower, upper, ds and note"
-            raise InputError(f"{table.name} has a column {table.header[k]!r}{hint or known}")
+            hint = nearest(table.header[k], set(sides) - set(given)) or f"; its columns are {columns}"
+            raise InputError(f"{table.name} has a column {table.header[k]!r}{hint}")
     table.note(f"{' and '.join(given)} bounds, {'for all times' if time is None else f'by {table.header[time]!r}'}")
-    frame = pd.DataFrame({ID: table.texts(ids), "period": np.nan, "lower": np.nan, "upper": np.nan})
-    frame[list(given)] = read_numbers(table, list(given.values()), infinite=True).T
-    if (crossed := ((frame.lower > frame.upper) | (frame.lower == np.inf) | (frame.upper == -np.inf)).to_numpy()).any():
+    found = dict.fromkeys(sides, np.full(len(table), np.nan))
+    found |= dict(zip(given, read_numbers(table, list(given.values()), infinite=True), strict=True))
+    if (crossed := (found["lower"] > found["upper"]) | (found["lower"] == np.inf) | (found["upper"] == -np.inf)).any():
         table.refuse(crossed, "no value can lie between this lower and upper bound")
-    return frame
+    return found
 
 
-def read_bounds(path: Path, calendar: Calendar, options: ReadOptions) -> tuple[pd.DataFrame, Table]:
-    """Columns `unique_id`, `period` (NaN for always), `lower` and `upper` (NaN for none), and `row`."""
+def read_periods(
+    table: Table, calendar: Calendar, coarser: Sequence[Coarser], options: ReadOptions
+) -> tuple[list[str], Floats]:
+    """Each row's frequency, which is empty for the finest, and its period, which is NaN for all."""
+    column, time = table.find(*FREQ_NAMES), table.find(*TIME_NAMES)
+    codes, texts = (np.zeros(len(table), int), [""]) if column is None else table.labels(column, required=False)
+    names, periods = [], np.full(len(table), np.nan)
+    for code, text in enumerate(texts):
+        own = named(list(coarser), text) if text else None
+        if text and not own and not named([Coarser(str(calendar.freq), calendar, calendar)], text):
+            table.refuse(codes == code, f"the frequency {text!r} is neither `freq` nor among those of `temporal`")
+        names.append(own.name if own else "")
+        if time is not None:
+            periods[codes == code] = _periods(table.only(codes == code), time, calendar, own, options)
+    return [names[code] for code in codes], periods
+
+
+def _periods(table: Table, time: int, calendar: Calendar, coarser: Coarser | None, options: ReadOptions) -> Floats:
+    """A coarser period may be named by any time in it."""
+    codes, texts = table.labels(time, required=False)
+    dated, periods = np.flatnonzero([text != "" for text in texts]), np.full(len(texts), np.nan)
+    stated, own = [texts[k] for k in dated], coarser.calendar if coarser else calendar
+    try:
+        for position, text in enumerate(stated):
+            if own.unit != "step" and months_spanned(text) > own.step * (own.unit == "month"):
+                remedy = "give a row for each, or for their sum name a frequency of `temporal` in a column `freq`"
+                raise BadTime(position, f"spans several periods of `freq: {own.freq}`; {remedy}")
+        if stated:
+            finely = Calendar(1) if own.unit == "step" else Calendar("s" if own.unit == "second" else "D", own.timezone)
+            periods[dated], again, _, _ = to_periods(stated, replace(finely, phase=0) if coarser else calendar, options)
+            for position in np.flatnonzero(again != periods[dated])[:1]:
+                raise BadTime(int(position), f"happens twice in {calendar.timezone}; add its UTC offset")
+            if coarser:
+                periods[dated] = own.periods(finely.begins(periods[dated].astype(np.int64)))
+    except BadTime as error:
+        table.refuse(codes == dated[error.position], f"{stated[error.position][:60]!r} {error}")
+    return periods[codes]
+
+
+def read_bounds(
+    path: Path, calendar: Calendar, options: ReadOptions, coarser: Sequence[Coarser] = ()
+) -> tuple[pd.DataFrame, Table]:
+    """Columns `unique_id`, `freq` and `period` (see `read_periods`), `lower` and `upper` (NaN for none), and `row`."""
     table = with_one_time(read_table(path, options, [ID, "lower", "upper"]), Columns(), calendar)
-    time = table.find(*TIME_NAMES)
-    frame = _bounds(table, time)
-    if time is not None:
-        codes, texts = table.labels(time, required=False)
-        dated, periods = np.flatnonzero([text != "" for text in texts]), np.full(len(texts), np.nan)
-        stated = [texts[k] for k in dated]
-        try:
-            for position, text in enumerate(stated):
-                if calendar.unit != "step" and months_spanned(text) > calendar.step * (calendar.unit == "month"):
-                    raise BadTime(position, f"spans several periods of `freq: {calendar.freq}`; give a row for each")
-            if stated:
-                periods[dated], again, _, _ = to_periods(stated, calendar, options)
-                for position in np.flatnonzero(again != periods[dated])[:1]:
-                    raise BadTime(int(position), f"happens twice in {calendar.timezone}; add its UTC offset")
-        except BadTime as error:
-            table.refuse(codes == dated[error.position], f"{stated[error.position][:60]!r} {error}")
-        frame["period"] = periods[codes]
-    _distinct(table, frame, [ID, "period"])
+    frame = _bounds(table, table.find(*TIME_NAMES), table.find(*FREQ_NAMES))
+    frame["freq"], frame["period"] = read_periods(table, calendar, coarser, options)
+    _distinct(table, frame, [ID, "freq", "period"])
     return frame.assign(row=table.rows), table
 
 
@@ -148,7 +183,7 @@ def read_bounds_at(table: Table, structure: Structure, times: pd.Index) -> tuple
             and (wide := 27 * spans > np.diff(times.sort_values()).min() / pd.Timedelta(days=1)).any()
         ):
             table.refuse(wide, "this time spans several of the forecasts'; give a row for each")
-        place[dated] = times.get_indexer(_time_column(table.only(dated), time))
+        place[dated] = times.get_indexer(time_column(table.only(dated), time))
         if (place[dated] < 0).all():
             raise InputError(f"{table.name} has no time in common with the base forecasts")
     _distinct(

@@ -50,8 +50,8 @@ class Probe:
 
     def near(self, rows: Ints, sums: Floats) -> Mask:
         """A quick look at the sums over all these periods, for the series that have them all."""
-        own, size, whole = (one[rows] for one in self.summary)
-        return np.asarray((size > 0) & (~whole | (np.abs(own - sums) <= 0.5 * size)))
+        own, size, whole = self.summary
+        return np.asarray((size[rows] > 0) & (~whole[rows] | (np.abs(own[rows] - sums) <= 0.5 * size[rows])))
 
     @cached_property
     def summary(self) -> tuple[Floats, Floats, Mask]:

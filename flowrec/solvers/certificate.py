@@ -1,5 +1,7 @@
 """Checks an answer to a convex problem by its duality gap, whichever solver gave it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flowrec.arrays import Floats
@@ -35,7 +37,8 @@ def duality_gap(problem: Problem, x: Floats, multipliers: Floats) -> float:
 
 def certify(problem: Problem, x: Floats, multipliers: Floats, iterations: int) -> Answer:
     x = problem.settle(x)
-    return judge(problem, x, iterations, problem.objective(x), duality_gap(problem, x, multipliers))
+    answer = judge(problem, x, iterations, problem.objective(x), duality_gap(problem, x, multipliers))
+    return replace(answer, multipliers=multipliers)
 
 
 def judge(problem: Problem, x: Floats, iterations: int, objective: float, gap: float) -> Answer:
@@ -45,3 +48,14 @@ def judge(problem: Problem, x: Floats, iterations: int, objective: float, gap: f
     small = gap <= RELATIVE_GAP * (objective - rest) + negligible
     status = Status.SOLVED if small and np.isfinite(objective) and problem.coherent(x) else Status.NOT_CONVERGED
     return Answer(x, status, iterations, objective, gap)
+
+
+def prices(problem: Problem, answer: Answer) -> Floats:
+    """What a unit more of room would save: positive at an upper bound, and negative at a lower one."""
+    if answer.multipliers is None:
+        return np.zeros_like(answer.x)
+    x, near = answer.x, 1e-7 * problem.scale + problem.rounding
+    g, aside = problem.equations.spread(answer.multipliers) + answer.shift, near * bool(problem.loss.rates)
+    up, down = (-problem.weights * problem.loss.slope(x + step) - g for step in (aside, -aside))
+    found = np.maximum(up, 0) * (x >= problem.upper - near) + np.minimum(down, 0) * (x <= problem.lower + near)
+    return np.where(np.abs(found) > 1e-8 * np.abs(g).max(initial=0), found, 0.0)

@@ -113,4 +113,5 @@ def solve(problem: Problem, start: Floats) -> Answer:
     around = replace(problem, lower=problem.lower - centre, upper=problem.upper - centre)
     gradient = z - problem.factors.T @ (problem.weights * (x - centre))
     gap = duality_gap(around, x - centre, multipliers) + float(gradient @ gradient)
-    return judge(problem, x, found.iterations, problem.objective(x - centre) + float(z @ z), gap)
+    answer = judge(problem, x, found.iterations, problem.objective(x - centre) + float(z @ z), gap)
+    return replace(answer, multipliers=multipliers, shift=-2 * problem.weights * centre)

@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from flowrec.arrays import Ints, Mask
+from flowrec.solvers.equations import Equations
 from flowrec.solvers.linear import programme
 from flowrec.solvers.problem import COHERENT, Problem
 
@@ -29,16 +30,16 @@ def conflict(problem: Problem) -> Ints:
     return np.flatnonzero(np.abs(C.matrix.T @ np.array(model.getSolution().row_dual)) > 1e-7)
 
 
-def undetermined(A: sparse.csr_matrix, known: Mask) -> Ints:
+def undetermined(C: Equations, known: Mask) -> Ints:
     """The unknown bottom series that the known aggregates leave free.
 
     A generic vector comes back from its known sums only in the entries that those sums determine.
     """
-    m = A.shape[0]
+    m = C.m
     unknown = np.flatnonzero(~known[m:])
     if not len(unknown):
         return unknown
-    sums = A[:, unknown][known[:m]]
+    sums = C.A[:, unknown][known[:m]]
     probe = np.random.default_rng(0).standard_normal(len(unknown))
     if sums.nnz:
         probe -= lsmr(sums, sums @ probe, atol=1e-14, btol=1e-14, conlim=0, maxiter=20 * len(unknown) + 100)[0]

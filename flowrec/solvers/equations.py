@@ -28,6 +28,8 @@ class Equations:
     A = R (R A), where R A has half the entries and a smaller Gram factor.
     """
 
+    droppable = True  # whether a solve gains by leaving out the aggregates that nothing is known of
+
     def __init__(self, A: sparse.csr_matrix, hints: Hints | None = None) -> None:
         self.A, self.hints = A, hints
         self.m, self.p = A.shape
@@ -76,6 +78,33 @@ class Equations:
     def dense_order(self) -> int:
         """The size of the dense part of a factor, which sets what factoring costs."""
         return self._plan[1]
+
+    @property
+    def entries(self) -> int:
+        return int(self.A.nnz)
+
+    def columns(self, series: Ints) -> sparse.csc_matrix:
+        """These columns of C."""
+        return (self.fold @ self.matrix[:, series]).tocsc()
+
+    @cached_property
+    def _signs(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix | None]:
+        return (self.A.maximum(0), self.A.minimum(0)) if self.A.data.min(initial=0) < 0 else (self.A, None)
+
+    def extremes(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """The least and the most that each aggregate can be, from the bounds of the bottom series."""
+        plus, minus = self._signs
+        if minus is None:
+            return plus @ lower, plus @ upper
+        return plus @ lower + minus @ upper, plus @ upper + minus @ lower
+
+    def with_rows(self, rows: sparse.csr_matrix) -> "Equations":
+        """With these sums of bottom series as further aggregates, after the others."""
+        A, count = sparse.vstack([self.A, rows], format="csr"), rows.shape[0]
+        if not self.hints:
+            return Equations(A)
+        heads, ranks = self.hints.heads, self.hints.ranks
+        return Equations(A, Hints(np.append(heads, [-1] * count), np.append(ranks, [ranks.max() + 1] * count)))
 
     def only(self, rows: Mask) -> "Equations":
         if not self.hints:

@@ -62,7 +62,7 @@ def ascend(
             solve = C.factor(diagonal)
             direction = solve(residual[:, None])[:, 0]
         change = C.spread(direction)
-        found = _search(respond, g, change, x, float(direction @ residual))
+        found = search(respond, g, change, x, float(direction @ residual))
         if found is None:
             break
         length, x, yields = found
@@ -87,7 +87,9 @@ def _reuse(C: Equations, solve: Solve, diagonal: Floats, residual: Floats) -> Fl
     return None
 
 
-def _search(respond: Respond, g: Floats, change: Floats, x: Floats, rise: float) -> tuple[float, Floats, Floats] | None:
+def search(
+    respond: Respond, g: Floats, change: Floats, x: Floats, rise: float, longest: float = np.inf
+) -> tuple[float, Floats, Floats] | None:
     """A step length near where the dual stops rising; None if it never does, as when bounds conflict."""
     if not rise > 0:
         return None
@@ -95,7 +97,7 @@ def _search(respond: Respond, g: Floats, change: Floats, x: Floats, rise: float)
     for attempt in range(60):
         moved, yields = respond(g + length * change)
         slope = rise + float(change @ (moved - x))
-        if -1e-6 * rise <= slope <= 0.5 * rise:
+        if -1e-6 * rise <= slope <= 0.5 * rise or (slope > 0 and length >= longest):
             return length, moved, yields
         if slope > 0:
             low = (length, slope)

@@ -39,11 +39,12 @@ class Problem:
     upper: Floats
     magnitude: float  # of the forecasts themselves
     factors: Floats | None = None
+    breach: float = 0.0  # how far the forecasts are beyond the limits of constraints that lie outside `equations`
 
     @cached_property
     def scale(self) -> float:
         """The size of adjustment that the problem calls for."""
-        return float(max(np.abs(self.offset).max(initial=0), self.lower.max(), -self.upper.min()))
+        return float(max(np.abs(self.offset).max(initial=0), self.lower.max(), -self.upper.min(), self.breach))
 
     @property
     def rounding(self) -> float:
@@ -83,3 +84,7 @@ class Answer:
     iterations: int
     objective: float
     gap: float = 0.0  # by how much the objective may exceed the optimum
+    # Where no bound holds a series, weight · slope + Cᵀ multipliers + shift is zero.
+    multipliers: Floats | None = None
+    shift: Floats | float = 0.0
+    row_prices: Floats | None = None  # of constraints that lie outside the equations

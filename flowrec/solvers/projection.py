@@ -23,12 +23,12 @@ class Projector:
     factors: Floats | None = None
 
     @cached_property
-    def _diagonal(self) -> Solve:
+    def diagonal(self) -> Solve:
         return self.equations.factor(self.variance)
 
     @cached_property
     def _solve(self) -> Solve:
-        solve = self._diagonal
+        solve = self.diagonal
         if self.factors is None:
             return solve
         # Woodbury: (G + B Bᵀ)⁻¹ = G⁻¹ − G⁻¹B (I + Bᵀ G⁻¹ B)⁻¹ Bᵀ G⁻¹, with B = C U.
@@ -66,13 +66,15 @@ class Projector:
 
     def bounded(self, problem: Problem, multipliers: Floats, tolerance: float = 0.0) -> Answer:
         """One horizon within its bounds, from the multipliers of its unbounded solution."""
+        centre: Floats | float = 0.0
         if self.factors is None:
             found = self._around(problem, 0.0, multipliers, tolerance)
             objective = float(found.x**2 @ (1 / self.variance))
         else:
-            found, objective = self._with_factors(problem, self.factors, multipliers)
+            found, objective, centre = self._with_factors(problem, self.factors, multipliers)
         status = Status.SOLVED if found.converged else Status.NOT_CONVERGED
-        return Answer(found.x, status, found.steps, objective)
+        shift = -2 * centre / self.variance if np.any(centre) else 0.0
+        return Answer(found.x, status, found.steps, objective, multipliers=2 * found.multipliers, shift=shift)
 
     def recentred(self, problem: Problem, multipliers: Floats) -> Answer:
         """As `bounded`, where some series have no weight: their forecast follows the answer until it rests."""
@@ -93,9 +95,9 @@ class Projector:
             x = problem.clip(free)
             return x, self.variance * (x == free)
 
-        return ascend(problem, respond, multipliers, self.variance, tolerance, self._diagonal)
+        return ascend(problem, respond, multipliers, self.variance, tolerance, self.diagonal)
 
-    def _with_factors(self, problem: Problem, U: Floats, multipliers: Floats) -> tuple[Ascent, float]:
+    def _with_factors(self, problem: Problem, U: Floats, multipliers: Floats) -> tuple[Ascent, float, Floats]:
         """Newton over the factor scores z on V(z) = ‖z‖² + min Σ (x − U z)² / variance.
 
         The inner minimum is the diagonal problem, and V is strongly convex and piecewise quadratic.
@@ -115,7 +117,7 @@ class Projector:
             if not inner.converged:
                 break
             held = np.flatnonzero(inner.yields == 0)
-            B = self._loadings - C.fold @ (C.matrix[:, held] @ U[held])
+            B = self._loadings - C.columns(held) @ U[held]
             diagonal = inner.yields.copy()
             diagonal[: C.m] = np.maximum(diagonal[: C.m], 1e-9 * self.variance[: C.m])
             solved = C.factor(diagonal)(B)
@@ -135,4 +137,4 @@ class Projector:
             inner, value, gradient = trial
             if converged := decrement <= 1e-14 * value:
                 break
-        return Ascent(inner.x, inner.yields, inner.multipliers, steps, converged), value
+        return Ascent(inner.x, inner.yields, inner.multipliers, steps, converged), value, U @ z

@@ -2,22 +2,23 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from flowrec import arguments
 from flowrec import weights as weighting
-from flowrec.arrays import Floats, Ints
+from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError, SolverError
 from flowrec.losses import L2, Loss, Lp
-from flowrec.reconciliation import solve
 from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
+from flowrec.solving import Bounds, Engine
 from flowrec.structure import Structure
 from flowrec.updates.events import Event, SetForecast, Structural
 from flowrec.updates.routing import Routing
+from flowrec.updates.spanning import in_force, solve_jointly
 
 MOST_MOVED = 5
 
@@ -45,13 +46,29 @@ class Objective:
     method: Callable[[Structure, Ints, Floats], Floats] | None = None
 
 
+@dataclass(frozen=True)
+class Posed:
+    """What there is to solve at some steps."""
+
+    engine: Engine
+    slots: Ints
+    steps: list[int]
+    base: Floats
+    bounds: Bounds
+    fixed: Mask | None
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"step {step + 1}" for step in self.steps]
+
+
 class LiveState:
     """The routing, the objective that it is solved for, and how far it is from the optimum."""
 
     def __init__(self, routing: Routing, objective: Objective, drift: list[dict[int, float] | None]) -> None:
         """`drift` has, for each step, how each base forecast has changed since the optimum; None if there was none."""
         self.routing, self.objective, self.drift = routing, objective, drift
-        self._solvers: dict[bytes, tuple[Structure, Ints, Solver] | None] = {}
+        self._solvers: dict[bytes, tuple[Ints, Engine] | None] = {}
         self._whole: tuple[Structure, Ints] | None = None
         weight = routing.sheet.weight
         self._squares = [sum(weight[slot] * net**2 for slot, net in (one or {}).items()) for one in drift]
@@ -131,8 +148,11 @@ class LiveState:
                 self.drift[event.start :] = [None] * len(self.drift[event.start :])
                 bound += float(np.linalg.norm(routing.reach))
                 actions.add("local")
-                if not self._within_bounds(routing.sheet.written(entries)):
+                moved = routing.sheet.written(entries)
+                if not self._within_bounds(moved) or not routing.sharing.holds(routing.topology, routing.sheet):
                     due.update(range(event.start, len(self.drift)))
+                elif routing.sharing.whole:
+                    bound += self._make_whole(moved, due)
             else:
                 raise InputError(f"{event!r} is not an event")
             if event.mode == "exact":
@@ -151,7 +171,8 @@ class LiveState:
         sheet.put("base", slot, event.value, step)
         if old == event.value:
             return True
-        if drift is not None and not (sheet.fixed[slot] or math.isnan(old) or self.objective.method):
+        provable = not (sheet.fixed[slot] or math.isnan(old) or self.objective.method or self.routing.sharing.whole)
+        if drift is not None and provable:
             if loss == L2:
                 earlier = drift.get(slot, 0.0)
                 noted.append((drift, slot, earlier))
@@ -183,43 +204,80 @@ class LiveState:
         sheet.put("values", slots, np.where(unused, 0.0, np.where(wrong, values, np.clip(values, low, high))))
         return not (wrong & ~unused).any()
 
+    def _make_whole(self, slots: Ints, due: set[int]) -> float:
+        """Rounds the flows that a local rule has divided. Returns the change, and makes a step due if that fails."""
+        sheet, moved = self.routing.sheet, self.routing.sheet.values[slots]
+        sheet.put("values", slots, np.where(near := np.abs(moved - moved.round()) <= 1e-9, moved.round(), moved))
+        steps, squares = np.flatnonzero(~near.all(axis=0)).tolist(), 0.0
+        for one in self.problems(steps):
+            values = sheet.values[one.slots][:, one.steps]
+            try:
+                found = one.engine.rounded(values, one.bounds, one.labels, one.steps, one.fixed)
+            except (InputError, SolverError):
+                due.update(steps)
+                continue
+            squares += float(((found - values) ** 2).sum())
+            for k, step in enumerate(one.steps):
+                sheet.put("values", one.slots, found[:, k], step)
+        if not self.routing.sharing.holds(self.routing.topology, sheet):
+            due.update(steps)
+        return math.sqrt(squares)
+
     def _settle(self, due: set[int]) -> float:
         """Solves the steps that are due, or that a local rule has left; returns a bound on the change."""
-        steps = [step for step, drift in enumerate(self.drift) if step in due or drift is None]
+        tied = bool(self.routing.sharing.shared.spans)
+        steps = [step for step, drift in enumerate(self.drift) if tied or step in due or drift is None]
         drifted = sum(self._squares[step] for step in steps if self.drift[step] is not None)
         fresh = [step for step in steps if self.drift[step] is None]
         return self._distance(drifted) + self.solve(steps, fresh)
 
-    def solve(self, steps: list[int], measured: list[int] | None = None) -> float:
-        sheet, bound = self.routing.sheet, 0.0
+    def problems(self, steps: list[int]) -> Iterator["Posed"]:
+        """One for each network of open paths that these steps have."""
+        sheet = self.routing.sheet
         groups: dict[bytes, list[int]] = {}
         for step in steps:
             groups.setdefault(np.flatnonzero(sheet.shut[: sheet.size, step]).tobytes(), []).append(step)
         for pattern, columns in groups.items():
-            values = np.zeros((sheet.size, len(columns)))
-            if found := self._solver(pattern):
-                structure, slots, engine = found
-                rows = slice(len(slots)) if structure is self.routing.topology.origin else slots
-                base, low, high = (
-                    getattr(sheet, name)[: sheet.size, columns][rows] for name in ("base", "lower", "upper")
-                )
-                if self.objective.method:
-                    base = self.objective.method(structure, slots, base)
-                    if ((base < low) | (base > high)).any():  # only the bottom series that are in the way should move
-                        weights = 1.0 * (np.arange(len(structure)) >= structure.n_aggregates)
-                        engine = Solver(structure._equations, weights)
-                fixed = sheet.fixed[rows] if sheet.fixed.any() else None
-                low, high = arguments.pin(structure, fixed, base, low, high)
-                solution = solve(structure, engine, base, low, high, [f"step {step + 1}" for step in columns])
-                if Status.NOT_CONVERGED in solution.status:
-                    raise SolverError("the reconciliation did not converge")
-                values[rows] = solution.values
-                for k, step in enumerate(columns):
-                    if step in (measured or ()):
-                        bound += self._reach(engine, sheet.values[rows, step] - base[:, k], solution.objective[k])
-            for k, step in enumerate(columns):
-                sheet.put("values", np.arange(sheet.size), values[:, k], step)
-                self.drift[step], self._squares[step] = {}, 0.0
+            if not (found := self._engine(pattern)):
+                continue
+            slots, engine = found
+            structure = engine.structure
+            rows = slice(len(slots)) if structure is self.routing.topology.origin else slots
+            base, low, high = (getattr(sheet, name)[: sheet.size, columns][rows] for name in ("base", "lower", "upper"))
+            if self.objective.method:
+                base = self.objective.method(structure, slots, base)
+                if ((base < low) | (base > high)).any():  # only the bottom series that are in the way should move
+                    weights = 1.0 * (np.arange(len(structure)) >= structure.n_aggregates)
+                    engine = Engine(structure, Solver(structure._equations, weights), engine.shared, engine.whole)
+            fixed = sheet.fixed[rows] if sheet.fixed.any() else None
+            yield Posed(engine, slots, columns, base, arguments.pin(structure, fixed, base, low, high), fixed)
+
+    def solve(self, steps: list[int], measured: list[int] | None = None) -> float:
+        """Returns a bound on the change of the `measured` steps."""
+        sheet, sharing, bound = self.routing.sheet, self.routing.sharing, 0.0
+        values, places = np.zeros((sheet.size, len(steps))), {step: k for k, step in enumerate(steps)}
+        for one in self.problems(steps):
+            before = sheet.values[: sheet.size, one.steps][one.slots]
+            start = before if sharing.whole and before.any() else None  # so that no flow flips without a gain
+            solution = one.engine.solve(one.base, one.bounds, one.labels, one.steps, one.fixed, start)
+            if Status.NOT_CONVERGED in solution.status:
+                raise SolverError("the reconciliation did not converge")
+            for k, step in enumerate(one.steps):
+                values[one.slots, places[step]] = solution.values[:, k]
+                if step in (measured or ()):
+                    bound += self._reach(one.engine.solver, before[:, k] - one.base[:, k], solution.objective[k])
+        for step, k in places.items():
+            sheet.put("values", np.arange(sheet.size), values[:, k], step)
+            self.drift[step], self._squares[step] = {}, 0.0
+        if (
+            sharing.shared.spans
+            and sharing.shared.broken(sharing.matrix(self.routing.topology), sheet.values[: sheet.size])[1]
+        ):
+            structure, slots = self.view()
+            solver = self.solver(structure, slots)
+            joint = solve_jointly(self.routing, (structure, slots), solver, sheet.base[slots], whole=sharing.whole)[0]
+            bound += float(np.linalg.norm(joint - sheet.values[slots]))
+            sheet.put("values", slots, joint)
         return bound
 
     def _reach(self, engine: Solver, before: Floats, objective: float) -> float:
@@ -233,23 +291,25 @@ class LiveState:
             most = objective / least / min(loss.rates) if loss.rates and min(loss.rates) else math.inf
         return float(np.linalg.norm(before) + most)
 
-    def _solver(self, pattern: bytes) -> tuple[Structure, Ints, Solver] | None:
+    def solver(self, structure: Structure, slots: Ints) -> Solver:
+        sheet, aim, factors = self.routing.sheet, self.objective, None
+        if aim.structural:
+            sheet.weight[slots] = weighting.named("structural", structure.A, None).weights
+        self._least = min(self._least, sheet.weight[slots].min())
+        if aim.factors is not None:
+            factors = aim.factors[np.minimum(slots, len(aim.factors) - 1)] * (slots < len(aim.factors))[:, None]
+        return Solver(
+            structure._equations, sheet.weight[slots], factors, aim.loss, seconds=aim.time_limit / sheet.horizon
+        )
+
+    def _engine(self, pattern: bytes) -> tuple[Ints, Engine] | None:
         if pattern not in self._solvers:
-            sheet, aim = self.routing.sheet, self.objective
-            dropped = np.zeros(sheet.size, dtype=bool)
+            dropped, sharing = np.zeros(self.routing.sheet.size, dtype=bool), self.routing.sharing
             dropped[np.frombuffer(pattern, dtype=np.intp)] = True
             self._solvers[pattern] = None
             if view := self.routing.topology.without(dropped):
-                structure, slots = view
-                if aim.structural:
-                    sheet.weight[slots] = weighting.named("structural", structure.A, None).weights
-                self._least = min(self._least, sheet.weight[slots].min())
-                factors = None
-                if aim.factors is not None:
-                    factors = aim.factors[np.minimum(slots, len(aim.factors) - 1)] * (slots < len(aim.factors))[:, None]
-                seconds = aim.time_limit / sheet.horizon
-                engine = Solver(structure._equations, sheet.weight[slots], factors, aim.loss, seconds=seconds)
-                self._solvers[pattern] = structure, slots, engine
+                shared = in_force(sharing.shared, view[0], np.zeros((1, 1), dtype=bool))
+                self._solvers[pattern] = view[1], Engine(view[0], self.solver(*view), shared, sharing.whole)
         return self._solvers[pattern]
 
 

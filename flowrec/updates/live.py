@@ -1,6 +1,6 @@
 """A reconciled forecast that follows events."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from flowrec import arguments
 from flowrec.arrays import Floats
+from flowrec.constraints import Constraint, ensure_constraints
 from flowrec.errors import InputError, some
 from flowrec.frames import Layout, as_pandas
 from flowrec.losses import ensure_loss
@@ -17,6 +18,7 @@ from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState, Objective, Update, typical_weights
 from flowrec.updates.events import Event
 from flowrec.updates.routing import Routing
+from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import Newcomers
 
 
@@ -32,6 +34,7 @@ class LiveForecast:
     Args:
         tolerance: for ℓ2, how far from the optimum the forecast may drift before it is solved again.
         costs: what each edge adds to a route's length (default 1). Edges that no path uses may be listed.
+        constraints: they may name nodes, edges and paths that only an event will create.
     """
 
     def __init__(
@@ -48,6 +51,8 @@ class LiveForecast:
         tolerance: float = 0.0,
         costs: Mapping[Edge, float] | None = None,
         time_limit: float = 60.0,
+        constraints: Sequence[Constraint] | None = None,
+        integer: bool = False,
     ) -> None:
         if isinstance(base := as_pandas(base), pd.DataFrame) and "ds" in base:
             layout = Layout.of(structure, base, "`base`")
@@ -69,7 +74,10 @@ class LiveForecast:
         structural = isinstance(weights, str) and weights == "structural"
         edges = {(str(source), str(target)): float(cost) for (source, target), cost in (costs or {}).items()}
         objective = Objective(loss, structural, found.factors, tolerance, time_limit)
-        self._state = LiveState(Routing(structure, arrays, edges, newcomers), objective, [None] * table.shape[1])
+        routing = Routing(structure, arrays, edges, newcomers)
+        shared = ensure_constraints(structure, constraints, table.shape[1], later=True)
+        routing.sharing = Sharing(shared, arguments.ensure_flag(integer, "`integer`"))
+        self._state = LiveState(routing, objective, [None] * table.shape[1])
         self._state.solve(list(range(table.shape[1])))
         self._state.routing.sheet.begin()
 

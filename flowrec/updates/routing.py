@@ -25,6 +25,7 @@ from flowrec.updates.diversion import (
 )
 from flowrec.updates.events import AddEdge, RemoveEdge, RemoveNode, RestoreEdge, RestoreNode, SetForecast, Structural
 from flowrec.updates.new_edge import ensure_new_paths
+from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import HOME, NOWHERE, Displaced, Newcomers, Sheet
 from flowrec.updates.spreading import spread
 from flowrec.updates.topology import Place, Topology, place_id, places_on
@@ -35,6 +36,7 @@ class Routing:
         self, structure: Structure, arrays: Mapping[str, Any], costs: Mapping[Edge, float], newcomers: Newcomers
     ) -> None:
         self.sheet, self.topology, self.newcomers = Sheet(arrays), Topology(structure, costs), newcomers
+        self.sharing = Sharing()
         self.closed: dict[Place, Mask] = {}
         self.displaced: dict[int, Displaced] = {}
         self.unplaced: dict[int, Floats] = {}  # what a new path's bounds left no room for
@@ -185,7 +187,7 @@ class Routing:
 
     def fitting(self, rows: Ints, flow: Floats) -> Floats:
         """As much of this flow as all these rows have room for."""
-        room = np.maximum((self.sheet.upper[rows] - self.sheet.values[rows]).min(axis=0), 0)
+        room = self.sharing.room(self.topology, self.sheet, rows)
         return np.where(flow <= room * (1 + 1e-12), flow, room)
 
     def sparing(self, path: int, flow: Floats) -> Floats:

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from flowrec.constraints import Shared
 from flowrec.structure import Structure
 from flowrec.updates.diversion import Diverted, Shares
 from flowrec.updates.engine import LiveState, Objective
 from flowrec.updates.routing import Routing
+from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import Displaced, Newcomers
 
 
@@ -26,6 +28,8 @@ def dump(live: LiveState) -> tuple[dict[str, Any], dict[str, Any]]:
         "ceilings": list(routing.ceilings.items()),
         "observed": [[ends, list(map(asdict, ones))] for ends, ones in routing.observed.items()],
         "diverted": [[ends, list(map(asdict, ones))] for ends, ones in routing.diverted.items()],
+        "shared": routing.sharing.shared.record(),
+        "whole": routing.sharing.whole,
         "drift": [None if drift is None else list(drift.items()) for drift in live.drift],
     }
     return routing.sheet.take(slice(routing.sheet.size)), record
@@ -47,6 +51,7 @@ def load(origin: Structure, objective: Objective, arrays: dict[str, Any], record
     routing.unplaced = {slot: np.array(amount) for slot, amount in record["unplaced"]}
     routing.detours = frozenset(record["detours"])
     # States of format 1 lack the rest.
+    routing.sharing = Sharing(Shared.of(record.get("shared")), record.get("whole", False))
     routing.ceilings = {slot: np.array(upper, float) for slot, upper in record.get("ceilings", ())}
     for (origin_node, destination), ones in record.get("observed", ()):
         routing.observed[origin_node, destination] = [

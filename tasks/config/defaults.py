@@ -47,3 +47,10 @@ def models(freq: str, season: int, pinned: str | None = None) -> Entries:
     elif calendar.unit in ("month", "step") or (calendar.unit == "day" and calendar.step > 1):  # trends count here
         names.append("DynamicOptimizedTheta")
     return {name: known[name] for name in (*names, pinned) if name in known}
+
+
+def coarser_models(season: int) -> Entries:
+    """For the frequencies of `temporal`, whose forecast is the mean of these."""
+    recent = {"max_history": max(200, 4 * season)}
+    ets = {"model": "ANA"} if 1 < season <= LONGEST_ETS_SEASON else {"model": "ANN", "season_length": 1}
+    return {"AutoETS": ets | recent, "DynamicOptimizedTheta": recent}

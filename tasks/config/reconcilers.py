@@ -24,6 +24,8 @@ class FlowRecOptions(Reconciler):
     solver: str = "auto"
     epsilon: Number = 0.0
     time_limit: Number = 60.0
+    constraints: Label | None = None
+    integer: bool = False
 
     @model_validator(mode="after")
     def _compatible(self) -> Self:

@@ -7,11 +7,16 @@ import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Floats, Mask
+from flowrec.constraints import Constraint
+from flowrec.readers.constraints import resolved
 from flowrec.structure import Structure
 from flowrec.weights import NAMED
 from tasks.config.reconcilers import FlowRecOptions
 
 COLUMNS = {"unique_id": object, "period": float, "lower": float, "upper": float, "weight": float, "fixed": float}
+SUMS = {"name": object, "freq": object, "period": float, "unique_id": object, "coefficient": float}
+SUMS |= {"lower": float, "upper": float}
+NO_SUMS = pd.DataFrame(columns=list(SUMS)).astype(SUMS)
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,11 @@ class Rules:
 
     options: FlowRecOptions
     entries: pd.DataFrame
+    sums: pd.DataFrame  # the rows of the constraints, and of the bounds on coarser periods
+
+    @property
+    def text(self) -> str:
+        return str(self.entries.to_csv() + self.sums.to_csv() * bool(len(self.sums)))
 
     def defaults(self, nonnegative: bool) -> tuple[float, float]:
         """The bounds of a series with none of its own. `nonnegative` says whether the history is."""
@@ -31,7 +41,12 @@ class Rules:
     def allow_zero(self) -> bool:
         """Whether a forecast of all zeros meets the bounds, in which case they cannot conflict."""
         lower, upper = self.defaults(nonnegative=True)
-        return lower <= 0 <= upper and not ((self.entries["lower"] > 0) | (self.entries["upper"] < 0)).any()
+        apart = (((rows["lower"] > 0) | (rows["upper"] < 0)).any() for rows in (self.entries, self.sums))
+        return lower <= 0 <= upper and not any(apart)
+
+    def constraints(self, cutoff: int, horizon: int) -> list[Constraint]:
+        """Those on single steps. They may name series that only an event can create."""
+        return list(resolved(self.sums, "", range(cutoff + 1, cutoff + 1 + horizon))) if len(self.sums) else []
 
     def bounds(self, rows: np.ndarray, count: int, cutoff: int, horizon: int, nonnegative: bool) -> list[Floats]:
         """Lower and upper, for `count` series. `rows` says which of them each entry is about, or -1."""

@@ -9,7 +9,8 @@ from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_v
 
 from flowrec import limits
 from flowrec.calendar import Calendar
-from flowrec.errors import nearest, some
+from flowrec.errors import InputError, nearest, some
+from flowrec.frequencies import Coarser, named
 from flowrec.options import group_columns
 from flowrec.readers.columns import Columns
 from flowrec.readers.text import ReadOptions
@@ -178,6 +179,7 @@ class Config(Section):
     regressors: Regressors = Regressors()
     guard: Guard = Guard()
     notify: Notify = Notify()
+    temporal: Names = []
 
     _folder: Path = Path()
 
@@ -248,6 +250,22 @@ class Config(Section):
         if self.selection.weights and not any(self.selection.weights.values()):
             raise ValueError("`selection.weights` are all zero")
         return self
+
+    @model_validator(mode="after")
+    def _frequencies_agree(self) -> Self:
+        try:
+            coarser = self.coarser(Calendar(self.freq, self.timezone))
+        except InputError as error:
+            raise ValueError(f"`temporal`: {error}") from None
+        if any(named(coarser, one.name) is not one for one in coarser):
+            raise ValueError("`temporal` names a frequency twice")
+        if coarser and (self.publish.reconciler or self.bounds_owner) not in self.ours:
+            raise ValueError("`temporal` needs a reconciler of the method `flowrec`, and cannot publish a baseline")
+        return self
+
+    def coarser(self, calendar: Calendar, first: int = 0) -> list[Coarser]:
+        """Given the history's calendar and first period."""
+        return [Coarser.of(name, calendar, first) for name in self.temporal]
 
     @property
     def combined(self) -> list[str]:

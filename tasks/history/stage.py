@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Floats, Mask
+from flowrec.constraints import Shared
 from flowrec.metrics import naive_scale
 from flowrec.structure import Structure
+from tasks.config.rules import Rules
 from tasks.events.changes import Change, dump_changes, load_changes
 from tasks.history.closures import Observed
 from tasks.history.panel import Evidence, Panel
+from tasks.history.periods import flowed_so_far, shared_limits
 from tasks.run import Run
 from tasks.store.arrays import read_arrays, read_structure, structure_digest, write_arrays, write_structure
 from tasks.store.files import digest
@@ -33,10 +36,16 @@ class Stage:
     key: str  # a digest of the structure and its whole history
     changes: list[Change]
     evidence: Evidence
+    so_far: Floats  # series × coarser frequency: the flow in the period that has begun
 
     @property
     def routing_key(self) -> str:
-        return digest(dump_changes(self.changes), asdict(self.evidence), sorted(self.run.inputs.costs().items()))
+        costs, periods = sorted(self.run.inputs.costs().items()), [self.run.config.temporal, self.so_far]
+        return digest(dump_changes(self.changes), asdict(self.evidence), costs, *periods[: 2 * bool(self.so_far.size)])
+
+    def shared(self, rules: Rules) -> tuple[Shared, list[str]]:
+        horizon, coarser = self.run.config.horizon, self.run.inputs.coarser
+        return shared_limits(rules, self.structure, self.cutoff, horizon, coarser, self.so_far, self.nonnegative)
 
     def actuals(self, ids: Sequence[str]) -> Floats:
         """What these series carried over the horizon, as far as the run may see it."""
@@ -55,6 +64,8 @@ def write_stage(run: Run, panel: Panel, final: Panel, digests: list[str], change
         "scale": naive_scale(panel.values, run.config.season),
         "demand": final.actuals(panel.structure.ids, cutoff, horizon, restated=True),
     }
+    if run.config.temporal:
+        arrays["so_far"] = flowed_so_far(panel, run.inputs.coarser)
     record = {"nonnegative": panel.nonnegative, "key": digest(structure_digest(panel.structure), "".join(digests))}
     record |= {"changes": dump_changes(changes), "evidence": asdict(panel.evidence)}
     write_arrays(store, run.staged(cutoff, "series"), arrays, record)
@@ -67,6 +78,7 @@ def write_stage(run: Run, panel: Panel, final: Panel, digests: list[str], change
 
 def read_stage(run: Run, cutoff: int) -> Stage:
     arrays, record = read_arrays(run.store, run.staged(cutoff, "series"))
+    arrays.setdefault("so_far", arrays["history"][:, :0])
     shown = record["evidence"]
     record["evidence"] = Evidence(shown["paths"], shown["silent"], [Observed(**one) for one in shown["observed"]])
     record["changes"] = load_changes(record["changes"])

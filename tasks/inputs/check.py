@@ -1,5 +1,7 @@
 """What `flowrec check` reports: how each file was understood, and every problem."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -20,6 +22,8 @@ from tasks.inputs.sources import read_inputs
 from tasks.models.effects.adjusting import adjust
 from tasks.models.effects.filters import week_length
 from tasks.models.effects.staging import course_of
+from tasks.progress import counted
+from tasks.reconcile.settings import on_structure
 from tasks.run import backtest_cutoffs
 from tasks.store.files import Store
 from tasks.store.history import History
@@ -40,6 +44,11 @@ def check(config: Config, found: Reading | None = None) -> tuple[list[str], list
             warnings += [*regressors.warnings, *(alarms := _alarms(found, history, panel, regressors.known))]
             enforce(config, alarms)
         lines.append(f"Backtest windows: {len(windows)}")
+        for one in config.coarser(history.calendar, history.first):
+            count = sum(stretch.ends for stretch in one.stretches(history.last, config.horizon))
+            lines.append(f"Frequency {one.name}: {counted(count, 'period')} will end within the horizon")
+            if config.horizon < one.steps:
+                warnings.append(f"`horizon` is shorter than a period of {one.name}, so some runs will have none")
         (found.problems if config.stale.fail else warnings).extend(staleness(config, history))
     if found.holidays:
         lines.append(f"Holidays: {some(by_name(found.holidays))}")
@@ -89,9 +98,11 @@ def _conflicts(found: Reading, history: History, cutoffs: list[int]) -> list[str
         for name, rules in list(suspects.items()):
             given = rules.arguments(panel.structure, cutoff, config.horizon, panel.nonnegative)
             lower, upper = given["lower"], given["upper"]
-            zeros = np.zeros(np.broadcast_shapes(lower.shape, upper.shape))
+            constraints = on_structure(rules.constraints(cutoff, config.horizon), panel.structure)
+            zeros = np.zeros((len(lower), config.horizon if constraints else max(lower.shape[1], upper.shape[1])))
+            options: dict[str, Any] = {"constraints": constraints, "integer": rules.options.integer}
             try:
-                flowrec.reconcile(panel.structure, zeros, lower=lower, upper=upper)
+                flowrec.reconcile(panel.structure, zeros, lower=lower, upper=upper, **options)
             except InputError as error:
                 problems.append(f"`reconcilers.{name}`, as of {history.calendar.text(cutoff)}: {error}")
                 del suspects[name]

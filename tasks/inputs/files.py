@@ -36,7 +36,8 @@ def require_no_input(target: Path, path: Path, config: Config) -> None:
     """Nor a new file that the next run would read."""
     network, patterns = config.network, [config.history.file, config.history.aggregates, config.regressors.file]
     names = [network.paths, network.matrix, network.edges, *config.holidays, *patterns]
-    names += [getattr(options, key, None) for options in config.reconcilers.values() for key in ("bounds", "weights")]
+    keys = "bounds", "weights", "constraints"
+    names += [getattr(options, key, None) for options in config.reconcilers.values() for key in keys]
     require_other_than(target, [path, *(config.file(name) for name in names if isinstance(name, str))])
     for pattern in filter(None, patterns):
         parts = re.escape(str(config.file(pattern).resolve())).replace(r"\*\*/", "(.+/)?").replace(r"\*", "[^/]*")

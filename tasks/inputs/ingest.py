@@ -47,7 +47,7 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
     warnings += found.warnings
     for text in warnings:
         warn(text)
-    settings, rules = _stage(store, work, found), {name: one.entries.to_csv() for name, one in found.rules.items()}
+    settings, rules = _stage(store, work, found), {name: one.text for name, one in found.rules.items()}
     keys = {name: digest(options.model_dump(), rules.get(name)) for name, options in config.reconcilers.items()}
     return Inputs(
         config, store, work, number, calendar, history.first, cutoffs, found.sources, settings, keys, warnings, read_at
@@ -62,11 +62,13 @@ def _stage(store: Store, work: str, found: Reading) -> str:
         write_structure(store, f"{work}/given.parquet", found.given)
     for name, rules in found.rules.items():
         store.write_table(f"{work}/rules-{digest(name)}.parquet", pa.Table.from_pandas(rules.entries))
+        if rules.options.bounds or rules.options.constraints:
+            store.write_table(f"{work}/sums-{digest(name)}.parquet", pa.Table.from_pandas(rules.sums))
     record = redact_record(found.config.record())
     for key in ("name", "read", "store", "services", "schedule", "stale", "keep", "guard", "notify"):
         del record[key]
     del record["history"]["file"]
-    entries = [one.entries.to_csv() for one in found.rules.values()]
+    entries = [one.text for one in found.rules.values()]
     own = [asdict(one) for one in found.holidays if not one.public], bool(found.holidays) and version("holidays")
     return digest(record, own, edges, entries, found.given and structure_digest(found.given))
 

@@ -7,8 +7,10 @@ from flowrec.readers.structures import read_edges, read_matrix, read_paths
 from flowrec.structure import Structure
 from flowrec.updates.topology import place_id, places_on
 from tasks.config.reconcilers import FlowRecOptions
+from tasks.config.rules import Rules
 from tasks.config.schema import Config
 from tasks.events.ledger import read_timeline
+from tasks.history.stage import RESIDUALS
 from tasks.inputs.completeness import warn_of_gaps
 from tasks.inputs.history import ensure_compatible, read_history_files
 from tasks.inputs.holidays import read_holidays
@@ -50,10 +52,11 @@ def read_inputs(config: Config) -> Reading:
     for name, options in config.reconcilers.items():
         with found.noting():
             if isinstance(options, FlowRecOptions):
-                found.rules[name], tables = read_rules(config, name, calendar, found.structure, also)
+                first = found.history.first if found.history else 0
+                found.rules[name], tables = read_rules(config, name, calendar, first, found.structure, also)
                 for table in tables:
                     found.account(table)
-                for file in (options.bounds, options.weights):
+                for file in (options.bounds, options.weights, options.constraints):
                     found.source(file if isinstance(file, str) else "")
             if found.structure and found.history:
                 _validate_reconciler(found, name, found.structure, found.history)
@@ -74,7 +77,19 @@ def _validate_reconciler(found: Reading, name: str, structure: Structure, histor
         if name in found.rules:
             given = found.rules[name].arguments(structure, history.last, found.config.horizon, False)
             pin(structure, None, given["lower"], given["lower"], given["upper"])
+            _require_room(found, found.rules[name], structure, history)
         else:
             baselines.validate(found.config.reconcilers[name], structure)
     except InputError as error:
         raise InputError(f"`reconcilers.{name}`: {error}") from None
+
+
+def _require_room(found: Reading, rules: Rules, structure: Structure, history: History) -> None:
+    """So that a run does not fail on the first night on which such a limit binds."""
+    config = found.config
+    if rules.options.weights == "shrink" and any((one.sums.freq != "").any() for one in found.rules.values()):
+        from flowrec.solvers.across import TOO_LARGE, tiles
+
+        periods = sum(int(config.horizon / one.steps) + 2 for one in config.coarser(history.calendar))
+        if not tiles(len(structure) + rules.sums.name.nunique(), RESIDUALS, config.horizon + periods):
+            raise InputError(f"{TOO_LARGE}; use weights 'variance'")

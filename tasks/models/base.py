@@ -29,15 +29,9 @@ def stacked(blocks: list[Floats]) -> Floats:
     return np.vstack([np.pad(block, ((0, 0), (width - block.shape[1], 0)), constant_values=np.nan) for block in blocks])
 
 
-def read_base(plan: Plan, name: str, cutoff: int) -> Base:
-    """A model's forecasts, or a combination's of all in the plan, in the order of the cutoff's structure."""
-    if name not in plan.models:
-        members = [read_base(plan, one, cutoff) for one in plan.models]
-        weights = [plan.weights[cutoff][one] for one in plan.models] if name == "blend" else None
-        return _switched_off(plan, cutoff, combine(name, members, weights))
-    (model, key), store = plan.models[name], plan.run.store
-    staged = read_arrays(store, plan.run.staged(cutoff, "series"), ["history"])[0]
-    digests = read_arrays(store, plan.run.staged(cutoff, "digests"), [key])[0][key]
+def cached_fits(plan: Plan, name: str, key: str, cutoff: int, digests: Any) -> tuple[Floats, Floats, Any]:
+    """The forecasts and residuals of the series with these digests, and why each fell back."""
+    store = plan.run.store
     with cache_reading():
         parts = [read_arrays(store, file)[0] for file in store.list(f"cache/{key}/{cutoff}")]
     place = {one: row for row, one in enumerate(one for part in parts for one in part["digest"])}
@@ -48,6 +42,19 @@ def read_base(plan: Plan, name: str, cutoff: int) -> Base:
     values, reasons = (np.concatenate([part[column] for part in parts])[rows] for column in ("forecast", "fallback"))
     residuals = stacked([part["residuals"] for part in parts])[rows]
     residuals = residuals[:, min(np.isnan(residuals).all(axis=0).argmin(), residuals.shape[1] - 1) :]
+    return values, residuals, reasons
+
+
+def read_base(plan: Plan, name: str, cutoff: int) -> Base:
+    """A model's forecasts, or a combination's of all in the plan, in the order of the cutoff's structure."""
+    if name not in plan.models:
+        members = [read_base(plan, one, cutoff) for one in plan.models]
+        weights = [plan.weights[cutoff][one] for one in plan.models] if name == "blend" else None
+        return _switched_off(plan, cutoff, combine(name, members, weights))
+    (model, key), store = plan.models[name], plan.run.store
+    staged = read_arrays(store, plan.run.staged(cutoff, "series"), ["history"])[0]
+    digests = read_arrays(store, plan.run.staged(cutoff, "digests"), [key])[0][key]
+    values, residuals, reasons = cached_fits(plan, name, key, cutoff, digests)
     varies = np.nanmax(staged["history"], axis=1) > np.nanmin(staged["history"], axis=1)
     fallbacks = {int(row): reasons[row] for row in np.flatnonzero(reasons != "")}
     base = Base(

@@ -32,6 +32,8 @@ def fit(run: Run, job: Job) -> str:
 
 def drop_failed(plan: Plan, errors: dict[str, str]) -> Plan:
     """Drops the models that failed, and says where the others fell back. `errors` is by cache key."""
+    for key in set(errors) & set(plan.coarser_keys):
+        raise FlowRecError(f"the frequencies of `temporal` could not be fitted: {errors[key]}")
     failed = {name: errors[key] for name, (_, key) in plan.models.items() if key in errors}
     bases = {name: read_base(plan, name, plan.run.cutoff) for name in plan.models if name not in failed}
     # A default model that the history is too short for is no failure of the user's.

@@ -7,7 +7,7 @@ from tasks.events.ledger import read_timeline
 from tasks.history.guard import Course, enforce
 from tasks.history.panel import build_panel
 from tasks.history.stage import write_stage
-from tasks.models import registry
+from tasks.models import coarser, registry
 from tasks.models.batches import Population
 from tasks.models.effects.staging import course_of, stage_populations
 from tasks.models.family import Spec
@@ -55,8 +55,12 @@ class Plan:
         return [*self.models, *(self.run.config.combined if len(self.models) > 1 else ())]
 
     @property
+    def coarser_keys(self) -> list[str]:
+        return [model_key(one) for frequency in self.run.inputs.coarser for one in coarser.specs(self.run, frequency)]
+
+    @property
     def caches(self) -> list[str]:
-        keys = [*(key for _, key in self.models.values()), "reconciled"]
+        keys = [*(key for _, key in self.models.values()), *self.coarser_keys, "reconciled"]
         return [f"cache/{key}/{cutoff}" for key in keys for cutoff in (*self.run.windows, self.run.cutoff)]
 
 
@@ -99,6 +103,8 @@ def plan(run: Run, workers: int) -> Plan:
         planned.data[cutoff] = {key: digest("".join(found)) for key, found in digests.items()}
         for key, one in distinct.items():
             planned.jobs.extend(_jobs(run, one, key, populations[one.adjust], digests[key], workers))
+        for one, population, found in coarser.stage_coarser(run, panel, populations[True].values):
+            planned.jobs.extend(_jobs(run, one, model_key(one), population, found, workers))
     planned.jobs.sort(key=lambda job: not dependence_of(job.model).others)  # the longest first
 
     say(f"As of {run.as_of}: {final.structure}")

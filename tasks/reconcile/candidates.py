@@ -23,7 +23,7 @@ from tasks.progress import counted, say
 from tasks.reconcile import baselines
 from tasks.reconcile.measure import Cost, measure
 from tasks.reconcile.routing import route
-from tasks.reconcile.settings import BASE, Pair, flowrec_arguments
+from tasks.reconcile.settings import BASE, Pair, flowrec_arguments, on_structure
 from tasks.store.arrays import read_arrays, write_arrays
 from tasks.store.files import StoreError, cache_reading, digest
 
@@ -128,8 +128,10 @@ def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Sta
     options = stage.run.config.reconcilers[name]
     assert isinstance(options, FlowRecOptions)
     given = flowrec_arguments(stage, name, base.residuals, base.off) | options.model_dump(
-        include={"loss", "solver", "epsilon", "time_limit"}
+        include={"loss", "solver", "epsilon", "time_limit", "integer"}
     )
+    constraints = stage.run.inputs.rules(name).constraints(stage.cutoff, stage.run.config.horizon)
+    given["constraints"] = on_structure(constraints, stage.structure)
     structure = unfactored(stage.structure)  # so that the measure includes all the cost
 
     def solve() -> tuple[Floats, Status]:

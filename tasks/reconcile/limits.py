@@ -5,8 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flowrec.arrays import Floats, Mask
+from flowrec.constraints import Shared
+from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState
 from flowrec.updates.routing import Routing
+from flowrec.updates.sharing import Sharing
+from flowrec.updates.spanning import idle_rows, in_force
 from tasks.history.stage import Stage
 from tasks.reconcile.routing import routed_bounds
 
@@ -14,14 +18,23 @@ from tasks.reconcile.routing import routed_bounds
 @dataclass(frozen=True)
 class Limits:
     owner: str  # the reconciler that states them
-    ids: list[str]
+    structure: Structure
     lower: Floats
     upper: Floats
+    shared: Shared
+    whole: bool
 
     def broken_by(self, values: Floats) -> list[str]:
         slack = 1e-9 * np.abs(values).max() + 1e-7 * np.abs(values)
         broken = (values < self.lower - slack) | (values > self.upper + slack)
-        return [self.ids[row] for row in np.flatnonzero(broken.any(axis=1))]
+        broken |= (
+            self.whole & (values != values.round()) & (np.arange(len(values)) >= self.structure.n_aggregates)[:, None]
+        )
+        found = [self.structure.ids[row] for row in np.flatnonzero(broken.any(axis=1))]
+        if self.shared:
+            steps = self.shared.broken(self.shared.matrix(self.structure.find, len(values)), values)[0]
+            found += [self.shared.names[row] for row in np.flatnonzero(steps.any(axis=1))]
+        return found
 
 
 def limits_of(stage: Stage) -> Limits | None:
@@ -29,25 +42,40 @@ def limits_of(stage: Stage) -> Limits | None:
     if not (owner := stage.run.config.bounds_owner):
         return None
     live = routed_bounds(stage, owner)
-    sheet, slots, idle = live.routing.sheet, live.view()[1], idle_series(live)
+    sheet, slots = live.routing.sheet, live.view()[1]
+    return limits_on(live, owner, sheet.lower[slots], sheet.upper[slots], live.routing.sharing)
+
+
+def limits_on(live: LiveState, owner: str, lower: Floats, upper: Floats, sharing: Sharing) -> Limits:
+    idle, structure = idle_series(live), live.structure
+    shared = in_force(sharing.shared, structure, idle)
     return Limits(
-        owner,
-        live.structure.ids,
-        np.where(idle, -np.inf, sheet.lower[slots]),
-        np.where(idle, np.inf, sheet.upper[slots]),
+        owner, structure, np.where(idle, -np.inf, lower), np.where(idle, np.inf, upper), shared, sharing.whole
     )
 
 
 def idle_series(live: LiveState) -> Mask:
-    """Series × step: those that no open path uses, which are zero whatever their bounds."""
-    structure, slots = live.view()
-    return abs(structure.S) @ (1.0 - live.routing.sheet.shut[slots[structure.n_aggregates :]]) == 0
+    return idle_rows(live.routing, *live.view())
 
 
-def tighten(routing: Routing, other: Routing) -> None:
+def within_limits(stage: Stage, name: str, live: LiveState, routed: bool) -> LiveState:
+    """A pair that was chosen because it keeps the bounds must keep them in its intervals and updates too."""
+    config = stage.run.config
+    if config.bounds_owner and name not in (config.publish.reconciler, config.bounds_owner):
+        _tighten(live.routing, routed_bounds(stage, config.bounds_owner, routed).routing)
+        live = LiveState(live.routing, live.objective, live.drift)  # its solvers knew the looser constraints
+        if routed and stage.changes and config.temporal:  # it was chosen before it was reconciled across time
+            live.solve(list(range(config.horizon)))
+            live.routing.sheet.begin()
+    return live
+
+
+def _tighten(routing: Routing, other: Routing) -> None:
     """Adds the bounds of another routing of the same series."""
     np.maximum(routing.sheet.lower, other.sheet.lower, out=routing.sheet.lower)
     np.minimum(routing.sheet.upper, other.sheet.upper, out=routing.sheet.upper)
+    whole = routing.sharing.whole or other.sharing.whole
+    routing.sharing = Sharing(routing.sharing.shared + other.sharing.shared, whole)
     routing.ceilings = {slot: np.minimum(upper, other.ceilings[slot]) for slot, upper in routing.ceilings.items()}
     ours, theirs, named = routing.newcomers, other.newcomers, {}
     for name in {*ours.named, *theirs.named}:

@@ -7,9 +7,12 @@ import numpy as np
 
 from flowrec import arguments
 from flowrec.arrays import Floats, Mask
+from flowrec.constraints import Constraint
 from flowrec.losses import ensure_loss
+from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState, Objective, typical_weights
 from flowrec.updates.routing import Routing
+from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import Newcomers
 from flowrec.weights import FROM_RESIDUALS
 from tasks.config.reconcilers import FlowRecOptions
@@ -35,6 +38,14 @@ def flowrec_arguments(stage: Stage, name: str, residuals: Floats | None, off: Ma
     return given | {"residuals": None}
 
 
+def on_structure(constraints: list[Constraint], structure: Structure) -> list[Constraint]:
+    """Without the series that only an event can create."""
+    ids = list({name for one in constraints for name in one.terms})
+    there = {name for name, row in zip(ids, structure.find(ids), strict=True) if row >= 0}
+    found = (replace(one, terms={name: x for name, x in one.terms.items() if name in there}) for one in constraints)
+    return [one for one in found if one.terms]
+
+
 def _held_at_zero(stage: Stage, given: dict[str, Any], off: Mask) -> dict[str, Floats]:
     """The bounds with which what is switched off takes no share of the others' adjustments."""
     parts = off & (np.arange(len(off)) >= stage.structure.n_aggregates)[:, None]
@@ -47,11 +58,12 @@ def unrouted(stage: Stage, name: str, base: Base, values: Floats) -> LiveState:
     residuals = base.residuals if base.residuals.size else None
     lowest = 0.0 if getattr(options, "nonnegative", False) else -np.inf
     given: dict[str, Any] = {"weights": None, "residuals": None, "lower": lowest, "upper": np.inf, "fixed": None}
-    newcomers, objective = Newcomers(lowest), Objective()
+    newcomers, objective, sharing = Newcomers(lowest), Objective(), Sharing()
     if isinstance(options, FlowRecOptions):
         given, rules = flowrec_arguments(stage, name, residuals, base.off), inputs.rules(name)
         named = rules.newcomers(structure, stage.cutoff, inputs.config.horizon, stage.nonnegative)
         newcomers = Newcomers(*rules.defaults(stage.nonnegative), named=named)
+        sharing = Sharing(stage.shared(rules)[0], options.integer)
         structural = isinstance(given["weights"], str) and given["weights"] == "structural"
         objective = Objective(ensure_loss(options.loss), structural, time_limit=options.time_limit)
     elif options and residuals is not None:
@@ -67,4 +79,5 @@ def unrouted(stage: Stage, name: str, base: Base, values: Floats) -> LiveState:
     }
     newcomers = replace(newcomers, path_weight=path, aggregate_weight=aggregate)
     routing = Routing(structure, arrays, inputs.costs(), newcomers)
+    routing.sharing = sharing
     return LiveState(routing, replace(objective, factors=weighting.factors), [None] * inputs.config.horizon)

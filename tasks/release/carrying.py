@@ -24,4 +24,6 @@ def carried_intervals(start: Forecasts, live: LiveState) -> dict[str, Floats]:
     rows = np.where((rows < 0) | ((sizes[rows] == 0) & values.any(axis=1)), nearest, rows)
     unused = idle_series(live)
     low, high = np.minimum(sheet.lower[slots], values), np.maximum(sheet.upper[slots], values)
+    if live.routing.sharing.whole:
+        low, high = np.ceil(low), np.floor(high)
     return {name: np.where(unused, values, np.clip(values + end[rows], low, high)) for name, end in ends.items()}

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Ints, Mask
 from tasks.store.files import Store
 from tasks.store.forecasts import EFFECTS, Forecasts, read_forecasts
 from tasks.store.versions import Version
@@ -21,6 +21,8 @@ def explain(store: Store, version: Version, now: Forecasts) -> dict[str, Floats]
         stored = read_forecasts(store, version.run_file(EFFECTS))
         rows = stored.rows(now.ids)
         parts = {name: stored.tables[name][rows] * (rows >= 0)[:, None] for name in parts}
+        if "across_time" in stored.tables:  # that is reconciling too, though events start from its result
+            base = base - stored.tables["across_time"][rows] * (rows >= 0)[:, None] * ~_moved_away(base, stored, rows)
     else:  # format 1
         parts["ordinary"] = base
     events = base - sum(parts.values())
@@ -35,3 +37,8 @@ def member_weights(manifest: dict[str, Any]) -> dict[str, float]:
         return {manifest["model"]: 1.0}
     known = {"blend": manifest.get("weights", {}), "mean": dict.fromkeys(members, 1 / len(set(members)))}
     return dict(known.get(manifest["model"], {}))
+
+
+def _moved_away(base: Floats, stored: Forecasts, rows: Ints) -> Mask:
+    before = sum(stored.tables.values(), np.zeros(1))[rows]
+    return np.asarray((base == 0) & (np.abs(before) > 1e-9 * np.abs(before).max()))

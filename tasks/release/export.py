@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Floats
+from flowrec.calendar import Calendar
 from flowrec.errors import InputError
 from flowrec.readers.times import cutoff_of
 from tasks.config.schema import Config
 from tasks.progress import say, warn
 from tasks.release.explaining import explain, member_weights
+from tasks.release.periods import at_frequency
 from tasks.store.files import Store
 from tasks.store.forecasts import Forecasts, read_forecasts
 from tasks.store.versions import Version, all_versions, current, despite_pruning
@@ -35,16 +37,24 @@ def find_version(config: Config, as_of: str | None = None) -> Version:
     return version
 
 
-def export(config: Config, as_of: str | None = None, everything: bool = False, why: bool = False) -> pd.DataFrame:
-    return despite_pruning(Store.of(config), partial(_export, config, as_of, everything, why))
+def export(
+    config: Config, as_of: str | None = None, everything: bool = False, why: bool = False, freq: str | None = None
+) -> pd.DataFrame:
+    return despite_pruning(Store.of(config), partial(_export, config, as_of, everything, why, freq))
 
 
-def _export(config: Config, as_of: str | None, everything: bool, why: bool) -> pd.DataFrame:
+def _export(config: Config, as_of: str | None, everything: bool, why: bool, freq: str | None) -> pd.DataFrame:
     store, version = Store.of(config), find_version(config, as_of)
     manifest, published = version.manifest(store), read_forecasts(store, version.file("forecast.parquet"))
     chosen = manifest["model"], manifest["reconciler"]
     if manifest["intervals"] == "stale":
         warn("the intervals are stale: they moved with an update, and the next run samples them anew")
+    if freq and not Calendar(freq).counts_like(published.calendar):
+        if everything or why:
+            raise InputError("--all and --why are for the finest frequency; leave out --freq")
+        published = at_frequency(store, version, published, freq)
+        if not published.tables["forecast"].size:
+            warn(f"no period of {freq} ends within the horizon, so there is no row to export")
     own = _frame(published, *chosen, {name: table for name, table in published.tables.items() if name != "base"})
     if why:
         weights = {f"weight:{name}": one for name, one in member_weights(version.run_manifest(store)).items()}

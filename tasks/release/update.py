@@ -6,7 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from flowrec.constraints import Shared
 from flowrec.errors import InputError, SolverError
+from flowrec.updates.sharing import Sharing
 from tasks.config.schema import Config
 from tasks.events import inbox
 from tasks.events.applying import Application, Receipt
@@ -14,7 +16,7 @@ from tasks.events.arrival import arrivals
 from tasks.events.inbox import Delivery
 from tasks.events.ledger import ledger
 from tasks.events.timeline import Timeline
-from tasks.reconcile.limits import Limits, idle_series
+from tasks.reconcile.limits import limits_on
 from tasks.release.carrying import carried_intervals
 from tasks.release.resuming import reaches_history, reroute, resume
 from tasks.release.writing import beyond_limits, unheeded
@@ -107,12 +109,14 @@ def _write(
     if store.exists(parent.run_file(LIMITS)):
         given = read_forecasts(store, parent.run_file(LIMITS))
         rows = given.rows(now.ids)
-        known = (rows >= 0)[:, None] & ~idle_series(live)
+        known = (rows >= 0)[:, None]
+        stated = parent.run_manifest(store).get("limits", {})
+        sharing = Sharing(Shared.of(stated.get("shared")), stated.get("whole", False))
         lower, upper = (
             np.where(known, given.tables["lower"][rows], -np.inf),
             np.where(known, given.tables["upper"][rows], np.inf),
         )
-        limits = Limits(earlier["updates"]["limits"], now.ids, lower, upper)
+        limits = limits_on(live, earlier["updates"]["limits"], lower, upper, sharing)
         warnings = [*warnings, *beyond_limits(earlier["reconciler"], limits, live.values)]
     record = {key: earlier[key] for key in ("model", "reconciler", "updates")} | {
         "created": time.time(),

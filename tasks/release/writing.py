@@ -1,5 +1,6 @@
 """Writes a run's forecasts, and the state that updates go on from."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,19 @@ from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
 from tasks.progress import counted, say, stranded, warn
 from tasks.reconcile import baselines
+from tasks.reconcile.across_time import across_time
 from tasks.reconcile.candidates import read_candidate, read_routed
-from tasks.reconcile.limits import Limits, limits_of, tighten
-from tasks.reconcile.routing import apply_changes, route, routed_bounds
+from tasks.reconcile.limits import Limits, limits_of, within_limits
+from tasks.reconcile.routing import apply_changes, route
 from tasks.reconcile.settings import unrouted
+from tasks.release.periods import write_periods
 from tasks.scoring import intervals
 from tasks.scoring.backtest import Evaluation
+from tasks.scoring.frequencies import score_frequencies
 from tasks.store.forecasts import EFFECTS, LIMITS, PAST, UNROUTED, Forecasts, write_forecasts, write_state
 from tasks.store.versions import Version
+
+MOST_PRICES = 1_000  # that a manifest keeps
 
 
 def write_run(
@@ -33,10 +39,15 @@ def write_run(
 ) -> dict[str, Any]:
     """Returns what the manifest says about them."""
     run, config, (model, name) = plan.run, plan.run.config, evaluation.chosen
-    base, candidate = read_base(plan, model, run.cutoff), read_candidate(plan, stage, evaluation.chosen)
-    routed = route(stage, name, base, candidate.values)
-    live = _within_limits(stage, name, routed.live, True)
-    enforce(config, alarms := _alarms(plan, stage, base, candidate.values))
+    own, candidate = read_base(plan, model, run.cutoff), read_candidate(plan, stage, evaluation.chosen)
+    base, values, record = own, candidate.values, dict[str, Any]()
+    if config.temporal:  # events then start from the joint answer, which holds what the coarser frequencies know
+        values, prices = across_time(plan, stage, name, own)
+        base, record["frequencies"] = replace(own, values=values), score_frequencies(plan, evaluation)
+        record["prices"] = [] if prices is None else prices[:MOST_PRICES].to_dict("records")
+    routed = route(stage, name, base, values)
+    live, paths = within_limits(stage, name, routed.live, True), None
+    enforce(config, alarms := _alarms(plan, stage, base, values))
 
     def write(file: str, tables: dict[str, Floats], structure: Structure = live.structure) -> None:
         forecasts = Forecasts(structure.ids, structure.levels, run.inputs.calendar, run.cutoff, tables)
@@ -45,21 +56,26 @@ def write_run(
     tables = {"forecast": live.values, "base": live.base}
     if spread:
         paths = intervals.samples(stage, name, base, live.routing, spread)[live.view()[1]]
-        tables |= intervals_of(paths, live.values, config.levels)
+        tables |= intervals_of(paths, live.values, config.levels, live.routing.sharing.whole)
     write("forecast.parquet", tables)
+    if config.temporal:
+        record |= {"temporal": write_periods(plan, stage, draft, live, paths), "whole": live.routing.sharing.whole}
     every = (live.values if pair == evaluation.chosen else read_routed(plan, stage, pair) for pair in evaluation.scores)
     write("all.parquet", {str(number): values for number, values in enumerate(every)})
     recent = max(4 * config.horizon, 4 * config.season, 24)
     write("recent.parquet", {"history": stage.delivered[:, -recent:]}, stage.structure)
     effects = {"holidays": base.holidays, "regressors": base.regressors}
-    effects["ordinary"] = base.values - base.holidays - base.regressors
+    effects["ordinary"] = own.values - base.holidays - base.regressors
+    effects |= {"across_time": base.values - own.values} if config.temporal else {}
     write(
         EFFECTS, {key: np.broadcast_to(one, base.values.shape) + 0.0 for key, one in effects.items()}, stage.structure
     )
     overrides = {one.id: (one.series, one.period, one.value) for one in stage.changes if isinstance(one, Override)}
     warnings = [*alarms, *unheeded(live, run.cutoff, overrides)]
+    warnings += stage.shared(run.inputs.rules(name))[1] if config.temporal else []
     if config.publish.reconciler == name != config.bounds_owner and (limits := limits_of(stage)):
         write(LIMITS, {"lower": limits.lower, "upper": limits.upper})
+        record["limits"] = {"shared": limits.shared.record(), "whole": limits.whole}
         warnings += beyond_limits(name, limits, live.values)
 
     updater = config.update.reconciler or name
@@ -71,7 +87,7 @@ def write_run(
     state.drift = [{} if candidate.status == "solved" or updater != name else None for _ in state.drift]
     write_state(run.store, draft, state, loss)
     if stage.changes:
-        start = _within_limits(stage, name, unrouted(stage, name, base, candidate.values), False)
+        start = within_limits(stage, name, unrouted(stage, name, base, values), False)
         write_state(run.store, draft, _for_updates(stage, name, base, start, False), loss, UNROUTED)
 
     if routed.applied:
@@ -79,7 +95,7 @@ def write_run(
     for note in (*routed.notes, *warnings):
         warn(note)
     stranded(live.stranded)
-    return {
+    return record | {
         "events": routed.applied,
         "notes": [*plan.notes, *routed.notes],
         "warnings": [*run.inputs.warnings, *plan.warnings, *warnings],
@@ -96,14 +112,6 @@ def _alarms(plan: Plan, stage: Stage, base: Base, values: Floats) -> list[str]:
     return plan.course.of_forecast(
         plan.run.config, *(np.abs(one[stage.structure.n_aggregates :]).sum(axis=0) for one in tables)
     )
-
-
-def _within_limits(stage: Stage, name: str, live: LiveState, routed: bool) -> LiveState:
-    """A pair that was chosen because it keeps the bounds must keep them in its intervals and updates too."""
-    config = stage.run.config
-    if config.bounds_owner and name not in (config.publish.reconciler, config.bounds_owner):
-        tighten(live.routing, routed_bounds(stage, config.bounds_owner, routed).routing)
-    return live
 
 
 def _for_updates(stage: Stage, name: str, base: Base, live: LiveState, routed: bool) -> LiveState:

@@ -11,6 +11,7 @@ from flowrec.network import Network
 from tasks.release.explaining import explain
 from tasks.report import charts, network
 from tasks.report.numbers import figure
+from tasks.report.prices import binding_limits
 from tasks.store.files import Store
 from tasks.store.forecasts import Forecasts, read_forecasts, read_state
 from tasks.store.versions import Version
@@ -26,16 +27,16 @@ def render(store: Store, version: Version, board: "Board | None" = None) -> str:
     now = read_forecasts(store, version.file("forecast.parquet"))
     values, upper = now.tables["forecast"], live.routing.sheet.upper[live.view()[1]]
     binding = np.isclose(values, upper, rtol=1e-7, atol=0)
-    full = sorted(np.flatnonzero(binding.any(axis=1)), key=lambda row: -binding[row].sum())
+    full, parts = binding_limits(live, now, run), explain(store, version, now)
     page: dict[str, Any] = {
         "scores": sorted(run["scores"], key=lambda score: score["metrics"]["rmse"] or 0),
         "accuracy": charts.accuracy(run) if run["windows"] else None,
         "costs": charts.costs(run),
         "forecasts": charts.forecasts(now, read_forecasts(store, version.run_file("recent.parquet")), _largest(now)),
-        "adjustments": _adjustments(now),
-        "effects": _effects(now, explain(store, version, now)),
+        "adjustments": _adjustments(now, parts["base"]),
+        "effects": _effects(now, parts),
         "weights": sorted(run.get("weights", {}).items(), key=lambda pair: -pair[1]),
-        "binding": [(now.ids[row], values[row, binding[row]].max(), int(binding[row].sum())) for row in full[:ROWS]],
+        "binding": full[:ROWS],
         "binding_count": len(full),
         "stranded": sorted(((sum(amounts), path) for path, amounts in own["stranded"].items()), reverse=True)[:ROWS],
         "drift": charts.drift(board.nights) if board and len(board.nights) > 1 else None,
@@ -58,8 +59,8 @@ def _largest(now: Forecasts) -> list[int]:
     return [row for _, _, row in sorted(picks, key=lambda pick: (pick[1], pick[0]))]
 
 
-def _adjustments(now: Forecasts) -> list[tuple[str, str, float, float]]:
-    base, values = now.tables["base"], now.tables["forecast"]
+def _adjustments(now: Forecasts, base: Floats) -> list[tuple[str, str, float, float]]:
+    values = now.tables["forecast"]
     moves = np.abs(values - base)
     rows = [row for row in np.argsort(-moves.max(axis=1))[:ROWS] if moves[row].max() > 1e-9 * np.abs(values).max()]
     cells = [(row, int(moves[row].argmax())) for row in rows]

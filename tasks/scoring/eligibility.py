@@ -16,7 +16,7 @@ def eligible_pairs(
     """The favourite first. A pin that failed gives way to the others, unless it is its bounds that cannot hold."""
     config, pin = plan.run.config, plan.run.config.publish
     refused = [one for one in failed if one.bad_input and one.cutoff == final.cutoff]
-    eligible = [pair for pair in pairs if pair[1] != BASE]
+    eligible = [pair for pair in pairs if pair[1] != BASE and (pair[1] in config.ours or not config.temporal)]
     if pinned := [pair for pair in eligible if pair[1] == pin.reconciler]:
         eligible = pinned
     else:

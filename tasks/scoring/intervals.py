@@ -10,9 +10,11 @@ from flowrec.metrics import coverage, scaled_crps
 from flowrec.sampling import interval_names, intervals_of
 from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
-from flowrec.structure import equations, id_index
+from flowrec.solving import Engine
+from flowrec.structure import Structure, equations, id_index
 from flowrec.updates.engine import LiveState
 from flowrec.updates.routing import Routing
+from flowrec.updates.spanning import in_force, solve_jointly
 from tasks.history.stage import Stage, read_stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
@@ -74,14 +76,12 @@ def samples(stage: Stage, name: str, base: Base, routing: Routing, spread: Sprea
     by variance alone its many parts would outvote it.
     """
     sheet, errors = routing.sheet, _errors(stage, base, routing, spread)
-    paths = np.zeros_like(errors)
+    paths, shared, count = np.zeros_like(errors), routing.sharing.shared, errors.shape[2]
     # A baseline states no bounds, yet flows that were never negative should not get negative intervals.
     floored = stage.nonnegative and name not in stage.run.config.ours
     for structure, slots, steps in open_networks(routing):
-        variance = errors[slots].var(axis=(1, 2))
-        usual = np.median(variance[variance > 0]) if variance.any() else 1.0
-        engine = Solver(
-            equations(structure), np.diff(structure.S.indptr) / np.maximum(variance, LEAST_VARIANCE * usual)
+        engine = Engine(
+            structure, _solver(structure, errors[slots]), in_force(shared, structure, np.zeros((1, 1), bool))
         )
         for step in steps:
             point, fixed = sheet.values[slots, step, None], sheet.fixed[slots, None]
@@ -89,16 +89,28 @@ def samples(stage: Stage, name: str, base: Base, routing: Routing, spread: Sprea
                 np.where(fixed, sheet.base[slots, step, None], b[slots, step, None]) for b in (sheet.lower, sheet.upper)
             )
             low = np.maximum(low, np.minimum(point, 0)) if floored else low
-            solution = engine.solve(point + errors[slots, step], low, high)
+            solution = engine.solve(
+                point + errors[slots, step], (low, high), [f"step {step + 1}"] * count, [step] * count
+            )
             if Status.NOT_CONVERGED in solution.status:
                 raise SolverError("a sample for the intervals did not converge")
             paths[slots, step] = solution.values
+    if shared.spans and (view := routing.topology.without(routing.idle())):
+        slots, matrix, solver = view[1], routing.sharing.matrix(routing.topology), _solver(view[0], errors[view[1]])
+        for k in (k for k in range(count) if shared.broken(matrix, paths[..., k])[1]):
+            paths[slots, :, k] = solve_jointly(routing, view, solver, paths[slots, :, k])[0]
     return paths
+
+
+def _solver(structure: Structure, errors: Floats) -> Solver:
+    variance = errors.var(axis=(1, 2))
+    usual = np.median(variance[variance > 0]) if variance.any() else 1.0
+    return Solver(equations(structure), np.diff(structure.S.indptr) / np.maximum(variance, LEAST_VARIANCE * usual))
 
 
 def _scores(stage: Stage, live: LiveState, paths: Floats, base: Base) -> dict[str, float]:
     levels, structure, scores = stage.run.config.levels, live.structure, {}
-    ends, actual = intervals_of(paths, live.values, levels), stage.actuals(structure.ids)
+    ends, actual = intervals_of(paths, live.values, levels, live.routing.sharing.whole), stage.actuals(structure.ids)
     if base.off is not None:  # nothing is forecast for those times
         actual[np.pad(base.off, ((0, live.routing.sheet.size - len(base.off)), (0, 0)))[live.view()[1]]] = np.nan
     groups = {"": np.arange(len(structure))} | {f"/{tag}": rows for tag, rows in structure.tags.items()}

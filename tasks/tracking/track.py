@@ -167,6 +167,8 @@ def _parameters(version: Version, manifest: dict[str, Any]) -> dict[str, Any]:
 def _run_points(manifest: dict[str, Any]) -> list[Point]:
     single = {f"held_out_{key}": value for key, value in manifest["held_out"].items()} | manifest["interval_scores"]
     single |= {"run_seconds": manifest["seconds"], "series_fitted": manifest["fitted"]}
+    for one in manifest.get("frequencies", ()):
+        single |= {f"temporal_{key}/{one['freq']}": value for key, value in one.items() if key != "freq"}
     single |= {f"blend_weight/{name}": weight for name, weight in manifest.get("weights", {}).items()}
     return [(key, value, 0) for key, value in single.items()]
 
