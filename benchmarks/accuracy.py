@@ -4,6 +4,7 @@ Each origin is a backfill date, run in this process and scored on the horizon af
 benchmarks/results, so the reference is fitted once and several calls can share the sets out between them.
 """
 
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,21 @@ from tasks.execution import Executor
 from tasks.history.panel import build_panel
 from tasks.inputs.sources import read_inputs
 from tasks.release.export import export
+from tasks.scoring.frequencies import over_periods
 
 SCORED = (*datasets.NAMES, *datasets.GROUPED[:-1])
 LEVELS = [80, 95]
+COARSER = {
+    "example": ["W"],
+    "metro_core": ["6h", "D"],
+    "tourism_small": ["YS"],
+    "tourism_large": ["QS", "YS"],
+    "labour": ["QS", "YS"],
+    "orange_juice": ["4W"],
+    "chicago_l": ["W", "MS"],
+    "aus_city_pairs": ["QS", "YS"],
+    "pbs": ["QS", "YS"],
+}
 # Non-negative MinT-OLS, solved by FlowRec: hierarchicalforecast's own solver gives up on some of the sets.
 REFERENCE = {"models": ["AutoETS"], "reconcilers": {"flowrec": {"lower": 0}}, "backtest": {"windows": 0}}
 # The horizon, the last time that is used, and HINT's published scaled CRPS (github.com/dluuo/HINT).
@@ -53,7 +66,9 @@ def forecasts(path: Path, last: str | None = None, only_last: bool = False) -> p
         ids = frame.unique_id[:: config.horizon]
         sizes = np.nanmean(np.abs(truth.values[truth.structure.rows(ids), : origin - history.first + 1]), axis=1)
         largest = (sizes >= np.quantile(sizes, 0.9)).repeat(config.horizon)
-        frames.append(frame.assign(actual=truth.actuals(ids, origin, config.horizon).ravel(), largest=largest))
+        frames.append(
+            frame.assign(actual=truth.actuals(ids, origin, config.horizon).ravel(), largest=largest, origin=origin)
+        )
     return pd.concat(frames)
 
 
@@ -148,8 +163,34 @@ def switch(_: list[str], data: Path) -> None:
         )
 
 
+def temporal(names: list[str], data: Path | None) -> None:
+    heading("RMSE across time, as a share of plain summing's", "Set", "Frequency", "Share", "80%", "95%")
+    for name in (name for name in names if name in COARSER):
+        plain, path = forecasts(default(name, data)), default(name, data, "temporal", temporal=COARSER[name])
+        folder = path.parent
+        if not (folder / "temporal").exists():  # for the cached fits of the finest frequency
+            shutil.copytree(folder / "default", folder / "temporal")
+        ours = forecasts(path)
+        config = load_config(path)
+        history = read_inputs(config).history
+        row([f"`{name}`", config.freq, f"{rmse(ours) / rmse(plain):.3f}", *(f"{x:.1%}" for x in covered(ours)[:2])])
+        origins = datasets.origins(name, history.last, config.horizon)
+        for coarser in config.coarser(history.calendar, history.first):
+            frames = []
+            for origin in origins:
+                frame = export(config, history.calendar.text(origin), freq=coarser.name)
+                steps = (
+                    plain[plain.origin == origin][["actual", "forecast"]].to_numpy().T.reshape(2, -1, config.horizon)
+                )
+                actual, summed = (frame.so_far + over_periods(one, coarser, origin).ravel() for one in steps)
+                frames.append(frame.assign(actual=actual, summed=summed, largest=True))
+            frame = pd.concat(frames)
+            share = rmse(frame) / rmse(frame.assign(forecast=frame.summed))
+            row(["", coarser.name, f"{share:.3f}", *(f"{x:.1%}" for x in covered(frame)[:2])])
+
+
 if __name__ == "__main__":
-    tables = {"points": points, "crps": crps, "switch": switch}
+    tables = {"points": points, "crps": crps, "switch": switch, "temporal": temporal}
     parser = options(__doc__)
     parser.add_argument("--sets", nargs="+", choices=SCORED, help="default: all that the data allows")
     parser.add_argument("--tables", nargs="+", choices=tables, help="default: all that the data allows")

@@ -1,5 +1,6 @@
 """Limits on weighted sums of series, as a user states them and as the solvers take them."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -119,8 +120,8 @@ def ensure_constraints(
         return Shared()
     names = [str(number) if one.name is None else str(one.name) for number, one in enumerate(given, 1)]
     terms = [_terms(name, one.terms) for name, one in zip(names, given, strict=True)]
-    limits = np.array([_limits(name, one, horizon, times) for name, one in zip(names, given, strict=True)])
-    shared = Shared(names, terms, limits[:, 0], limits[:, 1])
+    lower, upper = _limits(names, given, horizon, times)
+    shared = Shared(names, terms, lower, upper)
     rows, ids, _ = shared._entries
     for k in np.flatnonzero(structure.find(ids) < 0):
         if not (later and structure._bottom_prefix and ids[k].startswith(("node:", "edge:", "path:"))):
@@ -134,7 +135,7 @@ def _terms(name: str, terms: Any) -> dict[str, float]:
         raise InputError(f"constraint {name!r} needs a mapping from series ids to their coefficients")
     found: dict[str, float] = {}
     for series, coefficient in terms.items():
-        if not isinstance(coefficient, int | float | np.number) or not np.isfinite(coefficient):
+        if not isinstance(coefficient, int | float | np.number) or not math.isfinite(coefficient):
             raise InputError(f"constraint {name!r}: the coefficient of {series!r} is {coefficient!r}, not a number")
         found[str(series)] = found.get(str(series), 0.0) + float(coefficient)
     if not any(found.values()):
@@ -142,24 +143,26 @@ def _terms(name: str, terms: Any) -> dict[str, float]:
     return found
 
 
-def _limits(name: str, constraint: Constraint, horizon: int, times: pd.Index | None) -> Floats:
-    if constraint.lower is None and constraint.upper is None:
-        raise InputError(f"constraint {name!r} needs `lower`, `upper` or both")
-    limits = np.empty((2, horizon))
-    for row, (side, none) in zip(limits, (("lower", -np.inf), ("upper", np.inf)), strict=True):
-        try:
-            row[:] = none if (given := getattr(constraint, side)) is None else np.asarray(given, float)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"constraint {name!r}: `{side}` must be a number, or one for each of the {horizon} steps"
-            ) from None
-        if (np.isnan(row) | (row == -none)).any():
-            raise InputError(f"constraint {name!r}: `{side}` is NaN or {-none}; use {none} for no limit")
-    if (limits[0] > limits[1]).any():
-        message = f"constraint {name!r} cannot be met: its lower limit is above its upper one"
-        raise InfeasibleError(message, [str(one) for one, _ in constraint.terms.items()], [name])
-    if constraint.at is not None:
-        limits[:, ~_moments(name, constraint.at, horizon, times)] = [[-np.inf], [np.inf]]
+def _limits(names: list[str], given: list[Constraint], horizon: int, times: pd.Index | None) -> Floats:
+    """Side × constraint × step."""
+    limits = np.empty((2, len(given), horizon))
+    for table, side, none in ((limits[0], "lower", -np.inf), (limits[1], "upper", np.inf)):
+        for row, one in enumerate(given):
+            if one.lower is None and one.upper is None:
+                raise InputError(f"constraint {names[row]!r} needs `lower`, `upper` or both")
+            try:
+                table[row] = none if (limit := getattr(one, side)) is None else limit
+            except (TypeError, ValueError):
+                wanted = f"a number, or one for each of the {horizon} steps"
+                raise InputError(f"constraint {names[row]!r}: `{side}` must be {wanted}") from None
+        for row in np.flatnonzero((np.isnan(table) | (table == -none)).any(axis=1))[:1].tolist():
+            raise InputError(f"constraint {names[row]!r}: `{side}` is NaN or {-none}; use {none} for no limit")
+    for row in np.flatnonzero((limits[0] > limits[1]).any(axis=1))[:1].tolist():
+        message = f"constraint {names[row]!r} cannot be met: its lower limit is above its upper one"
+        raise InfeasibleError(message, [str(one) for one, _ in given[row].terms.items()], [names[row]])
+    for row, one in enumerate(given):
+        if one.at is not None:
+            limits[:, row, ~_moments(names[row], one.at, horizon, times)] = [[-np.inf], [np.inf]]
     return limits
 
 

@@ -84,8 +84,10 @@ class Equations:
         return int(self.A.nnz)
 
     def columns(self, series: Ints) -> sparse.csc_matrix:
-        """These columns of C."""
-        return (self.fold @ self.matrix[:, series]).tocsc()
+        """These columns of C, which come in order."""
+        own, bottom = series[series < self.m], series[series >= self.m] - self.m
+        unit = sparse.csc_matrix((np.ones(len(own)), own, np.arange(len(own) + 1)), (self.m, len(own)))
+        return sparse.hstack([unit, -self.A[:, bottom].tocsc()], format="csc") if len(bottom) else unit
 
     @cached_property
     def _signs(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix | None]:

@@ -4,6 +4,7 @@ Each constraint has a multiplier λ, positive at its upper limit and negative at
 equations' multipliers, and solves exactly for the λ of the constraints that bind or are broken: a small dense problem.
 """
 
+import threading
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,23 +28,27 @@ class Rows:
 
     def __init__(self, matrix: sparse.csr_matrix, equations: Equations) -> None:
         self.matrix, self.touched = matrix, np.unique(matrix.indices)
-        self.narrow, self._columns = matrix[:, self.touched].tocsr(), equations.columns(self.touched)
+        self.narrow, self._lock = matrix[:, self.touched].tocsr(), threading.Lock()
+        self._meeting = sparse.vstack([equations.columns(self.touched), self.narrow.tocsc()], format="csc")
         self.across, self.squares = self.narrow.T.tocsr(), self.narrow.power(2)
         self._free: tuple[Floats, Floats, Floats] | None = None
 
     def reduced(self, rows: Ints, diagonal: Floats, solve: Solve) -> tuple[Floats, Floats, Floats]:
         """E = C D Bᵀ, G⁻¹ E and B D Bᵀ − Eᵀ G⁻¹ E, for these rows of B."""
-        own = self.narrow[rows]
-        scaled = own.T.copy()
-        scaled.data *= diagonal[self.touched][scaled.indices]
-        coupling = (self._columns @ scaled).toarray()
+        B, own, meeting = self.narrow, diagonal[self.touched], self._meeting
+        both = _times(
+            meeting.indptr, meeting.indices, meeting.data, B.indptr, B.indices, B.data, own, rows, meeting.shape[0]
+        )
+        coupling, square = both[: -B.shape[0]], both[-B.shape[0] :][rows]
         solved = solve(coupling) if coupling.size else coupling
-        return coupling, solved, (own @ scaled).toarray() - coupling.T @ solved
+        return coupling, solved, square - coupling.T @ solved
 
-    def unbounded(self, rows: Ints, projector: Projector) -> tuple[Floats, Floats, Floats]:
-        """As `reduced` where no bound binds, which is the same for every horizon."""
-        self._free = self._free or self.reduced(np.arange(self.matrix.shape[0]), projector.variance, projector.diagonal)
-        return self._free[0][:, rows], self._free[1][:, rows], self._free[2][rows][:, rows]
+    def unbounded(self, projector: Projector) -> tuple[Floats, Floats, Floats]:
+        """As `reduced` for all rows where no bound binds, which is the same for every horizon."""
+        with self._lock:
+            rows = np.arange(self.matrix.shape[0])
+            self._free = self._free or self.reduced(rows, projector.variance, projector.diagonal)
+        return self._free[0], self._free[1], self._free[2].copy()
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ def _ascend(problem: Problem, projector: Projector, B: Rows, low: Floats, high: 
         ridge = np.clip(damping * size / problem.scale, 1e-12, 1)
         if yields.all():
             rows, solve = np.arange(len(low)), projector.diagonal
-            coupling, solved, curvature = B.unbounded(rows, projector)
+            coupling, solved, curvature = B.unbounded(projector)
             ridge *= 1e-4
         else:
             diagonal, rows = yields.copy(), np.flatnonzero((prices != 0) | (off != 0))
@@ -136,7 +141,8 @@ def _prices(curvature: Floats, sums: Floats, low: Floats, high: Floats, start: F
         while len(held := np.flatnonzero(prices)):
             own = prices[held]
             excess = sums[held] - np.where(own > 0, high[held], low[held])
-            _, step, failed = lapack.dposv(curvature[held][:, held], excess, overwrite_a=True)
+            block = (lines := curvature[held]).take(held, axis=1)
+            _, step, failed = lapack.dposv(block.T, excess)
             if failed:
                 break
             turning = (own * (own + step) < 0) & (low[held] < high[held])
@@ -144,9 +150,8 @@ def _prices(curvature: Floats, sums: Floats, low: Floats, high: Floats, start: F
             moved = np.where(turning & (lengths == lengths.min()), 0, own + lengths.min() * step)
             if turning.any():  # all that would change sign may stop at zero together, if that gains more
                 ends = moved - own, np.where(turning, 0, own + step) - own
-                block = curvature[held][:, held]
                 moved = own + max(ends, key=lambda one: one @ (excess - block @ one / 2))  # noqa: B023
-            sums -= (moved - own) @ curvature[held]
+            sums -= (moved - own) @ lines
             prices[held] = moved
             if not turning.any():
                 break
@@ -167,3 +172,25 @@ def _sweep(curvature: Floats, sums: Floats, low: Floats, high: Floats, prices: F
                 for other in range(len(prices)):
                     sums[other] -= change * curvature[k, other]
     return most
+
+
+@kernel
+def _times(
+    start: Ints,
+    index: Ints,
+    value: Floats,
+    first: Ints,
+    terms: Ints,
+    factors: Floats,
+    own: Floats,
+    rows: Ints,
+    count: int,
+) -> Floats:
+    """A matrix by columns, times a diagonal, times the transpose of some rows of another."""
+    product = np.zeros((count, len(rows)))
+    for place in range(len(rows)):
+        for term in range(first[rows[place]], first[rows[place] + 1]):
+            column = terms[term]
+            for k in range(start[column], start[column + 1]):
+                product[index[k], place] += value[k] * own[column] * factors[term]
+    return product
