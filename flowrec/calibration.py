@@ -7,11 +7,13 @@ what is usual. The errors' shape, in units of that mean, is taken by class of si
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import stats
 
 from flowrec.arrays import Floats, Ints
+from flowrec.blocks import rowwise
 
 CLASSES = (0.3, 0.6, 0.8, 0.9, 0.97)  # quantiles of the level at which one class ends and the next begins
 USUAL = np.array([0.15, 0.6, 0.15, 0.0, 0.0, 0.0, 0.5])  # θ before any window
@@ -35,12 +37,10 @@ class Outlook:
     def of(cls, point: Floats, residuals: Floats, history: Floats, season: int) -> "Outlook":
         """Both end at the cutoff, with NaN where nothing is known. A series with few residuals is like the others."""
         memory = max(2 * season, 20)
-        own, count = _fading_mean(np.abs(residuals), memory)
-        level = _fading_mean(np.abs(history), memory)[0]
+        own, count, level, swing = rowwise(partial(_sizes, memory), residuals, history).T
         level = np.where(np.isnan(history).all(axis=1), np.abs(point).mean(axis=1), level)
         known = (count >= 5) & (level > 0)
         usual = np.median(own[known] / level[known] ** 0.75) * level**0.75 if known.any() else 0.0
-        swing = _fading_mean(np.abs(history - _fading_mean(history, memory)[0][:, None]), memory)[0]
         trust = np.minimum(count / 5, 1)
         return cls(point, trust * own + (1 - trust) * np.maximum(usual, swing), level)
 
@@ -74,9 +74,9 @@ class Spread:
     shapes: Floats  # class × `GRID`: quantiles of the absolute error, in those units
 
     def quantiles(self, chances: Floats) -> Floats:
-        """Series × chance, in units of `scale`."""
+        """Class × chance, in units of `scale`."""
         sizes = np.array([np.interp(np.abs(2 * chances - 1), GRID, shape) for shape in self.shapes])
-        return sizes[self.classes] * np.sign(chances - 0.5)
+        return sizes * np.sign(chances - 0.5)
 
 
 def calibrate(now: Outlook, windows: Sequence[Window]) -> Spread:
@@ -113,9 +113,19 @@ def calibrate(now: Outlook, windows: Sequence[Window]) -> Spread:
     return Spread(typical[:, None] * np.exp(with_record(terms, total[:, :-1]) @ theta), now.classes, shapes)
 
 
+def _sizes(memory: int, residuals: Floats, history: Floats) -> Floats:
+    """Series × the typical residual, their number, the level, and the typical distance from the mean."""
+    swings = np.abs(history - _fading_mean(history, memory)[0][:, None])
+    sizes = (_fading_mean(one, memory)[0] for one in (np.abs(history), swings))
+    return np.column_stack([*_fading_mean(np.abs(residuals), memory), *sizes])
+
+
 def _fading_mean(table: Floats, memory: int) -> tuple[Floats, Floats]:
     """With the number of known values. It fades from each series' last known one."""
     known = ~np.isnan(table)
+    if known.all():
+        weights = np.exp(np.arange(-table.shape[1], 0) / memory)
+        return table @ weights / max(weights.sum(), 1e-300), np.full(len(table), table.shape[1])
     weights = known * np.exp(-known[:, ::-1].cumsum(axis=1)[:, ::-1] / memory)
     return (np.nan_to_num(table) * weights).sum(axis=1) / weights.sum(axis=1).clip(1e-300), known.sum(axis=1)
 

@@ -41,9 +41,13 @@ def coverage(low: Floats, high: Floats, actual: Floats) -> float:
     return float(((actual >= low - slack) & (actual <= high + slack))[known].mean()) if known.any() else np.nan
 
 
-def scaled_crps(samples: Floats, actual: Floats) -> float:
-    """Σ CRPS / Σ |actual|, with CRPS = E|X − y| − E|X − X'| / 2 over the last axis of `samples`."""
-    known, count = ~np.isnan(actual), samples.shape[-1]
-    ordered, actual = np.sort(samples[known], axis=-1), actual[known]
-    crps = np.abs(ordered - actual[:, None]).mean(axis=1) - ordered @ (2 * np.arange(count) + 1 - count) / count**2
-    return float(crps.sum() / np.abs(actual).sum()) if actual.any() else np.nan
+def crps(samples: Floats, actual: Floats) -> Floats:
+    """E|X − y| − E|X − X'| / 2, over the last axis of `samples`."""
+    ordered, count = np.sort(samples, axis=-1), samples.shape[-1]
+    return np.abs(ordered - actual[..., None]).mean(axis=-1) - ordered @ (2 * np.arange(count) + 1 - count) / count**2
+
+
+def scaled(scores: Floats, actual: Floats) -> float:
+    """Σ score / Σ |actual|, where the actual is known."""
+    known = ~np.isnan(actual)
+    return float(scores[known].sum() / np.abs(actual[known]).sum()) if actual[known].any() else np.nan

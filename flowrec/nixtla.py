@@ -91,7 +91,7 @@ class FlowRec(HReconciler):
             return count
         spread = Spread(np.asarray(self._sigmas, float), np.zeros(len(y_hat), int), stats.halfnorm.ppf(GRID)[None])
         residuals = np.zeros((len(y_hat), 1)) if self._residuals is None else self._residuals
-        return y_hat[..., None] + draw(spread, residuals, count, self._seed)
+        return y_hat[..., None] + np.stack(list(draw(spread, residuals, count, self._seed)), axis=1)
 
     def predict(self, S: Any, y_hat: Floats, level: list[int] | None = None) -> dict[str, Floats]:
         if not self.fitted:

@@ -1,10 +1,12 @@
 """Joint samples of future errors, and the intervals of samples."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Ints
+from flowrec.blocks import by_blocks, rowwise
 from flowrec.calibration import Spread
 
 LASTING = 0.7  # the correlation of one step's error with the next
@@ -35,23 +37,39 @@ def resample(residuals: Floats, horizon: int, count: int, seed: int) -> Floats:
     return recent[:, (starts + np.arange(horizon)[:, None]) % width] * np.resize([1.0, -1.0], count)
 
 
-def draw(spread: Spread, residuals: Floats, count: int, seed: int) -> Floats:
-    """Series × step × sample, with exactly the quantiles of `spread`, in an order correlated as the residuals are.
+def draw(spread: Spread, residuals: Floats, count: int, seed: int) -> Iterator[Floats]:
+    """Each step's series × sample, with exactly the quantiles of `spread`, ordered to correlate as the residuals do.
 
     The order is that of random sums of the residuals, which are Gaussian with their covariance.
     """
-    rng, table = np.random.default_rng(seed), np.nan_to_num(residuals[:, -200:])
-    sizes = np.abs(table).mean(axis=1, keepdims=True) + 1e-300
-    table = np.clip(table / sizes, -4, 4)
-    table /= np.linalg.norm(table, axis=1, keepdims=True).clip(1e-300)
-    own = np.where(table.any(axis=1), 0.05, 1.0)[:, None]
-    quantiles, errors = spread.quantiles((np.arange(count) + 0.5) / count), np.empty((*spread.scale.shape, count))
-    order = np.zeros((len(table), count))
-    for step in range(errors.shape[1]):
-        fresh = table @ rng.normal(size=(table.shape[1], count)) + own * rng.normal(size=order.shape)
-        order = LASTING * order + np.sqrt(1 - LASTING**2) * fresh if step else fresh
-        np.put_along_axis(errors[:, step], order.argsort(axis=1), quantiles * spread.scale[:, step, None], axis=1)
-    return errors
+    rng, table = np.random.default_rng(seed), rowwise(_directions, residuals[:, -200:])
+    own, order = np.where(table.any(axis=1), 0.05, 1.0)[:, None], np.zeros((len(table), count))
+    quantiles = spread.quantiles((np.arange(count) + 0.5) / count)
+
+    def arrange(
+        step: int,
+        common: Floats,
+        errors: Floats,
+        order: Floats,
+        table: Floats,
+        own: Floats,
+        scale: Floats,
+        classes: Ints,
+    ) -> None:
+        fresh = table @ common + own * errors
+        order[:] = LASTING * order + np.sqrt(1 - LASTING**2) * fresh if step else fresh
+        np.put_along_axis(errors, order.argsort(axis=1), quantiles[classes] * scale[:, step, None], axis=1)
+
+    for step in range(spread.scale.shape[1]):
+        common, errors = rng.normal(size=(table.shape[1], count)), rng.standard_normal(order.shape)
+        by_blocks(partial(arrange, step, common), errors, order, table, own, spread.scale, spread.classes)
+        yield errors
+
+
+def _directions(residuals: Floats) -> Floats:
+    table = np.nan_to_num(residuals)
+    table = np.clip(table / (np.abs(table).mean(axis=1, keepdims=True) + 1e-300), -4, 4)
+    return np.asarray(table / np.linalg.norm(table, axis=1, keepdims=True).clip(1e-300))
 
 
 def interval_names(level: float) -> tuple[str, str]:
@@ -61,10 +79,19 @@ def interval_names(level: float) -> tuple[str, str]:
 def intervals_of(samples: Floats, point: Floats, levels: Sequence[float], whole: bool = False) -> dict[str, Floats]:
     """`lo-80`, `hi-80` and so on, over the last axis. Each interval holds the point forecast."""
     found: dict[str, Floats] = {}
-    ends = np.quantile(samples, [[0.5 - level / 200, 0.5 + level / 200] for level in levels], axis=-1, method="hazen")
+    chances = np.array([[0.5 - level / 200, 0.5 + level / 200] for level in levels]).reshape(-1, 2)
+    ends = np.moveaxis(rowwise(partial(_quantiles, chances), samples), (-2, -1), (0, 1))
     if whole:  # no further out than a sample, and so within the bounds
         least, most = np.ceil(samples.min(axis=-1) - 1e-9), np.floor(samples.max(axis=-1) + 1e-9)
         ends = np.clip(ends.round(), np.minimum(least, point), np.maximum(most, point))
     for level, (low, high) in zip(levels, ends, strict=True):
         found |= dict(zip(interval_names(level), (np.minimum(low, point), np.maximum(high, point)), strict=True))
     return found
+
+
+def _quantiles(chances: Floats, samples: Floats) -> Floats:
+    """Hazen's, over the last axis. NumPy's own selection takes several times as long as a sort."""
+    ordered, last = np.sort(samples, axis=-1), samples.shape[-1] - 1
+    places = (chances * (last + 1) - 0.5).clip(0, last)
+    low, high = (ordered[..., one.astype(int)] for one in (np.floor(places), np.ceil(places)))
+    return np.asarray(np.minimum(low + (high - low) * (places % 1), high))

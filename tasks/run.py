@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass, field
 
-from flowrec.calendar import Calendar
+from flowrec.calendar import DAY, Calendar
 from flowrec.frequencies import Coarser
 from flowrec.network import Edge
 from flowrec.structure import Structure
@@ -11,8 +11,9 @@ from tasks.config.holidays import Holiday
 from tasks.config.reconcilers import FlowRecOptions
 from tasks.config.rules import NO_SUMS, Rules
 from tasks.config.schema import Config
+from tasks.config.shortcuts import Shortcuts
 from tasks.store.arrays import read_structure
-from tasks.store.files import Store, digest
+from tasks.store.files import SCRATCH, Store, digest
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Inputs:
     reconcilers: dict[str, str]  # a digest of each one's options and rules
     warnings: list[str]
     read_at: float
+    sizes: dict[int, int]  # the number of bottom series at each cutoff
 
     def given(self) -> Structure | None:
         return None if self.config.network.keys else read_structure(self.store, f"{self.work}/given.parquet")
@@ -78,21 +80,36 @@ class Run:
         return f"{self.inputs.work}/{self.cutoff}"
 
     def staged(self, cutoff: int, name: str) -> str:
-        return f"{self.work}/{cutoff}/{name}.parquet"
+        return f"{self.work}/{cutoff}/{name}{SCRATCH}"
+
+    @property
+    def shortcuts(self) -> Shortcuts:
+        return Shortcuts(self.config, self.inputs.sizes[self.cutoff])
 
     @property
     def windows(self) -> list[int]:
-        return backtest_cutoffs(self.config, self.inputs.first, self.cutoff)
+        return backtest_cutoffs(self.shortcuts, self.inputs.calendar, self.inputs.first, self.cutoff)
 
 
-def backtest_cutoffs(config: Config, first: int, cutoff: int) -> list[int]:
+def backtest_cutoffs(shortcuts: Shortcuts, calendar: Calendar, first: int, cutoff: int) -> list[int]:
     """Oldest first, the last ending at the cutoff. Each trains on two seasons and a third of the history at least.
 
     A short history first makes the windows overlap, unless `backtest.step` is given, and then gets fewer.
     """
-    wanted, latest = config.backtest.windows, cutoff - config.horizon
+    config, wanted = shortcuts.config, shortcuts.windows
+    latest = cutoff - config.horizon
     room = latest - (first + max(2 * config.season, (cutoff - first + 1) // 3, 3) - 1)
     if not wanted or room < 0:
         return []
     step = config.backtest.step or max(min(config.horizon, room // max(wanted - 1, 1)), 1)
+    if (day := anchor_day(shortcuts, calendar)) and step == config.horizon:
+        back = latest // day % (step // day) * day  # at the run's own time of day
+        latest -= back if room - back >= step * (wanted - 1) else 0
     return [latest - step * k for k in range(min(wanted, room // step + 1))][::-1]
+
+
+def anchor_day(shortcuts: Shortcuts, calendar: Calendar) -> int:
+    """The periods in a day if the windows lie on fixed dates, and else 0. A horizon of one day needs no fixing."""
+    day, horizon = max(DAY // calendar.step, 1) if calendar.unit == "second" else 1, shortcuts.config.horizon
+    nightly = calendar.unit in ("second", "weekday") or (calendar.unit == "day" and calendar.step == 1)
+    return day if shortcuts.anchored and nightly and horizon > day and not horizon % day else 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -31,10 +32,10 @@ class Cells:
 
     def observed(self) -> "Cells":
         """Without the last periods in which every cell is empty: those are the future."""
-        known = np.flatnonzero(~np.isnan(self.value))
-        if not len(known):
+        if not (known := ~np.isnan(self.value)).any():
             raise InputError("the history has no value at all")
-        return self if self.period[known[-1]] == self.period[-1] else self.until(self.period[known[-1]])
+        last = self.period[-1 - known[::-1].argmax()]
+        return self if last == self.period[-1] else self.until(last)
 
     def sorted(self) -> "Cells":
         """In order again, after the keys were renamed."""
@@ -45,10 +46,11 @@ class Cells:
         return Cells(keys, series[order], self.period[order], self.value[order])
 
     def only(self, where: slice | np.ndarray) -> "Cells":
-        series = self.series[where]
-        seen = np.bincount(series, minlength=len(self.keys)) > 0
-        renumbered = (seen.cumsum() - 1).astype(np.int32)[series]
-        return Cells(self.keys[seen].reset_index(drop=True), renumbered, self.period[where], self.value[where])
+        series, keys, seen = self.series[where], self.keys, np.zeros(len(self.keys), dtype=bool)
+        seen[series] = True
+        if not seen.all():
+            series, keys = (seen.cumsum() - 1).astype(np.int32)[series], keys[seen].reset_index(drop=True)
+        return Cells(keys, series, self.period[where], self.value[where])
 
 
 def sorted_keys(keys: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
@@ -61,6 +63,10 @@ def overlay(layers: Sequence[Cells]) -> tuple[Cells, int]:
     """All cells, later layers replacing earlier ones; and how many values that changed."""
     if len(layers) == 1:
         return layers[0], 0
+    if all(map(len, layers)):
+        timed = sorted(layers, key=lambda one: one.period[0])
+        if all(one.period[-1] < later.period[0] for one, later in pairwise(timed)):
+            return stacked(timed), 0
     every = stacked(layers)
     order, first = arrange(every.series, every.period, len(every.keys))
     value = every.value[order]
@@ -97,10 +103,15 @@ def same(one: Floats, other: Floats) -> np.ndarray:
 
 
 def stacked(layers: Sequence[Cells]) -> Cells:
-    """One after another, under common keys. They are not in order yet."""
-    keys, codes = sorted_keys(pd.concat([layer.keys for layer in layers]))
-    starts = np.cumsum([0, *(len(layer.keys) for layer in layers)])
-    series = np.concatenate([codes[start + layer.series] for start, layer in zip(starts, layers, strict=False)])
+    """One after another, under common keys."""
+    keys, codes = common_keys([layer.keys for layer in layers])
+    series = np.concatenate([own[layer.series] for own, layer in zip(codes, layers, strict=True)])
     return Cells(
         keys, series, *(np.concatenate([getattr(one, part) for one in layers]) for part in ("period", "value"))
     )
+
+
+def common_keys(frames: Sequence[pd.DataFrame]) -> tuple[pd.DataFrame, list[Ints]]:
+    """The distinct rows of all in order, and where each frame's went."""
+    keys, codes = sorted_keys(pd.concat(frames))
+    return keys, np.split(codes, np.cumsum([len(frame) for frame in frames[:-1]], dtype=int))

@@ -111,7 +111,7 @@ def _without_month_to_date(table: Table, entries: Entries, calendar: Calendar) -
 def _unique(table: Table, entries: Entries, period: Ints, calendar: Calendar, add: bool) -> Cells:
     keys = entries.keys
     order, first = arrange(entries.series, period, len(keys))
-    series, period, value = entries.series[order], period[order], entries.value[order]
+    series, period, value = entries.series[order].astype(np.int32, copy=False), period[order], entries.value[order]
     table.note(f"{len(keys):,} series")
     if first.all():
         return Cells(keys, series, period, value)

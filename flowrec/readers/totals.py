@@ -112,7 +112,7 @@ def _windows(cells: Cells) -> list[tuple[Floats, Mask]]:
     """The last and the first periods with any flow."""
     found, starts = [], np.flatnonzero(np.append(True, cells.period[1:] != cells.period[:-1]))
     ends = np.append(starts[1:], len(cells))
-    flowing = np.flatnonzero(np.logical_or.reduceat(np.abs(cells.value) > 0, starts))
+    flowing = np.flatnonzero(np.logical_or.reduceat((cells.value > 0) | (cells.value < 0), starts))
     for chosen in [flowing[-PROBED:], flowing[:PROBED]][: 1 + (len(flowing) > PROBED)] if len(flowing) else []:
         values = np.full((len(cells.keys), len(chosen)), np.nan)
         for column, own in enumerate(slice(starts[k], ends[k]) for k in chosen):
@@ -202,11 +202,13 @@ class _Judge:
 
     @cached_property
     def table(self) -> sparse.csr_matrix:
-        cells, known = self.cells, ~np.isnan(self.cells.value)
-        columns = pd.factorize(cells.period)[0]
-        return sparse.csr_matrix(
-            (cells.value[known], (cells.series[known], columns[known])), (len(cells.keys), columns[-1] + 1)
-        )
+        """Series × period, of the values that are known."""
+        cells, gaps = self.cells, np.isnan(self.cells.value)
+        starts = np.flatnonzero(np.concatenate([[True], cells.period[1:] != cells.period[:-1], [True]]))
+        if gaps.any():
+            starts -= np.append(0, np.add.reduceat(gaps, starts[:-1], dtype=int).cumsum())
+        value, series = (one[~gaps] if gaps.any() else one for one in (cells.value, cells.series))
+        return sparse.csc_matrix((value, series, starts), (len(cells.keys), len(starts) - 1)).tocsr()
 
     def __call__(self, row: int, parts: Ints, named: bool, among_named: bool, sought: bool) -> str:
         """The name of a list in `Totals`, or nothing."""

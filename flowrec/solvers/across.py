@@ -177,7 +177,7 @@ def _tiled(factors: Floats, crossed: Crossed, scale: Floats) -> Floats:
     """Each time has the series' factors, and is independent of the other times."""
     if not tiles(len(factors), factors.shape[1], len(scale)):
         raise InputError(f"{TOO_LARGE}, nor forecasts that are missing at some times; use weights 'variance'")
-    factors = np.linalg.qr(factors.T, mode="r").T if factors.shape[1] > len(factors) else factors
+    factors = np.transpose(np.linalg.qr(factors.T, mode="r")) if factors.shape[1] > len(factors) else factors
     count, rank = len(scale), factors.shape[1]
     tiled = np.zeros((len(factors), count, count, rank))
     for time in range(count):

@@ -109,11 +109,13 @@ def _lay(routing: "Routing", seen: Shares, where: Mask) -> Diverted:
     return Diverted(slots, where, shares, bases, flows, short * (claims / claims.sum(axis=0).clip(1e-300)) - waiting)
 
 
-def carry_diverted(routing: "Routing", errors: Floats, carried: Floats) -> None:
+def carry_diverted(routing: "Routing", errors: Floats, carried: Floats, steps: slice) -> None:
     """Divides the pair's errors as its flow was. `carried` has followed the local rules, and is changed in place."""
     for one in chain.from_iterable(routing.diverted.values()):
         total = carried[one.slots].sum(axis=0)
         for home in set(one.slots) & set(routing.displaced):
-            total += errors[home] * (routing.displaced[home].host == NOWHERE)[:, None]
+            total += errors[home] * (routing.displaced[home].host == NOWHERE)[steps, None]
         for slot, share in zip(one.slots, one.shares, strict=True):
-            carried[routing.topology.rows(slot)] += (share[:, None] * total - carried[slot]) * one.steps[:, None]
+            carried[routing.topology.rows(slot)] += (share[steps, None] * total - carried[slot]) * one.steps[
+                steps, None
+            ]

@@ -315,16 +315,18 @@ class Routing:
             np.where(where, host, demand.host), demand.base, placed, demand.stranded - flow
         )
 
-    def carry(self, errors: Floats) -> Floats:
-        """Moves errors (slot × step × sample) as the demand that they belong to has moved."""
+    def carry(self, errors: Floats, steps: slice) -> Floats:
+        """Moves errors (slot × these steps × sample) as the demand that they belong to has moved."""
+        if not (self.displaced or self.diverted):
+            return errors
         carried = errors.copy()
         for home, demand in self.displaced.items():
             for host in set(demand.host.tolist()) - {HOME}:
-                amount = errors[home] * (demand.host == host)[:, None]
+                amount = errors[home] * (demand.host == host)[steps, None]
                 carried[self.topology.rows(home)] -= amount
                 if host != NOWHERE:
                     carried[self.topology.rows(host)] += amount
-        carry_diverted(self, errors, carried)
+        carry_diverted(self, errors, carried, steps)
         return carried
 
     def rebase(self) -> None:

@@ -180,6 +180,7 @@ class Config(Section):
     guard: Guard = Guard()
     notify: Notify = Notify()
     temporal: Names = []
+    shortcuts: bool = True
 
     _folder: Path = Path()
 

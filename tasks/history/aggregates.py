@@ -1,8 +1,12 @@
 """The history of aggregates: the sums of their parts, or what was measured."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import sparse
 
 from flowrec.arrays import Floats, Mask
+from flowrec.blocks import CELLS, blocks
 from flowrec.structure import Structure
 from tasks.config.schema import Config
 from tasks.history.gaps import bridge
@@ -17,16 +21,19 @@ def settle_aggregates(
     new one is not reported yet.
     """
     A, own, notes = structure.A, ~np.isnan(measured), []
-    started = abs(A) @ (~np.isnan(parts)).astype(np.float32) > 0
-    sums, filled = A @ np.nan_to_num(parts), np.zeros_like(own)
-    flowed = sums if delivered is parts else A @ np.where(np.isnan(parts), 0, delivered)
+    whole, filled = not np.isnan(parts[:, 0]).any(), np.zeros_like(own)
+    started = np.ones_like(own) if whole else _summed(abs(A), lambda part: ~np.isnan(part), parts) > 0
+    sums = A @ parts if whole else _summed(A, np.nan_to_num, parts)
+    flowed = sums
+    if delivered is not parts:
+        flowed = _summed(A, lambda part, own: np.where(np.isnan(part), 0, own), parts, delivered)
     actual = np.where(own, measured, flowed)
     if own.any():
         gap = np.where(own, np.nan_to_num(np.abs(measured - flowed)), 0)
         gap[gap <= 1e-9 * np.abs(sums)] = 0
         notes.append(_disagreement(structure, gap, own))
         measured += sums - flowed
-        idle = (abs(A) @ (~closed).astype(np.float32) == 0) & (np.nan_to_num(actual) == 0)
+        idle = (_summed(abs(A), np.logical_not, closed) == 0) & (np.nan_to_num(actual) == 0)
         idle |= blind
         measured[idle] = np.nan
         own, gap = own & ~np.isnan(measured), np.where(idle, 0, gap)
@@ -38,6 +45,12 @@ def settle_aggregates(
     started = np.maximum.accumulate(started | own, axis=1)
     measured[:] = np.where(own | filled, measured, np.where(started, sums, np.nan))
     return np.where(started, actual, np.nan), filled, notes
+
+
+def _summed(A: sparse.csr_matrix, term: Callable[..., np.ndarray], *tables: np.ndarray) -> Floats:
+    """A few periods at a time, which spares a copy of the whole."""
+    stretches = blocks(tables[0].shape[1], len(tables[0]), 100 * CELLS)
+    return np.hstack([A @ term(*(table[:, periods] for table in tables)) for periods in stretches])
 
 
 def _disagreement(structure: Structure, gap: Floats, own: Mask) -> str:

@@ -1,43 +1,52 @@
 """What an empty cell or an absent row stands for."""
 
+from typing import Any
+
 import numpy as np
 
-from flowrec.arrays import Floats, Ints, Mask
+from flowrec.arrays import Floats, Mask
+from flowrec.blocks import by_blocks
 from tasks.config.schema import Config
 
 
 def read_conventions(config: Config, values: Floats, present: Mask) -> list[str]:
     """Puts in the zeros that the config says are meant, and returns the counts."""
-    rules, notes = config.history, []
+    rules = config.history
     absent = rules.absent or ("zero" if config.network.keys else "zero_after_start")
-    if empty := int((present & np.isnan(values)).sum()):
-        notes.append(f"{empty:,} empty cells read as {rules.empty} (`history.empty`)")
+
+    def read(values: Floats, present: Mask) -> tuple[Any, Any]:
+        blank = present & np.isnan(values)
         if rules.empty == "zero":
-            values[present & np.isnan(values)] = 0
-    if count := int((~present).sum()):
-        notes.append(f"{count:,} absent rows read as {absent} (`history.absent`)")
-    if absent != "missing":
-        values[~present & (absent == "zero" or np.maximum.accumulate(~np.isnan(values), axis=1))] = 0
-    return notes
+            values[blank] = 0
+        if absent != "missing":
+            np.putmask(values, ~present & (absent == "zero" or np.maximum.accumulate(~np.isnan(values), axis=1)), 0)
+        return np.count_nonzero(blank), present.size - np.count_nonzero(present)
+
+    empty, count = np.sum(by_blocks(read, values, present), axis=0)
+    notes = [f"{empty:,} empty cells read as {rules.empty} (`history.empty`)"] * bool(empty)
+    return notes + [f"{count:,} absent rows read as {absent} (`history.absent`)"] * bool(count)
 
 
-def fill_gaps(config: Config, values: Floats, unobserved: Mask) -> tuple[Mask, list[str]]:
-    """Gives every series a value from its start to the cutoff. Returns the stand-ins, and the counts.
+def fill_gaps(config: Config, values: Floats, unobserved: Mask, gaps: Mask) -> list[str]:
+    """Gives every series a value from its start to the cutoff, and marks the stand-ins in `gaps`. Returns the counts.
 
     A series does not end while it cannot be observed.
     """
-    started, notes = np.maximum.accumulate(~np.isnan(values), axis=1), []
-    gaps, ended = started & np.isnan(values), 0
-    for row in np.flatnonzero(gaps.any(axis=1)):
-        known = np.flatnonzero(~np.isnan(values[row]))
-        if (~unobserved[row, known[-1] + 1 :]).sum() >= patience(config):
-            values[row, known[-1] + 1 :], ended = 0, ended + 1
-        _fill(values[row], known, config.season)
-    if ended:
-        notes.append(f"{ended:,} series have ended, and count as zero since their last value (`history.ended_after`)")
-    if count := int((gaps & ~unobserved).sum()):
-        notes.append(f"{count:,} missing values are filled for fitting, and not scored")
-    return gaps, notes
+
+    def fill(values: Floats, unobserved: Mask, gaps: Mask) -> tuple[Any, Any]:
+        if not (missing := np.isnan(values)).any():
+            return 0, 0
+        gaps[:] = np.maximum.accumulate(~missing, axis=1) & missing
+        rows = np.flatnonzero(gaps.any(axis=1))
+        own, after = values[rows], np.minimum.accumulate(missing[rows, ::-1], axis=1)[:, ::-1]
+        ended = (after & ~unobserved[rows]).sum(axis=1) >= patience(config)
+        _fill(own, config.season)
+        values[rows] = np.where(after & ended[:, None], 0, own)
+        return int(ended.sum()), np.count_nonzero(gaps & ~unobserved)
+
+    ended, count = np.sum(by_blocks(fill, values, unobserved, gaps), axis=0)
+    notes = [f"{ended:,} series have ended, and count as zero since their last value (`history.ended_after`)"]
+    return notes * bool(ended) + [f"{count:,} missing values are filled for fitting, and not scored"] * bool(count)
 
 
 def patience(config: Config) -> int:
@@ -47,16 +56,21 @@ def patience(config: Config) -> int:
 def bridge(config: Config, measured: Floats, unobserved: Mask) -> Mask:
     """Fills the gaps of an aggregate that its parts cannot stand in for, unless it is no longer measured."""
     missing = np.isnan(measured)
-    known = np.flatnonzero(~missing)
-    stopped = (missing & ~unobserved)[known[-1] :].sum() >= patience(config)
-    _fill(measured[: known[-1] + 1] if stopped else measured, known, config.season)
+    last = np.flatnonzero(~missing)[-1]
+    stopped = (missing & ~unobserved)[last:].sum() >= patience(config)
+    _fill(measured[None, : last + 1] if stopped else measured[None], config.season)
     return missing & ~np.isnan(measured)
 
 
-def _fill(series: Floats, known: Ints, season: int) -> None:
+def _fill(table: Floats, season: int) -> None:
     """From the season before where there is one, and otherwise on a line between the neighbours."""
-    gaps = known[0] + np.flatnonzero(np.isnan(series[known[0] :]))
-    seasonal = gaps - season >= known[0] if season > 1 else np.zeros(len(gaps), dtype=bool)
-    series[gaps[~seasonal]] = np.interp(gaps[~seasonal], known, series[known])
-    for gap in gaps[seasonal]:
-        series[gap] = series[gap - season]
+    known, width = ~np.isnan(table), table.shape[1]
+    times, first = np.arange(width), known.argmax(axis=1)[:, None]
+    rows, gaps = np.nonzero(~known & (times > first) & ((times < first + season) | (season == 1)))
+    before = np.maximum.accumulate(np.where(known, times, 0), axis=1)[rows, gaps]
+    after = np.minimum.accumulate(np.where(known, times, width)[:, ::-1], axis=1)[:, ::-1][rows, gaps]
+    rise = table[rows, np.where(after < width, after, before)] - table[rows, before]
+    table[rows, gaps] = rise / (after - before) * (gaps - before) + table[rows, before]
+    for start in range(season, width, season) if season > 1 else ():
+        turn = table[:, start : start + season]
+        np.copyto(turn, table[:, start - season : start][:, : turn.shape[1]], where=np.isnan(turn))

@@ -2,12 +2,15 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flowrec import limits
 from flowrec.arrays import Floats, Ints, Mask
+from flowrec.blocks import by_blocks, rowwise
 from flowrec.errors import some
 from flowrec.network import Edge, Network
 from flowrec.readers.cells import ID, Cells
@@ -45,7 +48,12 @@ class Panel:
 
     @property
     def nonnegative(self) -> bool:
-        return not (self.values < 0).any()
+        return not any(by_blocks(lambda block: (block < 0).any(), self.values))
+
+    def recent(self, periods: int) -> "Panel":
+        """A copy of the last periods, which keeps nothing of the earlier ones in memory."""
+        tables = {name: getattr(self, name)[:, -periods:].copy() for name in ("values", "filled", "delivered")}
+        return replace(self, **tables)
 
     def actuals(self, ids: Sequence[str], after: int, steps: int, restated: bool = False) -> Floats:
         """What these series carried in the periods after one, or else their demand; NaN where that is not known."""
@@ -74,38 +82,56 @@ def build_panel(
     m = structure.n_aggregates
     limits.require_within(len(structure) * (cutoff - first + 1), limits.CELLS, "series × periods of the history")
     values, present = _lay_out(config, structure, history, cutoff, cells, rows)
-    told = (present if config.history.empty == "zero" else ~np.isnan(values))[m:]
+    told = present[m:] if config.history.empty == "zero" else ~np.isnan(values[m:])
     notes, parts = read_conventions(config, values[m:], present[m:]), values[m:]
     flows = Flows(parts, np.zeros(parts.shape), *(np.zeros(parts.shape, dtype=bool) for _ in range(3)))
     starts, evidence = _restate(config, structure, timeline, first, flows, told)
 
-    silent = np.asarray(np.isnan(parts).all(axis=1) | ~(told | flows.restated).any(axis=1))
+    silent = rowwise(_is_silent, parts, told, flows.restated)
+    del told, present
     parts[silent] = 0
     if len(listed := [structure.ids[m + path] for path in np.flatnonzero(silent) if path not in starts]):
         notes.append(f"{len(listed):,} series have no history and count as zero: {some(listed, 3)}")
-    gaps, counts = fill_gaps(config, parts, flows.unobserved)
-    others = np.nansum(np.abs(np.delete(parts, list(starts), axis=0)), axis=0) if starts else np.zeros(0)
+    filled = np.zeros(values.shape, dtype=bool)
+    counts = fill_gaps(config, parts, flows.unobserved, gaps := filled[m:])
+    others = volume_by_period(parts, ~np.isin(np.arange(len(parts)), list(starts))) if starts else np.zeros(0)
     for path in starts:
         born = carry_back(config, parts[path], others)
         flows.delivered[path, :born], flows.restated[path, :born], gaps[path, :born] = 0, True, True
     if late := int(np.isnan(parts[:, 0]).sum()):
         notes.append(f"{late:,} series start late, and are fitted from their first value")
-    if count := int((flows.restated & flows.closed).any(axis=1).sum()):
+    if count := int(rowwise(lambda *flags: np.all(flags, axis=0).any(axis=1), flows.restated, flows.closed).sum()):
         counts.append(
             f"{count:,} paths have been closed, and are fitted on their share of what flowed between their ends"
         )
 
     births = {structure.ids[m + path]: start for path, start in starts.items() if not silent[path]}
     blind = unreported(structure, timeline, first, values.shape[1], evidence.paths, births)
-    flowed = np.where(flows.restated, flows.delivered, parts) if flows.restated.any() else parts
-    summed, bridged, disagreements = settle_aggregates(
+    # The two are one array as long as they agree.
+    delivered, flowed = values, parts
+    if flows.restated.any():
+        np.copyto(flowed := (delivered := values.copy())[m:], flows.delivered, where=flows.restated)
+    summed, filled[:m], disagreements = settle_aggregates(
         config, structure, values[:m], parts, flowed, flows.closed, blind
     )
-    delivered = np.vstack([summed, np.where(gaps & ~flows.restated, np.nan, flowed)])
+    if delivered is not values or gaps.any() or not np.array_equal(summed, values[:m], equal_nan=True):
+        delivered = values.copy() if delivered is values else delivered
+        delivered[:m] = summed
+        np.putmask(delivered[m:], gaps > flows.restated, np.nan)
     groups = group_labels(structure, bottom_labels(config, structure, cells.keys, rows))
     evidence = replace(evidence, silent=[structure.ids[m + path] for path in starts if silent[path]])
     notes += [*counts, *disagreements]
-    return Panel(structure, cutoff, values, np.vstack([bridged, gaps]), delivered, notes, groups, evidence)
+    return Panel(structure, cutoff, values, filled, delivered, notes, groups, evidence)
+
+
+def _is_silent(values: Floats, told: Mask, restated: Mask) -> Mask:
+    return np.asarray(np.isnan(values).all(axis=1) | ~(told | restated).any(axis=1))
+
+
+def volume_by_period(values: Floats, counted: Mask | None = None) -> Floats:
+    """The sum of the sizes of all series, or of those that are counted."""
+    counted = np.ones(len(values), dtype=bool) if counted is None else counted
+    return np.sum(by_blocks(lambda block, own: np.nansum(np.abs(block[own]), axis=0), values, counted), axis=0)
 
 
 def _lay_out(
@@ -118,14 +144,20 @@ def _lay_out(
         measured = history.streams["aggregates"].until(cutoff)
         found = structure.find(measured.keys[ID])
         streams.insert(0, (measured, np.where(found < structure.n_aggregates, found, -1)))
+
+    def put(where: Ints, series: Ints, period: Ints, value: Floats) -> None:
+        kept = ((row := where[series]) >= 0) & (period >= history.first)
+        place = (row * np.int64(shape[1]) + (period - history.first))[kept]
+        values.ravel()[place], present.ravel()[place] = value[kept], True
+
     for part, where in streams:
-        kept = np.flatnonzero((where >= 0)[part.series] & (part.period >= history.first))
-        if not config.network.keys and pd.Index(where[where >= 0]).has_duplicates:
+        tables: list[Any] = [part.series, part.period, part.value]
+        if twice := not config.network.keys and pd.Index(where[where >= 0]).has_duplicates:
             # One route under two ids: flow overrules a zero or an empty cell, and then the structure's own id wins.
-            own, value = (structure.find(part.keys[ID]) >= 0)[part.series[kept]], part.value[kept]
-            kept = kept[np.lexsort([own, np.nan_to_num(value) != 0, ~np.isnan(value)])]
-        place = where[part.series[kept]], part.period[kept] - history.first
-        values[place], present[place] = part.value[kept], True
+            own = (structure.find(part.keys[ID]) >= 0)[part.series]
+            order = np.lexsort([own, np.nan_to_num(part.value) != 0, ~np.isnan(part.value)])
+            tables = [table[order] for table in tables]
+        put(where, *tables) if twice else by_blocks(partial(put, where), *tables)
     return values, present
 
 

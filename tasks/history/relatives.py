@@ -27,6 +27,6 @@ def of_parts(structure: Structure, volume: Floats) -> sparse.csr_matrix:
     return _averaging(abs(structure.S) @ sparse.diags(volume + 1e-9 * volume.mean() + 1e-300))
 
 
-def of_ancestors(structure: Structure, rows: np.ndarray) -> sparse.csr_matrix:
-    """Bottom series × these aggregates: the mean of those that it is part of."""
-    return _averaging((structure.A[rows] != 0).T.astype(float))
+def of_ancestors(structure: Structure, rows: np.ndarray, bottom: np.ndarray | slice = slice(None)) -> sparse.csr_matrix:
+    """These bottom series × these aggregates: the mean of those that it is part of."""
+    return _averaging((structure.A[:, bottom][rows] != 0).T.astype(float))

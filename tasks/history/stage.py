@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
-import pandas as pd
+from cachetools import LRUCache
 
 from flowrec.arrays import Floats, Mask
+from flowrec.blocks import rowwise
 from flowrec.constraints import Shared
 from flowrec.metrics import naive_scale
-from flowrec.structure import Structure
+from flowrec.structure import Structure, id_index
 from tasks.config.rules import Rules
 from tasks.events.changes import Change, dump_changes, load_changes
 from tasks.history.closures import Observed
@@ -17,9 +20,11 @@ from tasks.history.panel import Evidence, Panel
 from tasks.history.periods import flowed_so_far, shared_limits
 from tasks.run import Run
 from tasks.store.arrays import read_arrays, read_structure, structure_digest, write_arrays, write_structure
-from tasks.store.files import digest
+from tasks.store.files import SCRATCH, Store, digest
 
 RESIDUALS = 512  # the most that are kept for each series
+
+_structures: LRUCache[tuple[Store, str], Structure] = LRUCache(2)  # most cutoffs share one
 
 
 @dataclass(frozen=True)
@@ -27,9 +32,7 @@ class Stage:
     run: Run
     cutoff: int
     structure: Structure
-    history: Floats  # the last periods of demand, gaps filled
-    filled: Mask
-    delivered: Floats  # the same periods as they flowed
+    varies: Mask  # the series that are not constant
     scale: Floats  # MASE's unit
     demand: Floats  # what followed, restated, as far as the run may see it
     nonnegative: bool
@@ -37,6 +40,23 @@ class Stage:
     changes: list[Change]
     evidence: Evidence
     so_far: Floats  # series × coarser frequency: the flow in the period that has begun
+
+    @cached_property
+    def history(self) -> Floats:
+        """The last periods of demand, gaps filled."""
+        return self._past("history")
+
+    @cached_property
+    def filled(self) -> Mask:
+        return self._past("filled")
+
+    @cached_property
+    def delivered(self) -> Floats:
+        """The same periods as they flowed. Only the run's own cutoff has them."""
+        return self._past("delivered")
+
+    def _past(self, name: str) -> Any:
+        return read_arrays(self.run.store, self.run.staged(self.cutoff, name))[0][name]
 
     @property
     def routing_key(self) -> str:
@@ -49,37 +69,56 @@ class Stage:
 
     def actuals(self, ids: Sequence[str]) -> Floats:
         """What these series carried over the horizon, as far as the run may see it."""
-        table = read_arrays(self.run.store, self.run.staged(self.cutoff, "actuals"))[0]
-        rows = pd.Index(table["unique_id"]).get_indexer(ids)
-        return np.where((rows < 0)[:, None], np.nan, table["actual"][rows])
+        rows = id_index(read_stage(self.run, self.run.cutoff).structure).get_indexer(ids)
+        return np.where((rows < 0)[:, None], np.nan, self._past("actuals")[rows])
 
 
 def write_stage(run: Run, panel: Panel, final: Panel, digests: list[str], changes: list[Change]) -> None:
-    store, cutoff, horizon = run.store, panel.cutoff, run.config.horizon
-    write_structure(store, run.staged(cutoff, "structure"), panel.structure)
+    """`final` is what the run's own cutoff saw, from its first window on."""
+    config, store, cutoff, horizon = run.config, run.store, panel.cutoff, run.config.horizon
+    if not store.exists(name := _structure_file(run, shape := shape_of(panel.structure))):
+        write_structure(store, name, panel.structure)
+    _structures[store, name] = panel.structure
+    width = min(max(4 * horizon, 4 * config.season, 64), RESIDUALS) if run.shortcuts.residuals else RESIDUALS
+    past = {"history": panel.values[:, -width:], "filled": panel.filled[:, -width:]}
+    if cutoff == final.cutoff:
+        past["delivered"] = panel.delivered[:, -width:]
+    else:
+        past["actuals"] = final.actuals(final.structure.ids, cutoff, horizon)
+    for name, table in past.items():
+        write_arrays(store, run.staged(cutoff, name), {name: table})
     arrays = {
-        "history": panel.values[:, -RESIDUALS:],
-        "filled": panel.filled[:, -RESIDUALS:],
-        "delivered": panel.delivered[:, -RESIDUALS:],
-        "scale": naive_scale(panel.values, run.config.season),
+        "varies": rowwise(lambda own: np.nanmax(own, axis=1) > np.nanmin(own, axis=1), panel.values[:, -RESIDUALS:]),
+        "scale": rowwise(lambda own: naive_scale(own, config.season), panel.values),
         "demand": final.actuals(panel.structure.ids, cutoff, horizon, restated=True),
     }
-    if run.config.temporal:
+    if config.temporal:
         arrays["so_far"] = flowed_so_far(panel, run.inputs.coarser)
-    record = {"nonnegative": panel.nonnegative, "key": digest(structure_digest(panel.structure), "".join(digests))}
+    record = {"nonnegative": panel.nonnegative, "key": digest(shape, "".join(digests)), "structure": shape}
     record |= {"changes": dump_changes(changes), "evidence": asdict(panel.evidence)}
     write_arrays(store, run.staged(cutoff, "series"), arrays, record)
-    if cutoff != final.cutoff:
-        ids = final.structure.ids
-        write_arrays(
-            store, run.staged(cutoff, "actuals"), {"unique_id": ids, "actual": final.actuals(ids, cutoff, horizon)}
-        )
+
+
+@lru_cache(maxsize=1)
+def shape_of(structure: Structure) -> str:
+    return structure_digest(structure)
+
+
+def staged_structure(run: Run, shape: str) -> Structure:
+    place = run.store, _structure_file(run, shape)
+    found = _structures[place] = _structures.get(place) or read_structure(*place)
+    return found
+
+
+def _structure_file(run: Run, shape: str) -> str:
+    return f"{run.inputs.work}/structure-{shape}{SCRATCH}"
 
 
 def read_stage(run: Run, cutoff: int) -> Stage:
     arrays, record = read_arrays(run.store, run.staged(cutoff, "series"))
-    arrays.setdefault("so_far", arrays["history"][:, :0])
+    arrays.setdefault("so_far", arrays["demand"][:, :0])
     shown = record["evidence"]
     record["evidence"] = Evidence(shown["paths"], shown["silent"], [Observed(**one) for one in shown["observed"]])
     record["changes"] = load_changes(record["changes"])
-    return Stage(run, cutoff, read_structure(run.store, run.staged(cutoff, "structure")), **arrays, **record)
+    record["structure"] = staged_structure(run, record["structure"])
+    return Stage(run, cutoff, **arrays, **record)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from flowrec.arrays import Ints
 from flowrec.errors import InputError, some
@@ -13,29 +14,18 @@ from flowrec.network import Edge, Network, Route, name_routes, with_paths
 from flowrec.readers.cells import ID, Cells
 from flowrec.structure import Structure
 from flowrec.updates.topology import Topology, places_on
-from tasks.config.schema import Config
+from tasks.config.schema import Config, NetworkSection
 from tasks.events.timeline import Timeline
+
+_last: list[tuple[NetworkSection, pd.DataFrame, tuple[Structure, Ints]]] = []
 
 
 def structure_at(
     config: Config, given: Structure | None, cells: Cells, timeline: Timeline, edges: Collection[Edge] = ()
 ) -> tuple[Structure, Ints]:
     """With the row of each of the history's series, or -1. `edges` are those that the config lists."""
-    if config.network.groups:
-        tree, membership = group(cells.keys, config.network.groups)
-        return tree, tree.n_aggregates + membership
-    if config.network.columns:
-        routes = [tuple(filter(None, route)) for route in cells.keys.to_numpy().tolist()]
-        for column, names in cells.keys.items():
-            if clashes := [name for name in names.unique() if ">" in name]:
-                raise InputError(
-                    f"{some(clashes)} in column {column!r} has a '>', which would make ids collide; rename it"
-                )
-        if len(set(routes)) < len(routes):
-            twice = next(route for route, count in Counter(routes).items() if count > 1)
-            raise InputError(f"the route {'>'.join(twice)!r} has its empty stop in two different columns; use one")
-        network = Network.from_paths(name_routes(routes))
-        return network, network.n_aggregates + np.arange(len(routes))
+    if config.network.keys:
+        return _named_by(config, cells.keys)
     assert given is not None
     ids, rows = cells.keys[ID].tolist(), given.find(cells.keys[ID])
     if not isinstance(given, Network) or not (timeline.created or timeline.ever_closed) or (rows >= 0).all():
@@ -53,6 +43,33 @@ def structure_at(
                 added[name] = route
     network = with_paths(given, added)
     return network, network.find(ids)
+
+
+def _named_by(config: Config, keys: pd.DataFrame) -> tuple[Structure, Ints]:
+    """Most cutoffs of a run have the same series, and building a million takes seconds."""
+    for network, known, found in list(_last):
+        if network == config.network and known.equals(keys):
+            return found
+    if config.network.groups:
+        tree, membership = group(keys, config.network.groups)
+        found = tree, tree.n_aggregates + membership
+    else:
+        routes = _routes(keys)
+        found = (built := Network.from_paths(name_routes(routes))), built.n_aggregates + np.arange(len(routes))
+    _last[:] = [(config.network, keys, found)]
+    return found
+
+
+def _routes(keys: pd.DataFrame) -> list[Route]:
+    for column, names in keys.items():
+        if clashes := [name for name in names.unique() if ">" in name]:
+            raise InputError(f"{some(clashes)} in column {column!r} has a '>', which would make ids collide; rename it")
+    routes = list(keys.itertuples(index=False, name=None))
+    if (keys == "").any(axis=None):
+        routes = [tuple(filter(None, route)) for route in routes]
+        for twice in (route for route, count in Counter(routes).items() if count > 1):
+            raise InputError(f"the route {'>'.join(twice)!r} has its empty stop in two different columns; use one")
+    return routes
 
 
 def _graph(network: Network, timeline: Timeline, edges: Collection[Edge]) -> Topology:

@@ -11,6 +11,7 @@ from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
 from flowrec.structure import id_index
 from tasks.config.schema import Config
+from tasks.config.shortcuts import Shortcuts
 from tasks.history.guard import enforce
 from tasks.history.holidays import by_name
 from tasks.history.panel import Panel, build_panel
@@ -22,6 +23,7 @@ from tasks.inputs.sources import read_inputs
 from tasks.models.effects.adjusting import adjust
 from tasks.models.effects.filters import week_length
 from tasks.models.effects.staging import course_of
+from tasks.models.sizing import shortcut_notes
 from tasks.progress import counted
 from tasks.reconcile.settings import on_structure
 from tasks.run import backtest_cutoffs
@@ -35,7 +37,8 @@ def check(config: Config, found: Reading | None = None) -> tuple[list[str], list
     if (history := found.history) and found.structure:
         span = f"{history.calendar.text(history.first)} to {history.calendar.text(history.last)}"
         lines.append(f"History: {history.last - history.first + 1:,} periods, {span}; {found.changes}")
-        windows = backtest_cutoffs(config, history.first, history.last)
+        shortcuts = Shortcuts(config, found.size(history.last))
+        windows = backtest_cutoffs(shortcuts, history.calendar, history.first, history.last)
         with found.noting():
             panel = build_panel(config, found.given, history, history.last, found.timeline, found.costs)
             lines += [f"  {note}" for note in panel.notes]
@@ -44,6 +47,8 @@ def check(config: Config, found: Reading | None = None) -> tuple[list[str], list
             warnings += [*regressors.warnings, *(alarms := _alarms(found, history, panel, regressors.known))]
             enforce(config, alarms)
         lines.append(f"Backtest windows: {len(windows)}")
+        with found.noting():
+            lines += shortcut_notes(shortcuts, history.calendar, found.structure)
         for one in config.coarser(history.calendar, history.first):
             count = sum(stretch.ends for stretch in one.stretches(history.last, config.horizon))
             lines.append(f"Frequency {one.name}: {counted(count, 'period')} will end within the horizon")

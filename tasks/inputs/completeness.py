@@ -77,11 +77,11 @@ def _missing_series(cells: Cells, periods: Ints) -> Ints:
     series, size = cells.series[start:end], len(cells.keys)
     volume = np.bincount(series, np.abs(np.nan_to_num(cells.value[start:end])), size)
     absent = (np.bincount(series, minlength=size) == REGULAR) & (np.bincount(cells.series[end:], minlength=size) == 0)
+    if not volume[absent].sum() > 0.1 * volume.sum():
+        return periods[:0]
     # One that has paused before, as on Sundays or at night, may do so again.
     recent = np.searchsorted(cells.period, periods[-min(len(periods), 400)])
-    rows = np.bincount(cells.series[recent:], minlength=size)
-    first = np.full(size, periods[-1])
-    if absent.any():
-        np.minimum.at(first, cells.series[recent:], cells.period[recent:])
+    rows, first = np.bincount(cells.series[recent:], minlength=size), np.full(size, periods[-1])
+    np.minimum.at(first, cells.series[recent:], cells.period[recent:])
     absent &= rows >= 0.97 * (len(periods) - 1 - np.searchsorted(periods, first))
     return np.flatnonzero(absent) if volume[absent].sum() > 0.1 * volume.sum() else periods[:0]

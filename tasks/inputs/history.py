@@ -1,5 +1,6 @@
 """Lays the history files over the stored history."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from flowrec.readers.table import Table, read_table
 from flowrec.structure import id_index
 from tasks.config.schema import Config
 from tasks.history.structure import structure_at
+from tasks.inputs import settled
 from tasks.inputs.completeness import without_future_zeros
 from tasks.inputs.files import matching
 from tasks.inputs.overlaps import Delivery, combine, require_whole_periods
@@ -48,30 +50,33 @@ class Files:
     """Those of one stream."""
 
     calendar: Calendar
+    names: list[str] = field(default_factory=list)
+    skipped: set[str] = field(default_factory=set)
     deliveries: list[Delivery] = field(default_factory=list)
     shown: list[pd.DataFrame] = field(default_factory=list)  # each one's keys, in its own order
     empty: dict[tuple[str, ...], str] = field(default_factory=dict)  # where each key with an empty label stands
 
 
-def read_history_files(found: Reading, stored: History | None) -> Calendar:
+def read_history_files(found: Reading, stored: History | None, thorough: bool) -> Calendar:
     config, before = found.config, len(found.problems)
     calendar = stored.calendar if stored else Calendar(config.freq, config.timezone)
     streams = dict(stored.streams) if stored and not config.history.replace else {}
     found.totals = list(stored.totals) if streams and stored and config.history.totals is None else []
-    regressors = RegressorLayers(found, stored)
+    regressors, stamps, said = RegressorLayers(found, stored), {}, _remarks(found)
     for stream, pattern in (("rows", config.history.file), ("aggregates", config.history.aggregates)):
         files, old = Files(calendar), stored.streams.get(stream) if stored else None
         with found.noting():
-            for name in matching(config, pattern) if pattern else ():
-                with found.noting():
-                    _read_file(found, files, name, stream, regressors)
+            files.names = matching(config, pattern) if pattern else []
+            _read_files(found, files, stream, regressors, None if thorough or stream != "rows" else stored)
         calendar = files.calendar
         if len(found.problems) > before or not pattern:
             continue
         with found.noting():
             if not files.deliveries and stream not in streams:
                 raise InputError(f"no file of {pattern} has any rows")
-            if not files.deliveries:
+            if not files.deliveries and files.skipped:
+                found.changes = "0 new values, 0 corrected"
+            elif not files.deliveries:
                 found.warnings.append(f"no file of {pattern} has any rows, so the stored history stands")
             elif stream == "aggregates":
                 cells = _combined(found, files, pattern)
@@ -84,14 +89,42 @@ def read_history_files(found: Reading, stored: History | None) -> Calendar:
             if found.given or config.network.keys:
                 found.structure = structure_at(config, found.given, streams[stream], found.timeline, found.costs)[0]
             found.history = History(calendar, streams)
+            # Whatever was left out, merged or doubted is judged on all the files, every night.
+            if _remarks(found) == said and not (found.totals or found.respelt):
+                stamps = settled.stamps(found, files.names)
     found.structure = found.structure or found.given
     if found.history:
         with found.noting():
             _read_regressors(found, regressors, calendar)
             own = {name: cells for name, cells in streams.items() if not regressor_of(name)}
             own |= {name: respelt(found, cells, add=False) for name, cells in regressors.streams.items()}
-            found.history = History(calendar, own, regressors.categories, found.totals)
+            found.history = History(calendar, own, regressors.categories, found.totals, stamps)
     return calendar
+
+
+def _remarks(found: Reading) -> int:
+    return len(found.omissions) + len(found.warnings)
+
+
+def _read_files(found: Reading, files: Files, stream: str, regressors: RegressorLayers, stored: History | None) -> None:
+    """Those that `stored` holds already are read only if a new one reaches back into their time."""
+
+    def read(names: Iterable[str]) -> None:
+        for name in names:
+            with found.noting():
+                _read_file(found, files, name, stream, regressors)
+
+    files.skipped = settled.unchanged(found, stored, files.names)
+    read(name for name in files.names if name not in files.skipped)
+    if (
+        stored
+        and files.skipped
+        and any(len(one.cells) and one.cells.period[0] <= stored.last for one in files.deliveries)
+    ):
+        read(name for name in files.names if name in files.skipped)
+        order = np.argsort([files.names.index(one.name) for one in files.deliveries])
+        files.deliveries, files.shown = [files.deliveries[k] for k in order], [files.shown[k] for k in order]
+        files.skipped = set()
 
 
 def _read_file(found: Reading, files: Files, name: str, stream: str, regressors: RegressorLayers) -> None:
@@ -142,10 +175,11 @@ def _lay_over(found: Reading, files: Files, old: Cells | None) -> Cells:
     cells, old = _combined(found, files, config.history.file), old and respelt(found, old)
     if old and not replacing:
         require_whole_periods(config, calendar, files.deliveries, cells, old)
+    files.deliveries = []  # as large as the history
     both, changed = overlay([old, cells] if old else [cells])
     whole = without_future_zeros(found, calendar, (cells if replacing else both).observed())
     if config.network.keys:
-        if (totals := grouped_totals(found, whole, pd.concat(files.shown[::-1]))).any():
+        if (totals := grouped_totals(found, whole, files.shown[::-1])).any():
             whole = whole.only(~totals[whole.series]).observed()
         settle_empty_labels(found, whole, files.empty)
     found.changes = (

@@ -1,6 +1,7 @@
 """Lays the history files over the stored history, and decides which cutoffs a run covers."""
 
 import time
+from contextlib import suppress
 from dataclasses import asdict
 from importlib.metadata import version
 
@@ -19,12 +20,14 @@ from tasks.store.files import Store, digest
 from tasks.store.history import History, latest_snapshot, write_history
 from tasks.store.versions import new_id
 
+_ahead: list[tuple[float, Reading]] = []
+
 
 def ingest(config: Config, as_of: str | None = None, start: str | None = None, every: int = 1) -> Inputs:
     """For one run as of a time (by default the history's last), or with `start` for a range of them."""
     store, work = Store.of(config), f"work/{new_id()}"
     while True:  # again, if another run has stored its history meanwhile
-        read_at, found = time.time(), read_inputs(config)
+        read_at, found = _taken(config)
         if found.problems:
             raise InputError("\n".join(found.problems))
         history = found.history
@@ -49,9 +52,19 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
         warn(text)
     settings, rules = _stage(store, work, found), {name: one.text for name, one in found.rules.items()}
     keys = {name: digest(options.model_dump(), rules.get(name)) for name, options in config.reconcilers.items()}
-    return Inputs(
-        config, store, work, number, calendar, history.first, cutoffs, found.sources, settings, keys, warnings, read_at
-    )
+    place, sizes = (number, calendar, history.first, cutoffs), {one: found.size(one) for one in cutoffs}
+    return Inputs(config, store, work, *place, found.sources, settings, keys, warnings, read_at, sizes)
+
+
+def read_ahead(config: Config) -> None:
+    """Reads now, and writes nothing. The next `ingest` takes that over, or else meets the same fault itself."""
+    with suppress(Exception):
+        _ahead[:] = [_taken(config)]
+
+
+def _taken(config: Config) -> tuple[float, Reading]:
+    early = _ahead.pop() if _ahead else None
+    return early if early and early[1].config == config else (time.time(), read_inputs(config, thorough=False))
 
 
 def _stage(store: Store, work: str, found: Reading) -> str:

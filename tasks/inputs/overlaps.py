@@ -46,7 +46,9 @@ class Delivery:
         elif spare.header and len(sheet.entries.row) < len(table):
             spare = spare.only(np.isin(np.arange(len(table)), sheet.entries.row))
         rows = _hashed(sheet.entries.keys, sheet.entries.series, sheet.period) if spare.header else sheet.period[:0]
-        return cls(name, cells, sheet.period, rows, spare, partitions(path))
+        alike = not spare.header and len(sheet.period) == len(cells)  # then only their number in each period counts
+        spare = spare if spare.header else replace(spare, rows=spare.rows[:0].copy())
+        return cls(name, cells, cells.period if alike else sheet.period, rows, spare, partitions(path))
 
     @cached_property
     def marks(self) -> dict[str, tuple[Ints, bool]]:
@@ -234,7 +236,7 @@ def require_whole_periods(
 ) -> None:
     """A late row would replace a stored sum, once the file with the other rows is gone."""
     mode = config.history.overlap
-    if mode == "replace" or not (config.network.keys or config.history.roll_up):
+    if mode == "replace" or not (config.network.keys or config.history.roll_up) or cells.period[0] > stored.period[-1]:
         return
     new, old = (pd.Series(np.abs(one.value)).groupby(one.period).sum() for one in (cells, stored))
     if not len(suspects := new.index[new < 0.6 * old.reindex(new.index)].to_numpy()):

@@ -55,9 +55,14 @@ class Reading:
             self.omissions += [f"{table.name}: {text}" for text in table.omissions]
             self.warnings += table.warnings
 
+    def size(self, cutoff: int) -> int:
+        """The number of bottom series that a run as of this cutoff knows, before any event."""
+        assert self.history
+        return self.given.n_bottom if self.given else len(self.history.streams["rows"].until(cutoff).keys)
+
     def source(self, name: str) -> Path:
         path = self.config.file(name)
-        if path.is_file():
+        if path.is_file() and name not in self.sources:
             require_small(path)
             with path.open("rb") as file:
                 self.sources[name] = hashlib.file_digest(file, "sha256").hexdigest()

@@ -23,7 +23,8 @@ from tasks.store.files import Store
 from tasks.store.history import History, read_latest
 
 
-def read_inputs(config: Config) -> Reading:
+def read_inputs(config: Config, thorough: bool = True) -> Reading:
+    """Unless it is `thorough`, files that the store holds already may go unread."""
     found, network, stored = Reading(config), config.network, None
     with found.noting():
         store = Store.of(config)
@@ -38,7 +39,7 @@ def read_inputs(config: Config) -> Reading:
         with found.noting():
             found.costs, table = read_edges(found.source(network.edges), config.form(network.edges))
             found.account(table)
-    calendar = read_history_files(found, stored)
+    calendar = read_history_files(found, stored, thorough)
     warn_of_nodes(found)
     for entry in config.holidays:
         with found.noting():

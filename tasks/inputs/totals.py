@@ -14,12 +14,13 @@ from flowrec.structure import Structure
 from tasks.inputs.reading import Reading
 
 
-def grouped_totals(found: Reading, cells: Cells, shown: pd.DataFrame) -> Mask:
-    """Of series that name themselves. `shown` has the keys as they stood in the files."""
-    every = np.ones(len(cells.keys), dtype=bool)
-    listed = pd.MultiIndex.from_frame(cells.keys).get_indexer(pd.MultiIndex.from_frame(shown))
-    order = pd.unique(np.append(listed[listed >= 0], np.arange(len(every))))
-    return _totals(found, cells, order, every, every, None)
+def grouped_totals(found: Reading, cells: Cells, shown: list[pd.DataFrame]) -> Mask:
+    """Of series that name themselves. `shown` has the keys as they stood in each file."""
+    every, index, order = np.ones(len(cells.keys), dtype=bool), pd.MultiIndex.from_frame(cells.keys), np.zeros(0, int)
+    for keys in (one for one in shown if len(order) < len(every)):
+        listed = index.get_indexer(pd.MultiIndex.from_frame(keys))
+        order = pd.unique(np.append(order, listed[listed >= 0]))
+    return _totals(found, cells, pd.unique(np.append(order, np.arange(len(every)))), every, every, None)
 
 
 def unlisted_totals(found: Reading, cells: Cells, order: Ints, structure: Structure, rows: Ints) -> Mask:

@@ -3,8 +3,7 @@
 import numpy as np
 
 from flowrec.arrays import Floats
-from tasks.history.stage import RESIDUALS
-from tasks.models.family import Fit, Spec
+from tasks.models.family import Fit, Fits, Ragged, Spec
 
 SHORT = 7  # values; on fewer, or less than a season, models fail with errors that do not say so
 WILD = 1e3  # a forecast this many times the largest value so far is a failed fit
@@ -22,4 +21,13 @@ def fall_back(model: Spec, y: Floats, reason: str) -> Fit:
     lag = model.season if len(y) >= model.season else 1
     name = "SeasonalNaive" if lag > 1 else "Naive"
     reason = "it is too short for the model" if len(y) < max(model.season, SHORT) else reason
-    return Fit(np.resize(y[-lag:], model.horizon), (y[lag:] - y[:-lag])[-RESIDUALS:], f"{name} ({reason[:120]})")
+    return Fit(np.resize(y[-lag:], model.horizon), y[lag:] - y[:-lag], f"{name} ({reason[:120]})")
+
+
+def vetted(model: Spec, series: Ragged, forecasts: Floats, residuals: Floats) -> Fits:
+    """With the fallback in the place of each implausible forecast."""
+    fits, sizes = Fits(forecasts, residuals, [""] * len(series)), np.nanmax(np.abs(series.table), axis=1)
+    for row in np.flatnonzero(~(np.abs(forecasts).max(axis=1) <= WILD * sizes)).tolist():
+        if why := implausible(forecasts[row], series[row], model):
+            fits.put(row, fall_back(model, series[row], why))
+    return fits

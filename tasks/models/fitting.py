@@ -1,32 +1,71 @@
 """Fits one batch, and afterwards drops the models that failed."""
 
+import io
 import time
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from flowrec.errors import FlowRecError, some
 from tasks.execution import Call, Executor, reason
-from tasks.models.base import Base, read_base, stacked
+from tasks.history.stage import read_stage
+from tasks.models.base import Base, read_base
 from tasks.models.batches import read_batch
-from tasks.models.planning import Job, Plan
+from tasks.models.family import Batch, Fits, Learner, Lesson
+from tasks.models.jobs import Job
+from tasks.models.planning import Plan
 from tasks.models.registry import dependence_of, family_of
 from tasks.progress import say, warn
 from tasks.run import Run
-from tasks.store.arrays import read_structure, write_arrays
-from tasks.store.files import StoreError
+from tasks.store.arrays import write_arrays
+from tasks.store.files import Store, StoreError
 
 PATIENCE = 15  # seconds between two lines of progress
+QUICK = 6  # seconds of work, about what starting workers takes
+
+
+def learn(run: Run, job: Job) -> str:
+    family = family_of(job.models[0])
+    assert isinstance(family, Learner)
+    lesson: dict[str, Any] = family.learn(job.models, _Course(run, job))
+    np.savez(buffer := io.BytesIO(), **lesson)
+    run.store.write(job.lesson, buffer.getbuffer())
+    return ""
+
+
+@dataclass(frozen=True)
+class _Course(Sequence[Batch]):
+    run: Run
+    job: Job
+
+    def __len__(self) -> int:
+        return len(self.job.course)
+
+    def __getitem__(self, number: Any) -> Any:
+        return read_batch(self.run, self.job.cutoff, self.job.course[number], dependence_of(self.job.models[0]))[0]
+
+
+@lru_cache(maxsize=1)
+def _lesson(store: Store, name: str) -> Lesson:
+    return dict(np.load(io.BytesIO(store.read(name))))
 
 
 def fit(run: Run, job: Job) -> str:
     """Returns a few words on where it ran, if that is of interest."""
-    family, (batch, digests) = family_of(job.model), read_batch(run, job.cutoff, job.batch, dependence_of(job.model))
-    fits = family.fit(job.model, batch)
-    residuals = stacked([one.residuals[None] for one in fits])
-    arrays = {"digest": digests, "forecast": np.array([one.forecast for one in fits]), "residuals": residuals}
-    write_arrays(run.store, job.target, {**arrays, "fallback": [one.fallback for one in fits]})
+    family = family_of(first := job.models[0])
+    batch, digests = read_batch(run, job.cutoff, job.batch, dependence_of(first))
+    if isinstance(family, Learner):
+        lesson = _lesson(run.store, job.lesson) if job.course else family.learn(job.models, [batch])
+        found = family.apply(job.models, lesson, batch)
+    else:
+        found = [Fits.of(family.fit(first, batch))]
+    for model, key, fits in zip(job.models, job.keys, found, strict=True):
+        arrays = {"digest": digests, "forecast": fits.forecasts, "residuals": fits.residuals[:, -model.residuals :]}
+        write_arrays(run.store, f"cache/{key}/{job.cutoff}/{job.name}", {**arrays, "fallback": fits.fallbacks})
     return f", on the {device}" if (device := family.device()) else ""
 
 
@@ -35,14 +74,17 @@ def drop_failed(plan: Plan, errors: dict[str, str]) -> Plan:
     for key in set(errors) & set(plan.coarser_keys):
         raise FlowRecError(f"the frequencies of `temporal` could not be fitted: {errors[key]}")
     failed = {name: errors[key] for name, (_, key) in plan.models.items() if key in errors}
-    bases = {name: read_base(plan, name, plan.run.cutoff) for name in plan.models if name not in failed}
+    if all(name in failed or model.largest for name, (model, _) in plan.models.items()):
+        failed = dict.fromkeys(plan.models, "no other model can stand in for the smaller series") | failed
+    fitted = replace(plan, models={name: model for name, model in plan.models.items() if name not in failed})
+    bases = {name: read_base(fitted, name, plan.run.cutoff) for name in fitted.models}
     # A default model that the history is too short for is no failure of the user's.
     if not plan.run.config.default_models and not all(base.hopeless for base in bases.values()):
         failed |= {n: f"it fitted no series: {min(b.fallbacks.values())}" for n, b in bases.items() if b.hopeless}
     failures = tuple(f"{name} failed: {why}" for name, why in failed.items())
     if len(failed) == len(plan.models):
         raise FlowRecError("\n".join(["no model could be fitted", *failures]))
-    ids = read_structure(plan.run.store, plan.run.staged(plan.run.cutoff, "structure")).ids
+    ids = read_stage(plan.run, plan.run.cutoff).structure.ids
     notes = [note for name, base in bases.items() if name not in failed for note in _fallback_notes(name, base, ids)]
     for text in (*failures, *notes):
         warn(text)
@@ -60,25 +102,45 @@ def _fallback_notes(name: str, base: Base, ids: list[str]) -> list[str]:
 
 def fit_all(plan: Plan, executor: Executor) -> dict[str, str]:
     """Returns why models failed, by cache key."""
-    jobs, errors, said = plan.jobs, {}, time.monotonic()
-    left = Counter(job.key for job in jobs)
+    jobs, errors = plan.jobs, dict[str, str]()
     if not jobs:
         say("Base forecasts: all cached, nothing to train")
         return {}
-    say(f"Base forecasts: fitting {sum(job.count for job in jobs):,} series in {len(jobs):,} batches")
-    calls = [Call(fit, (plan.run, job), f"fit {job.model.name}", family_of(job.model).gpu) for job in jobs]
-    for done, (number, result) in enumerate(executor.spread(calls), 1):
-        job = jobs[number]
-        if isinstance(result, StoreError):
-            raise result
-        if isinstance(result, BaseException):
-            errors[job.key] = reason(result)
-        left[job.key] -= 1
-        if not left[job.key] and job.key not in errors:
-            say(f"  {job.model.name} is fitted{result}")
-        elif time.monotonic() - said > PATIENCE:
+    say(f"Base forecasts: fitting {sum(job.count * len(job.models) for job in jobs):,} series in {len(jobs):,} batches")
+    quick = sum(job.seconds for job in jobs) < QUICK
+    for _ in _outcomes(
+        plan, executor, learn, list({job.lesson: job for job in jobs if job.course}.values()), quick, errors
+    ):
+        pass
+    jobs, said = [job for job in jobs if errors.keys().isdisjoint(job.keys)], time.monotonic()
+    left = Counter(key for job in jobs for key in job.keys)
+    for done, (job, result) in enumerate(_outcomes(plan, executor, fit, jobs, quick, errors), 1):
+        left.subtract(job.keys)
+        fitted = [
+            model.name for model, key in zip(job.models, job.keys, strict=True) if not left[key] and key not in errors
+        ]
+        for name in fitted:
+            say(f"  {name} is fitted{result}")
+        if not fitted and time.monotonic() - said > PATIENCE:
             say(f"  {done:,} of {len(jobs):,} batches")
-        else:
+        elif not fitted:
             continue
         said = time.monotonic()
     return errors
+
+
+def _outcomes(
+    plan: Plan, executor: Executor, work: Callable[..., str], jobs: list[Job], quick: bool, errors: dict[str, str]
+) -> Iterator[tuple[Job, object]]:
+    """Adds each failure to `errors`."""
+    labels = (" and ".join(model.name for model in job.models) for job in jobs)
+    calls = [
+        Call(work, (plan.run, job), f"{work.__name__} {label}", family_of(job.models[0]).gpu)
+        for job, label in zip(jobs, labels, strict=True)
+    ]
+    for number, result in executor.spread(calls, quick) if calls else ():
+        if isinstance(result, StoreError):
+            raise result
+        if isinstance(result, BaseException):
+            errors |= dict.fromkeys(jobs[number].keys, reason(result))
+        yield jobs[number], result

@@ -1,22 +1,27 @@
 """Base models by name. A config supplies plain values only; classes come from the families' own lists."""
 
-from importlib.metadata import version
+from functools import cache
+from importlib import metadata
 
 from flowrec.errors import InputError, nearest
 from tasks.config.schema import Config
 from tasks.models.family import Dependence, Family, Spec
 from tasks.models.neural import Neural
 from tasks.models.pooled.family import Pooled
+from tasks.models.seasonal import Seasonal
 from tasks.models.statistical import Statistical
 from tasks.store.files import digest
 
 # Asked in this order, so those that are slow to import come last.
 FAMILIES: dict[str, Family] = {
     "pooled": Pooled(),
+    "seasonal": Seasonal(),
     "statistical": Statistical(),
     "neural": Neural(),
 }
 ALIASES = {"SES": "SimpleExponentialSmoothingOptimized"}
+
+version = cache(metadata.version)
 
 
 def spec(config: Config, name: str) -> Spec:
@@ -47,7 +52,7 @@ def model_key(model: Spec) -> str:
     depends = dependence_of(model)
     libraries = {name: version(name) for name in depends.libraries}
     settings = [model.kind, model.arguments, model.season, model.horizon, model.seed if depends.seed else None]
-    settings += ["adjust"] * model.adjust
+    settings += ["adjust"] * model.adjust + [model.residuals] * (model.residuals != Spec.residuals)
     return f"{model.kind}-{digest(depends.recipe, libraries, settings)[:12]}"
 
 

@@ -1,5 +1,6 @@
 """Fits statsforecast's models one series at a time, falling back where one cannot be fitted."""
 
+import math
 import warnings
 from collections.abc import Collection
 from functools import cache
@@ -8,10 +9,8 @@ from typing import Any
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.errors import InputError
-from tasks.history.stage import RESIDUALS
 from tasks.models.fallback import fall_back, implausible
-from tasks.models.family import Batch, Dependence, Family, Fit, Spec, parameters, require_known
+from tasks.models.family import Batch, Dependence, Family, Fit, Spec, parameters, require_count, require_known
 from tasks.secrets import describe
 
 INSTANT = ("Naive", "Average", "ExponentialSmoothing", "RandomWalk", "Constant", "Zero")
@@ -29,8 +28,7 @@ def build(model: Spec) -> Any:
     kind = classes()[model.kind]
     known = parameters(kind) - {"prediction_intervals", "trend_forecaster"}
     require_known(model.arguments, known | {"max_history"}, model.kind)
-    if type(most := model.arguments.get("max_history", 1)) is not int or most < 1:
-        raise InputError(f"`max_history` must be a whole number above zero, not {most!r}")
+    require_count(model.arguments, "max_history")
     seasonal = {"season_length": model.season} if "season_length" in parameters(kind) else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -47,8 +45,11 @@ class Statistical(Family):
     def dependence(self, model: Spec) -> Dependence:
         return Dependence(("statsforecast",), known=bool(getattr(classes()[model.kind], "uses_exog", False)))
 
-    def instant(self, model: Spec) -> bool:
-        return any(word in model.kind for word in INSTANT)
+    def seconds(self, model: Spec, series: int, periods: int) -> float:
+        return series * 5e-4 if any(word in model.kind for word in INSTANT) else math.inf
+
+    def reach(self, model: Spec) -> int | None:
+        return model.arguments.get("max_history")
 
     def fit(self, model: Spec, batch: Batch) -> list[Fit]:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -85,4 +86,4 @@ def _fit_one(model: Spec, y: Floats, known: list[Floats]) -> Fit:
     if reason := implausible(forecast, y, model):
         return fall_back(model, y, reason)
     residuals = y - found["fitted"] if "fitted" in found else fall_back(model, y, "").residuals
-    return Fit(forecast, np.where(np.isfinite(residuals), residuals, np.nan)[-RESIDUALS:])
+    return Fit(forecast, np.where(np.isfinite(residuals), residuals, np.nan))

@@ -42,7 +42,8 @@ def _forecast(plan: Plan, stage: Stage, base: Base, number: int, coarser: Coarse
     staged = read_arrays(run.store, run.staged(cutoff, f"coarser-{number}"))[0]
     if not (fitted := staged["fitted"]).any():
         return None
-    fits = [cached_fits(plan, one.name, model_key(one), cutoff, staged[model_key(one)]) for one in specs(run, coarser)]
+    keys = {one.name: model_key(one) for one in specs(run, coarser)}
+    fits = [cached_fits(plan, name, key, cutoff, staged[key], "forecast", "residuals") for name, key in keys.items()]
     periods = coarser.holding(cutoff + 1 + np.arange(run.config.horizon))
     values = np.mean([one[0] for one in fits], axis=0)[:, periods - periods[0]] * staged["shape"]
     if plan.effects[cutoff]:

@@ -23,7 +23,7 @@ from tasks.progress import counted, say
 from tasks.reconcile import baselines
 from tasks.reconcile.measure import Cost, measure
 from tasks.reconcile.routing import route
-from tasks.reconcile.settings import BASE, Pair, flowrec_arguments, on_structure
+from tasks.reconcile.settings import BASE, Pair, flowrec_arguments, on_structure, past_for
 from tasks.store.arrays import read_arrays, write_arrays
 from tasks.store.files import StoreError, cache_reading, digest
 
@@ -51,9 +51,13 @@ class Failure:
     bad_input: bool  # such as bounds that cannot hold
 
 
+def reconcilers_of(plan: Plan, model: str) -> list[str]:
+    return [BASE, *(plan.reconcilers if model in plan.reconciled else ())]
+
+
 def reconcile_all(plan: Plan, executor: Executor) -> list[Failure]:
     run, failed = plan.run, list[Failure]()
-    models, reconcilers = counted(len(plan.candidates), "model"), counted(len(run.config.reconcilers), "reconciler")
+    models, reconcilers = counted(len(plan.reconciled), "model"), counted(len(plan.reconcilers), "reconciler")
     say(f"Reconciling {models} × {reconcilers}, for the forecast and {counted(len(run.windows), 'backtest window')}")
     label = run.inputs.calendar.text
     calls = [Call(reconcile_cutoff, (plan, one), f"reconcile {label(one)}") for one in (run.cutoff, *run.windows)]
@@ -68,7 +72,7 @@ def reconcile_cutoff(plan: Plan, cutoff: int) -> list[Failure]:
     stage, store, failures = read_stage(plan.run, cutoff), plan.run.store, []
     for model in plan.candidates:
         base = cache(partial(read_base, plan, model, cutoff))
-        for name in (BASE, *plan.run.config.reconcilers):
+        for name in reconcilers_of(plan, model):
             pair = model, name
             try:
                 if name != BASE and not _cached(stage, target := _target(plan, stage, pair)):
@@ -117,8 +121,9 @@ def _libraries() -> list[Any]:
 
 def _target(plan: Plan, stage: Stage, pair: Pair, routed: bool = False) -> str:
     model, name = pair
-    keys = [plan.models[model][1]] if model in plan.models else [key for _, key in plan.models.values()]
-    members: list[Any] = [*[model] * (model not in plan.models), *((key, plan.data[stage.cutoff][key]) for key in keys)]
+    alone = model in plan.models and not plan.models[model][0].largest
+    keys = [plan.models[model][1]] if alone else [key for _, key in plan.models.values()]
+    members: list[Any] = [*[model] * (not alone), *((key, plan.data[stage.cutoff][key]) for key in keys)]
     members += [plan.effects[stage.cutoff], plan.weights.get(stage.cutoff) if model == "blend" else None]
     key = digest(_libraries(), stage.key, members, plan.run.inputs.reconcilers.get(name), routed and stage.routing_key)
     return f"cache/reconciled/{stage.cutoff}/{key}.parquet"
@@ -127,7 +132,7 @@ def _target(plan: Plan, stage: Stage, pair: Pair, routed: bool = False) -> str:
 def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Status]]:
     options = stage.run.config.reconcilers[name]
     assert isinstance(options, FlowRecOptions)
-    given = flowrec_arguments(stage, name, base.residuals, base.off) | options.model_dump(
+    given = flowrec_arguments(stage, name, base) | options.model_dump(
         include={"loss", "solver", "epsilon", "time_limit", "integer"}
     )
     constraints = stage.run.inputs.rules(name).constraints(stage.cutoff, stage.run.config.horizon)
@@ -156,7 +161,7 @@ def _measured(stage: Stage, name: str, base: Base) -> tuple[dict[str, Floats], d
         if isinstance(options, FlowRecOptions):
             (values, status), cost = _warm_measure(stage, name, partial(_call, stage, name, base))
         else:
-            baseline = baselines.prepare(options, structure, base.values, base.residuals, stage.history)
+            baseline = baselines.prepare(options, structure, base.values, *past_for(options, stage, base))
             values, cost = _warm_measure(stage, name, lambda: baseline.run)
             (values, corrected), status = baseline.checked(values), Status.SOLVED
             values = values if base.off is None else structure.aggregate((values * ~base.off)[structure.n_aggregates :])

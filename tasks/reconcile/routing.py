@@ -96,5 +96,5 @@ def open_networks(routing: Routing) -> Iterator[tuple[Structure, Ints, list[int]
 def routed_bounds(stage: Stage, name: str, changes: bool = True) -> LiveState:
     """No flow, but the structure that every routed forecast has, and this reconciler's bounds on it."""
     zeros = np.zeros((len(stage.structure), stage.run.config.horizon))
-    live = unrouted(stage, name, Base(zeros, zeros[:, :0], {}), zeros)
+    live = unrouted(stage, name, Base(zeros, lambda: zeros[:, :0], {}), zeros)
     return apply_changes(live, stage.cutoff, stage.changes, stage.evidence).live if changes else live

@@ -15,7 +15,7 @@ from flowrec.updates.routing import Routing
 from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import Newcomers
 from flowrec.weights import FROM_RESIDUALS
-from tasks.config.reconcilers import FlowRecOptions
+from tasks.config.reconcilers import FlowRecOptions, Reconciler
 from tasks.history.stage import Stage
 from tasks.models.base import Base
 from tasks.reconcile import baselines
@@ -24,18 +24,24 @@ BASE = "base"  # stands for no reconciler
 Pair = tuple[str, str]  # a model and a reconciler
 
 
-def flowrec_arguments(stage: Stage, name: str, residuals: Floats | None, off: Mask | None) -> dict[str, Any]:
+def flowrec_arguments(stage: Stage, name: str, base: Base) -> dict[str, Any]:
     """The `weights`, `residuals`, `lower`, `upper` and `fixed` of a FlowRec reconciler."""
     horizon = stage.run.config.horizon
     rules = stage.run.inputs.rules(name)
     given = rules.arguments(stage.structure, stage.cutoff, horizon, stage.nonnegative)
-    if off is not None and rules.allow_zero:
-        given |= _held_at_zero(stage, given, off)
+    if base.off is not None and rules.allow_zero:
+        given |= _held_at_zero(stage, given, base.off)
     if isinstance(given["weights"], str) and given["weights"] in FROM_RESIDUALS:
-        if residuals is not None and ((~np.isnan(residuals)).sum(axis=1) > 1).any():
-            return given | {"residuals": residuals}
+        if ((~np.isnan(base.residuals)).sum(axis=1) > 1).any():
+            return given | {"residuals": base.residuals}
         given["weights"] = "structural"  # a history too short to have errors
     return given | {"residuals": None}
+
+
+def past_for(options: Reconciler, stage: Stage, base: Base) -> tuple[Floats, Floats]:
+    """The residuals and the history, which are read only for a baseline that learns from them."""
+    nothing = np.zeros((len(base.values), 1))
+    return (base.residuals, stage.history) if baselines.needs_past(options) else (nothing, nothing)
 
 
 def on_structure(constraints: list[Constraint], structure: Structure) -> list[Constraint]:
@@ -55,19 +61,18 @@ def _held_at_zero(stage: Stage, given: dict[str, Any], off: Mask) -> dict[str, F
 def unrouted(stage: Stage, name: str, base: Base, values: Floats) -> LiveState:
     """What this reconciler made of the base forecasts, ready to follow events under its bounds and weights."""
     structure, inputs, options = stage.structure, stage.run.inputs, stage.run.config.reconcilers.get(name)
-    residuals = base.residuals if base.residuals.size else None
     lowest = 0.0 if getattr(options, "nonnegative", False) else -np.inf
     given: dict[str, Any] = {"weights": None, "residuals": None, "lower": lowest, "upper": np.inf, "fixed": None}
     newcomers, objective, sharing = Newcomers(lowest), Objective(), Sharing()
     if isinstance(options, FlowRecOptions):
-        given, rules = flowrec_arguments(stage, name, residuals, base.off), inputs.rules(name)
+        given, rules = flowrec_arguments(stage, name, base), inputs.rules(name)
         named = rules.newcomers(structure, stage.cutoff, inputs.config.horizon, stage.nonnegative)
         newcomers = Newcomers(*rules.defaults(stage.nonnegative), named=named)
         sharing = Sharing(stage.shared(rules)[0], options.integer)
         structural = isinstance(given["weights"], str) and given["weights"] == "structural"
         objective = Objective(ensure_loss(options.loss), structural, time_limit=options.time_limit)
-    elif options and residuals is not None:
-        objective = Objective(method=baselines.method(options, residuals, stage.history))
+    elif options and (past := past_for(options, stage, base))[0].size:
+        objective = Objective(method=baselines.method(options, *past))
         given |= {} if base.off is None else _held_at_zero(stage, given, base.off)
     weighting = arguments.ensure_weights(structure, given["weights"], given["residuals"], None, base.values)
     path, aggregate = typical_weights(structure, weighting.weights)

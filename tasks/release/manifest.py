@@ -28,7 +28,7 @@ def run_manifest(plan: Plan, stage: Stage, evaluation: Evaluation) -> dict[str, 
         "scores": [{"model": m, "reconciler": name, **score} for (m, name), score in evaluation.scores.items()],
         "weights": plan.weights.get(run.cutoff, {}),
         "held_out": evaluation.held_out,
-        "fitted": sum(job.count for job in plan.jobs),
+        "fitted": sum(job.count * len(job.models) for job in plan.jobs),
         "failures": evaluation.failures,
         "intervals": "fresh" if run.config.levels else None,
     }

@@ -8,7 +8,6 @@ import numpy as np
 from flowrec.arrays import Floats
 from flowrec.calibration import Spread
 from flowrec.errors import some
-from flowrec.sampling import intervals_of
 from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState
 from tasks.config.reconcilers import FlowRecOptions
@@ -55,8 +54,8 @@ def write_run(
 
     tables = {"forecast": live.values, "base": live.base}
     if spread:
-        paths = intervals.samples(stage, name, base, live.routing, spread)[live.view()[1]]
-        tables |= intervals_of(paths, live.values, config.levels, live.routing.sharing.whole)
+        ends, paths = intervals.sampled(stage, name, base, live, spread)
+        tables |= ends
     write("forecast.parquet", tables)
     if config.temporal:
         record |= {"temporal": write_periods(plan, stage, draft, live, paths), "whole": live.routing.sharing.whole}

@@ -11,7 +11,7 @@ from flowrec.structure import id_index
 from tasks.history.stage import read_stage
 from tasks.models.planning import Plan
 from tasks.progress import warn
-from tasks.reconcile.candidates import Failure, read_candidate, read_routed
+from tasks.reconcile.candidates import Failure, read_candidate, read_routed, reconcilers_of
 from tasks.reconcile.routing import routed_bounds
 from tasks.reconcile.settings import BASE, Pair
 from tasks.run import Run
@@ -35,7 +35,7 @@ def evaluate(plan: Plan, failed: list[Failure]) -> Evaluation:
     for text in failures[len(plan.failures) :]:
         warn(text)
     lost = {(one.pair, one.cutoff) for one in failed}
-    pairs = [(m, name) for m in plan.candidates for name in (BASE, *config.reconcilers)]
+    pairs = [(m, name) for m in plan.candidates for name in reconcilers_of(plan, m)]
     pairs = [pair for pair in pairs if (pair, run.cutoff) not in lost]
     final = read_stage(run, run.cutoff)
     levels, scores = list(final.structure.tags), {}

@@ -16,7 +16,7 @@ from tasks.store.versions import Version
 
 def score_earlier(stage: Stage, versions: list[Version]) -> list[dict[str, Any]]:
     """For each as-of, the forecast that stood last; unless a run since has already seen its whole horizon."""
-    store, width, found = stage.run.store, stage.history.shape[1], []
+    store, width, found = stage.run.store, stage.delivered.shape[1], []
     seen, done = -np.inf, set[int]()
     for version in (one for one in reversed(versions) if one.withdrawn_to is None):
         behind, settled = stage.cutoff - version.cutoff, seen >= version.cutoff + stage.run.config.horizon

@@ -1,4 +1,4 @@
-"""NumPy arrays and structures as Parquet files, a row for each series."""
+"""NumPy arrays and structures as files of the store, a row for each series."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -26,13 +26,15 @@ def write_arrays(store: Store, name: str, arrays: Mapping[str, Any], record: Any
 
 
 def read_arrays(store: Store, name: str, columns: Sequence[str] | None = None) -> tuple[dict[str, Any], Any]:
-    table, arrays = store.read_table(name, columns), {}
-    for key in table.column_names:
-        column = table[key].combine_chunks()
-        wide = pa.types.is_fixed_size_list(column.type)
-        array = (column.flatten() if wide else column).to_numpy(zero_copy_only=False, writable=True)
-        arrays[key] = array.reshape(len(table), column.type.list_size) if wide else array
-    return arrays, json.loads(table.schema.metadata[b"flowrec"])
+    table = store.read_table(name, columns)
+    return {key: as_array(table[key]) for key in table.column_names}, json.loads(table.schema.metadata[b"flowrec"])
+
+
+def as_array(chunks: pa.ChunkedArray) -> Any:
+    column = chunks.combine_chunks()
+    wide = pa.types.is_fixed_size_list(column.type)
+    array = (column.flatten() if wide else column).to_numpy(zero_copy_only=False, writable=True)
+    return array.reshape(len(column), column.type.list_size) if wide else array
 
 
 def write_structure(store: Store, name: str, structure: Structure) -> None:

@@ -18,6 +18,7 @@ import fsspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import feather
 
 from flowrec.errors import FlowRecError, InputError
 from tasks.config.schema import Config
@@ -27,6 +28,7 @@ from tasks.store import systems
 FORMAT = 2
 READABLE = (1, 2)  # 2 only adds to 1, so upgrading a store rewrites its marker alone
 MARKER = "flowrec.json"
+SCRATCH = ".arrow"  # for tables that last as long as a command: several times quicker than Parquet, and larger
 LASTING = (FileNotFoundError, PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError, ValueError)
 
 
@@ -51,8 +53,9 @@ def cache_reading() -> Iterator[None]:
 def digest(*parts: Any) -> str:
     total = hashlib.sha256()
     for part in parts:
-        raw = np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else to_json(part, ordered=True)
-        total.update(len(raw).to_bytes(8, "big") + raw)
+        raw: Any = part.ravel().view(np.uint8) if isinstance(part, np.ndarray) else to_json(part, ordered=True)
+        total.update(len(raw).to_bytes(8, "big"))
+        total.update(raw)
     return total.hexdigest()[:32]
 
 
@@ -250,13 +253,19 @@ class Store:
     def read_table(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
         raw = self.read(name)
         try:
+            if name.endswith(SCRATCH):
+                return feather.read_table(pa.BufferReader(raw), columns)
             return pq.ParquetFile(pa.BufferReader(raw), page_checksum_verification=True).read(columns)
         except (pa.ArrowException, OSError) as error:
             raise StoreError(f"{self}/{name} is damaged: {describe(error)}") from None
 
     def write_table(self, name: str, table: pa.Table) -> None:
         buffer = pa.BufferOutputStream()
-        pq.write_table(table, buffer, compression="zstd", write_page_checksum=True)
+        if name.endswith(SCRATCH):
+            feather.write_feather(table, buffer, compression="lz4", chunksize=len(table) or None)
+        else:  # forecasts seldom repeat, and finding that out is most of the time that writing them takes
+            repeating = [one.name for one in table.schema if not pa.types.is_nested(one.type)]
+            pq.write_table(table, buffer, compression="zstd", use_dictionary=repeating, write_page_checksum=True)
         self.write(name, memoryview(buffer.getvalue()))
 
     def list(self, folder: str) -> list[str]:

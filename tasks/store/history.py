@@ -1,23 +1,27 @@
 """History as numbered snapshots. Each lists blocks of periods, so a new day rewrites only the last block."""
 
 import json
+import threading
 import uuid
 from dataclasses import asdict, dataclass, field
-from functools import lru_cache
 from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from cachetools import LRUCache, cached
 
+from flowrec.arrays import Floats, Ints
+from flowrec.blocks import rowwise
 from flowrec.calendar import Calendar
-from flowrec.readers.cells import Cells, sorted_keys
+from flowrec.readers.cells import Cells, common_keys
 from tasks.config.schema import Config
 from tasks.store.files import Store, StoreError, digest, to_json
 from tasks.store.versions import despite_pruning
 
 BLOCK = 64  # periods
+KEPT_CELLS = 30_000_000  # that stay in memory once read
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class History:
     streams: dict[str, Cells]  # "rows", and perhaps "aggregates" and regressors
     categories: dict[str, list[str]] = field(default_factory=dict)  # of the regressors that are not numbers
     totals: list[list[str]] = field(default_factory=list)  # the keys of series that proved to be sums of others
+    settled: dict[str, str] = field(default_factory=dict)  # files that it holds as they are, with a digest of each
 
     @property
     def first(self) -> int:
@@ -58,8 +63,10 @@ def latest_snapshot(store: Store) -> int:
 
 def cells_digest(cells: Cells) -> str:
     names = "\n".join([*cells.keys.columns, *cells.keys.to_numpy().ravel()])
-    values = np.where(np.isnan(cells.value), np.nan, cells.value + 0.0)
-    return digest(names, cells.series.astype(np.int32), cells.period.astype(np.int64), values)
+    values = cells.value
+    if np.isnan(values).any() or np.signbit(values).any():  # NaN and zero have several spellings
+        values = rowwise(lambda own: np.where(np.isnan(own), np.nan, own + 0.0), values)
+    return digest(names, np.asarray(cells.series, np.int32), np.asarray(cells.period, np.int64), values)
 
 
 def history_digest(config: Config, history: History, cutoff: int) -> list[str]:
@@ -94,7 +101,8 @@ def write_history(store: Store, history: History, over: int, sources: dict[str, 
                 store.write_table(blocks[-1], _table(block, history.calendar))
     if all(before.get(key) == record.get(key) for key in {*record, "totals"}):
         return over
-    return over + 1 if store.create(snapshot_file(over + 1), to_json({**record, "sources": sources})) else None
+    record |= {"sources": sources} | ({"settled": history.settled} if history.settled else {})
+    return over + 1 if store.create(snapshot_file(over + 1), to_json(record)) else None
 
 
 def _table(cells: Cells, calendar: Calendar) -> pa.Table:
@@ -112,7 +120,7 @@ def read_history(store: Store, number: int) -> History:
     record = store.read_json(snapshot_file(number))
     calendar = Calendar(**record["calendar"])
     streams = {name: _read(store, calendar, *blocks) for name, blocks in record["streams"].items()}
-    return History(calendar, streams, record.get("categories", {}), record.get("totals", []))
+    return History(calendar, streams, record.get("categories", {}), record.get("totals", []), record.get("settled", {}))
 
 
 def read_latest(store: Store) -> tuple[int, History | None]:
@@ -130,26 +138,40 @@ def stored_end(store: Store) -> int:
 
     def read() -> int:
         record = store.read_json(snapshot_file(latest_snapshot(store)))
-        return int(_cells(store.read_table(record["streams"]["rows"][-1]), Calendar(**record["calendar"])).period[-1])
+        return int(
+            _periods(store.read_table(record["streams"]["rows"][-1], ["ds"])[-1:], Calendar(**record["calendar"]))[0]
+        )
 
     return despite_pruning(store, read)
 
 
-@lru_cache(maxsize=16)  # blocks are named by their content, and a backfill reads them for every cutoff
+# Blocks are named by their content, and a backfill reads them for every cutoff.
+@cached(LRUCache(KEPT_CELLS, len), lock=threading.Lock())
 def _read(store: Store, calendar: Calendar, *blocks: str) -> Cells:
-    parts = [_cells(store.read_table(name), calendar) for name in blocks]
-    keys, codes = sorted_keys(pd.concat([part.keys for part in parts]))
-    starts = np.cumsum([0, *(len(part.keys) for part in parts)])
-    series = np.concatenate([codes[start + part.series] for start, part in zip(starts, parts, strict=False)])
-    return Cells(
-        keys, series, *(np.concatenate([getattr(part, name) for part in parts]) for name in ("period", "value"))
-    )
+    parts = [_block(store.read_table(name), calendar) for name in blocks]
+    keys, codes = common_keys([part[0] for part in parts])
+    ends = np.cumsum([len(part[1]) for part in parts])
+    found = Cells(keys, np.empty(ends[-1], np.int32), np.empty(ends[-1], np.int64), np.empty(ends[-1]))
+    for own, end in zip(codes, ends, strict=True):  # each part is freed as it is copied
+        _, series, period, value = parts.pop(0)
+        place = slice(end - len(series), end)
+        found.series[place], found.period[place], found.value[place] = own[series], period, value
+    return found
 
 
-def _cells(table: pa.Table, calendar: Calendar) -> Cells:
-    names = table.drop_columns(["ds", "y"]).to_pandas()
-    series = names.groupby(list(names), observed=True, sort=False).ngroup().to_numpy()
-    keys = names.drop_duplicates().astype(object)
-    codes, times = pd.factorize(table["ds"].cast(pa.int64()).to_numpy())
-    periods = calendar.periods(times if calendar.unit == "step" else times // 1000)
-    return Cells(keys, series, periods[codes], table["y"].to_numpy())
+def _block(table: pa.Table, calendar: Calendar) -> tuple[pd.DataFrame, Ints, Ints, Floats]:
+    """Its distinct keys; and each row's place among them, period and value."""
+    keys, series = pd.DataFrame(index=[0]), np.zeros(len(table), np.int32)
+    for name in table.column_names[:-2]:
+        column = table[name].unify_dictionaries().combine_chunks()
+        labels = column.dictionary.to_numpy(zero_copy_only=False)
+        series, pairs = pd.factorize(series.astype(np.int64) * len(labels) + column.indices.to_numpy())
+        keys = keys.iloc[pairs // len(labels)].assign(**{name: labels[pairs % len(labels)]})
+    return keys, series.astype(np.int32), _periods(table, calendar), np.array(table["y"])
+
+
+def _periods(table: pa.Table, calendar: Calendar) -> Ints:
+    times = table["ds"].cast(pa.int64()).to_numpy()
+    starts = np.flatnonzero(np.append(True, times[1:] != times[:-1]))
+    periods = calendar.periods(times[starts] if calendar.unit == "step" else times[starts] // 1000)
+    return np.repeat(periods, np.diff(starts, append=len(times)))

@@ -20,7 +20,7 @@ def outlook(rng, sizes, horizon, residuals=100):
 
 
 def half_width(spread, level=0.8):
-    return spread.scale * spread.quantiles(np.array([0.5 + level / 2]))
+    return spread.scale * spread.quantiles(np.array([0.5 + level / 2]))[spread.classes]
 
 
 def test_calibration_finds_how_errors_grow_and_that_large_series_err_more_than_their_residuals():
@@ -42,7 +42,7 @@ def test_a_series_that_never_errs_has_no_spread_and_a_young_one_has_its_own_swin
 def test_draws_have_their_quantiles_and_the_correlation_of_the_residuals():
     noise = np.random.default_rng(0).normal(size=(2, 100))
     spread = Spread(np.array([[1.0, 2], [3, 6], [1, 1]]), np.zeros(3, int), stats.halfnorm.ppf(GRID)[None])
-    draws = draw(spread, np.array([noise[0], -2 * noise[0], noise[1]]), 100, seed=1)
+    draws = np.stack(list(draw(spread, np.array([noise[0], -2 * noise[0], noise[1]]), 100, seed=1)), axis=1)
     np.testing.assert_allclose(intervals_of(draws, np.zeros((3, 2)), [95])["hi-95"], 1.96 * spread.scale, rtol=0.01)
     correlation = np.corrcoef(draws[:, 1])[0]
     assert correlation[1] < -0.95 and abs(correlation[2]) < 0.35 and np.corrcoef(draws[0])[0, 1] > 0.5
@@ -112,4 +112,4 @@ def test_dormant_series_that_wake_do_not_blow_up_the_tails_of_the_others():
     rng, dormant = np.random.default_rng(0), np.arange(200) < 20
     outlook = Outlook(np.outer(~dormant, [10.0] * 3), np.where(dormant, 1e-8, 1.0), np.where(dormant, 1e-8, 10.0))
     spread = calibrate(outlook, [Window(outlook, rng.normal(size=(200, 3)), np.arange(200)) for _ in range(3)])
-    assert (spread.scale[:, 0] * spread.quantiles(np.array([0.995]))[:, 0]).max() < 1000
+    assert (spread.scale[:, 0] * spread.quantiles(np.array([0.995]))[spread.classes, 0]).max() < 1000

@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 
 from flowrec import random_history, random_network
-from tasks.release import writing
+from tasks.scoring import intervals
 from tests.projects import DAYS, Project, close, history
 
 
 def test_every_sample_is_coherent_and_within_bounds(project, monkeypatch):
-    seen, quantiles = [], writing.intervals_of
-    monkeypatch.setattr(writing, "intervals_of", lambda paths, *more: seen.append(paths) or quantiles(paths, *more))
+    seen, quantiles = [], intervals.intervals_of
+    monkeypatch.setattr(intervals, "intervals_of", lambda paths, *more: seen.append(paths) or quantiles(paths, *more))
     project.set(models=["SES"], reconcilers={"flowrec": {"lower": 0, "upper": {"edge:A->C": 70}}}).run()
     project.update(close("A", "B", effective="2024-02-13"))
     project.set(levels=[80, 95]).run()

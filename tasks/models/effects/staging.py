@@ -9,7 +9,7 @@ from tasks.config.holidays import Holiday
 from tasks.config.schema import Config
 from tasks.history.guard import Course
 from tasks.history.holidays import grain, holiday_counts
-from tasks.history.panel import Panel
+from tasks.history.panel import Panel, volume_by_period
 from tasks.history.regressors import regressors_at
 from tasks.models.batches import Population
 from tasks.models.effects.adjusting import Effects, adjust
@@ -53,7 +53,7 @@ def read_effects(run: Run, cutoff: int) -> Effects:
 
 def course_of(config: Config, history: History, panel: Panel, adjusted: Floats, holidays: list[Holiday]) -> Course:
     calendar, m = history.calendar, panel.structure.n_aggregates
-    raw, plain = (np.nansum(np.abs(values[m:]), axis=0) for values in (panel.values, adjusted))
+    raw, plain = (volume_by_period(values[m:]) for values in (panel.values, adjusted))
     periods = np.arange(history.first, panel.cutoff + config.horizon + 1)
     daily = holidays and grain(calendar) == "day"
     marks = holiday_counts(holidays, calendar, periods) > 0 if daily else np.zeros(len(periods), dtype=bool)

@@ -1,15 +1,18 @@
 """`PooledLinear`, and `PooledTrees`, whose trees correct it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import fields
 
 import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.errors import InputError
-from tasks.models.fallback import fall_back, implausible
-from tasks.models.family import Batch, Dependence, Family, Fit, Spec, require_known
+from tasks.models.fallback import fall_back, vetted
+from tasks.models.family import Batch, Dependence, Fit, Fits, Learner, Lesson, Spec, require_known
 from tasks.models.pooled import training
+from tasks.models.pooled.excerpt import Excerpt, Frame
 from tasks.models.pooled.pool import Pool
+from tasks.models.pooled.survey import Survey
 
 ARGUMENTS: dict[str, dict[str, float]] = {
     "PooledLinear": {"rows": 60_000},
@@ -24,7 +27,7 @@ ARGUMENTS: dict[str, dict[str, float]] = {
 SHORTEST = 5  # periods
 
 
-class Pooled(Family):
+class Pooled(Learner):
     adjusts = True
 
     def kinds(self) -> Collection[str]:
@@ -52,21 +55,51 @@ class Pooled(Family):
         libraries = ("numpy", "lightgbm") if model.kind == "PooledTrees" else ("numpy",)
         return Dependence(libraries, seed=True, others=True, labels=True, times=True, known=True, past=True)
 
-    def fit(self, model: Spec, batch: Batch) -> list[Fit]:
-        settings = ARGUMENTS[model.kind] | model.arguments
-        rows, trained = int(settings.pop("rows")), None
-        if max(map(len, batch.series)) >= SHORTEST:
-            pool = Pool(batch, model.season, model.horizon)
-            trained = training.train(pool, rows, settings, model.seed)
-        if trained is None:
-            fits = [fall_back(model, y, "there is nothing to learn from") for y in batch.series]
-            return [
-                one if y.any() else Fit(one.forecast, one.residuals) for one, y in zip(fits, batch.series, strict=True)
-            ]
-        return [_judged(model, *one) for one in zip(batch.series, *training.forecast(pool, trained), strict=True)]
+    def seconds(self, model: Spec, series: int, periods: int) -> float:
+        return 1 + 5e-5 * min(_settings(model)["rows"], series * periods * model.horizon) + 2e-6 * series * periods
+
+    def common(self, model: Spec) -> object:
+        return _settings(model)["rows"], model.residuals
+
+    def learn(self, models: Sequence[Spec], batches: Sequence[Batch]) -> Lesson:
+        """Nothing, if there is nothing to learn from."""
+        model, structure = models[0], (first := batches[0]).structure
+        assert structure
+        if (frame := Frame.of(model, first)).count < SHORTEST:
+            return {}
+        survey = Survey.of(frame, batches, structure)
+        if not (sample := training.draw_sample(frame, survey, int(_settings(model)["rows"]), model.seed)):
+            return {}
+        parts = []
+        for batch in batches:
+            rows = sample.series - batch.first
+            parts.append(Excerpt.of(frame, batch, rows[(rows >= 0) & (rows < len(batch.series))]))
+        forests = [{key: value for key, value in _settings(one).items() if key != "rows"} for one in models]
+        pool = Pool(frame, survey, structure, Excerpt.joined(parts))
+        coefficients, trees = training.train(pool, sample, forests, model.seed)
+        return vars(survey) | {"coefficients": coefficients, "trees": np.array(trees, dtype=bytes)}
+
+    def apply(self, models: Sequence[Spec], lesson: Lesson, batch: Batch) -> list[Fits]:
+        if not lesson:
+            return [Fits.of([_untaught(model, y) for y in batch.series]) for model in models]
+        assert batch.structure
+        frame, survey = Frame.of(models[0], batch), Survey(*(lesson[one.name] for one in fields(Survey)))
+        pool = Pool(frame, survey, batch.structure, Excerpt.of(frame, batch, slice(None)))
+        trees = [one.decode() for one in lesson["trees"]]
+        forecasts, residuals = training.forecast(pool, lesson["coefficients"], trees, models[0].residuals)
+        # Such a series has shown that it does not follow its relatives.
+        table, long = batch.series.table, batch.series.lengths > max(models[0].season, SHORTEST)
+        constant = (long & (np.nanmin(table, axis=1) == np.nanmax(table, axis=1)))[:, None]
+        return [
+            vetted(model, batch.series, np.where(constant, table[:, -1:], own), residuals * ~constant)
+            for model, own in zip(models, forecasts, strict=True)
+        ]
 
 
-def _judged(model: Spec, y: Floats, forecast: Floats, residuals: Floats) -> Fit:
-    if len(y) > max(model.season, SHORTEST) and (y == y[0]).all():  # it has shown that it does not follow its relatives
-        return Fit(np.full(model.horizon, y[0]), 0 * residuals)
-    return fall_back(model, y, why) if (why := implausible(forecast, y, model)) else Fit(forecast, residuals)
+def _settings(model: Spec) -> dict[str, float]:
+    return ARGUMENTS[model.kind] | model.arguments
+
+
+def _untaught(model: Spec, y: Floats) -> Fit:
+    found = fall_back(model, y, "there is nothing to learn from")
+    return found if y.any() else Fit(found.forecast, found.residuals)

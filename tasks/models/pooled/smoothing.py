@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from flowrec.arrays import Floats, Ints
-from tasks.models.effects.filters import by_phase
+from flowrec.solvers.kernels import kernel
 
 SPANS = (1.3, 3, 8, 24, 80)  # periods that a level remembers
 USUAL = 2  # the span of the baseline
@@ -15,8 +14,18 @@ TURNS = (5, 2, 15)  # cycles that an index remembers; the baseline's first
 
 def fading(table: Floats, span: float, cycle: int = 1) -> Floats:
     """Sums with weights that fade by 1 / span a turn, over values `cycle` apart. Only their ratios mean anything."""
-    sums = lfilter([1 / span], [1, 1 / span - 1], by_phase(table, cycle), axis=-2)
-    return np.asarray(sums).reshape(*table.shape[:-1], -1)[..., : table.shape[-1]]
+    return np.asarray(_fading(np.ascontiguousarray(np.atleast_2d(table), float), 1 / span, cycle).reshape(table.shape))
+
+
+@kernel
+def _fading(table: Floats, share: float, cycle: int) -> Floats:
+    sums = np.empty_like(table)
+    for start in range(0, len(table), 8):  # several rows at once, since each must wait for its own last sum
+        for period in range(table.shape[1]):
+            for row in range(start, min(start + 8, len(table))):
+                before = sums[row, period - cycle] if period >= cycle else 0.0
+                sums[row, period] = share * table[row, period] + (1 - share) * before
+    return sums
 
 
 def trailing_mean(table: Floats, width: int) -> Floats:

@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
+from flowrec.blocks import blocks
+from tasks.models.pooled.excerpt import Frame
 from tasks.models.pooled.features import Rows
 from tasks.models.pooled.pool import Pool
+from tasks.models.pooled.survey import Survey
 
-MOST_SERIES = 1_000  # that are trained on, and that are in memory at once
+MOST_SERIES = 1_000  # that are trained on
+AT_ONCE = 60_000  # values whose features are worked out together
 FITTED = 120  # periods with a residual
 FAVOUR = 0.7  # a series is drawn in proportion to its volume to this power
 RECENCY = 1.5  # and an origin's age is a uniform number to this one
@@ -17,28 +21,23 @@ HUBER, RIDGE = 2.5, 0.03
 
 
 @dataclass(frozen=True)
-class Model:
-    coefficients: Floats
-    trees: Any = None
-
-    def predict(self, pool: Pool, found: Rows, series: Ints, targets: Ints, steps: Ints, trees: bool = True) -> Floats:
-        change = _design(found, steps) @ self.coefficients
-        if self.trees and trees:
-            change = change + self.trees.predict(pool.table(found, change, series, targets), num_threads=1)
-        return found.baseline + found.unit * change
+class Sample:
+    series: Ints  # those that are trained on
+    own: Ints  # each row's place among them
+    origins: Ints
+    steps: Ints
 
 
-def _design(found: Rows, steps: Ints) -> Floats:
+def _factors(found: Rows, steps: Ints) -> Floats:
     """Each rival's weight depends on the step, and on the series' traits."""
-    factors = np.column_stack([np.ones(len(steps)), steps**-0.7, found.traits])
-    return (found.rivals[:, None] * factors[..., None]).reshape(len(steps), -1)
+    return np.column_stack([np.ones(len(steps)), steps**-0.7, found.traits])
 
 
-def train(pool: Pool, rows: int, trees: dict[str, Any], seed: int) -> Model | None:
+def draw_sample(frame: Frame, survey: Survey, rows: int, seed: int) -> Sample | None:
     """None if there is nothing to learn from. Large series and recent origins are drawn more often."""
-    rng, count, horizon = np.random.default_rng(seed), pool.values.shape[1], pool.rhythm.horizon
-    earliest = np.maximum(pool.starts + 1, min(pool.rhythm.cycles[0] + 2, count // 2))
-    chances = (pool.volume / (pool.volume.max() or 1)) ** FAVOUR * (earliest < count - 1)
+    rng, count, horizon = np.random.default_rng(seed), frame.count, frame.rhythm.horizon
+    earliest = np.maximum(survey.starts + 1, min(frame.rhythm.cycles[0] + 2, count // 2))
+    chances = (survey.volume / (survey.volume.max() or 1)) ** FAVOUR * (earliest < count - 1)
     if not chances.any():
         return None
     # The smallest of these keys are a sample without replacement, in proportion to the chances.
@@ -49,21 +48,35 @@ def train(pool: Pool, rows: int, trees: dict[str, Any], seed: int) -> Model | No
     own = rng.choice(len(chosen), rows, p=odds / odds.sum())
     room = count - 1 - earliest[chosen][own]
     steps = 1 + (rng.random(rows) * np.minimum(horizon, room)).astype(int)
-    origins = count - 1 - steps - ((room - steps + 1) * rng.random(rows) ** RECENCY).astype(int)
-    found = pool.features(chosen).at(own, origins, steps)
-    target = ((pool.values[chosen[own], origins + steps] - found.baseline) / found.unit).clip(-50, 50)
-    design = _design(found, steps)
-    coefficients = _robust_ridge(design, target)
-    if not trees:
-        return Model(coefficients)
+    return Sample(
+        chosen, own, count - 1 - steps - ((room - steps + 1) * rng.random(rows) ** RECENCY).astype(int), steps
+    )
+
+
+def train(pool: Pool, sample: Sample, forests: list[dict[str, Any]], seed: int) -> tuple[Floats, list[str]]:
+    """The linear coefficients, and for each of these settings the trees that correct them, as text."""
+    own, targets = sample.own, sample.origins + sample.steps
+    found = pool.features(slice(None)).at(own, sample.origins, sample.steps)
+    target = ((pool.values[own, targets] - found.baseline) / found.unit).clip(-50, 50)
+    design = (found.rivals[:, None] * _factors(found, sample.steps)[..., None]).reshape(len(own), -1)
+    linear = design @ (coefficients := _robust_ridge(design, target))
+    table = pool.table(found, linear, own, targets)
+    return coefficients, [_grow(table, target - linear, one, seed) if one else "" for one in forests]
+
+
+def _grow(table: Floats, target: Floats, settings: dict[str, Any], seed: int) -> str:
     import lightgbm
 
-    linear = design @ coefficients
-    data = lightgbm.Dataset(pool.table(found, linear, chosen[own], origins + steps), target - linear)
     options = {"objective": "huber", "alpha": 2.0, "feature_fraction": 0.5, "max_bin": 63, "seed": seed % 2**31}
     options |= {"verbosity": -1, "num_threads": 1, "deterministic": True, "force_col_wise": True}
-    options |= {key: value for key, value in trees.items() if key != "n_estimators"}
-    return Model(coefficients, lightgbm.train(options, data, trees["n_estimators"]))
+    options |= {key: value for key, value in settings.items() if key != "n_estimators"}
+    return str(lightgbm.train(options, lightgbm.Dataset(table, target), settings["n_estimators"]).model_to_string())
+
+
+def _correction(trees: str, table: Floats) -> Floats:
+    import lightgbm
+
+    return np.asarray(lightgbm.Booster(model_str=trees).predict(table, num_threads=1))
 
 
 def _robust_ridge(design: Floats, target: Floats) -> Floats:
@@ -80,26 +93,27 @@ def _robust_ridge(design: Floats, target: Floats) -> Floats:
     return coefficients
 
 
-def forecast(pool: Pool, model: Model) -> tuple[Floats, Floats]:
-    """With the residuals of the linear part, one step ahead."""
+def forecast(pool: Pool, coefficients: Floats, forests: list[str], residuals: int) -> tuple[list[Floats], Floats]:
+    """With each of these trees, or none; and the residuals of the linear part, one step ahead."""
     (size, count), horizon = pool.values.shape, pool.rhythm.horizon
-    width = max(min(FITTED, count - 1 - min(pool.rhythm.cycles[0], count // 2)), 1)
-    ahead, fitted = np.zeros((size, horizon)), np.zeros((size, width))
-    for block in np.array_split(np.arange(size), -(-size // MOST_SERIES)):
-        features = pool.features(block)
-        for table, origins, steps in (
-            (ahead, np.full(horizon, count - 1), np.arange(1, horizon + 1)),
-            (fitted, np.arange(count - 1 - width, count - 1), np.ones(width, int)),
-        ):
-            own, origins, steps = (
-                np.arange(len(block)).repeat(len(steps)),
-                np.tile(origins, len(block)),
-                np.tile(steps, len(block)),
-            )
-            found = model.predict(
-                pool, features.at(own, origins, steps), block[own], origins + steps, steps, table is ahead
-            )
-            table[block] = found.reshape(len(block), -1)
+    width = max(min(FITTED, residuals, count - 1 - min(pool.rhythm.cycles[0], count // 2)), 1)
+    origins = np.append(np.full(horizon, count - 1), np.arange(count - 1 - width, count - 1))
+    steps = np.append(np.arange(1, horizon + 1), np.ones(width, int))
+    linear, units, tables = np.zeros((size, len(steps))), np.zeros((size, horizon)), []
+    for block in blocks(size, count, AT_ONCE):
+        rows = block.stop - block.start
+        own, starts, ahead = np.arange(rows).repeat(len(steps)), np.tile(origins, rows), np.tile(steps, rows)
+        found = pool.features(block).at(own, starts, ahead)
+        change = ((found.rivals @ coefficients.reshape(-1, found.rivals.shape[1]).T) * _factors(found, ahead)).sum(
+            axis=1
+        )
+        linear[block], future = (found.baseline + found.unit * change).reshape(rows, -1), starts == count - 1
+        units[block] = found.unit[future].reshape(rows, -1)
+        if any(forests):
+            found = Rows(*(table[future] for table in vars(found).values()))
+            tables.append(pool.table(found, change[future], block.start + own[future], (starts + ahead)[future]))
+    changes = [_correction(trees, np.vstack(tables)).reshape(size, -1) if trees else 0.0 for trees in forests]
     floor = np.where((pool.values < 0).any(axis=1, keepdims=True), -np.inf, 0.0)
-    residuals = pool.values[:, -width:] - np.maximum(fitted, floor)
-    return np.maximum(ahead, floor), np.where(np.arange(count - width, count) > pool.starts[:, None], residuals, np.nan)
+    errors = pool.values[:, -width:] - np.maximum(linear[:, horizon:], floor)
+    errors[np.arange(count - width, count) <= pool.starts[:, None]] = np.nan
+    return [np.maximum(linear[:, :horizon] + units * change, floor) for change in changes], errors

@@ -1,0 +1,29 @@
+"""History files that a night need not read again: the store holds them exactly as they are."""
+
+from dataclasses import asdict
+
+from tasks.inputs.reading import Reading
+from tasks.store.arrays import structure_digest
+from tasks.store.files import digest
+from tasks.store.history import History
+
+WORTHWHILE = 1_000_000  # values; a smaller history is read whole, and what its files draw is then said every night
+
+
+def stamps(found: Reading, names: list[str]) -> dict[str, str]:
+    """For each file, a digest of its content and of all that shapes how it is read. None where that cannot be told."""
+    config, rules = found.config, found.config.history
+    if rules.replace or rules.roll_up or config.regressors.names or not all(map(found.sources.get, names)):
+        return {}
+    settings = config.model_dump(mode="json", include={"network", "history", "freq", "timezone"})
+    shared = digest(settings, found.given and structure_digest(found.given), found.timeline.created)
+    return {name: digest(shared, asdict(config.form(name)), found.sources[name]) for name in names}
+
+
+def unchanged(found: Reading, stored: History | None, names: list[str]) -> set[str]:
+    """Nothing unless all of the last night's files are as they were, since one may overrule another."""
+    if not stored or not stored.settled or len(stored.streams["rows"]) < WORTHWHILE:
+        return set()
+    for name in names:
+        found.source(name)
+    return set(stored.settled) if stored.settled.items() <= stamps(found, names).items() else set()
