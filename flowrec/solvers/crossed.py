@@ -72,7 +72,7 @@ class Crossed(Equations):
         pull = coarse @ self.periods
         return np.concatenate([multipliers, (self.series.spread(pull[:m] + fine)[m:] - pull[m:]).ravel()])
 
-    def factor(self, diagonal: Floats) -> Solve:
+    def factor(self, diagonal: Floats, single: bool = False) -> Solve:
         """Each series' own equations in time are eliminated exactly, and conjugate gradients solve the rest.
 
         Their preconditioner has a factor for each step, and ignores only how the periods couple the steps. So the

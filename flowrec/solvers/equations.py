@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -134,8 +135,17 @@ class Equations:
         kernels.negative_transposed(*self._columns, unfolded, wide[self.m :])
         return spread
 
-    def factor(self, diagonal: Floats) -> Solve:
-        """Factors C diag(d) Cᵀ. Where rounding makes it singular, a nearby matrix is factored instead."""
+    def gram(self, diagonal: Floats, multipliers: Floats) -> Floats:
+        """C diag(d) Cᵀ μ, in one pass over the bottom series."""
+        unfolded = self._unfold @ multipliers if len(self._edges) else multipliers
+        sums = kernels.gram_product(*self._columns, diagonal[self.m :], unfolded)
+        return diagonal[: self.m] * multipliers + (self.fold @ sums if len(self._edges) else sums)
+
+    def factor(self, diagonal: Floats, single: bool = False) -> Solve:
+        """Factors C diag(d) Cᵀ. Where rounding makes it singular, a nearby matrix is factored instead.
+
+        With `single` precision it takes half as long, and is only good as a preconditioner.
+        """
         for ridge in (0.0, 1e-13, 1e-10, 1e-7):
             own, bottom = diagonal[: self.m].copy(), diagonal[self.m :]
             if ridge:
@@ -143,7 +153,8 @@ class Equations:
             bottom = np.concatenate([bottom, own[self._edges]])
             own[self._edges] = 0
             try:
-                solve = self._plan[0](own, bottom)
+                plan: Any = self._plan[0]
+                solve = plan(own, bottom, True) if single and not ridge and self.dense_order else plan(own, bottom)
             except np.linalg.LinAlgError:
                 continue
             return (lambda rhs: self._unfold @ solve(self.fold @ rhs)) if len(self._edges) else solve  # noqa: B023

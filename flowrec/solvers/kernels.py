@@ -190,6 +190,11 @@ def sweep_up(
         if parent[node] >= 0:
             for h in range(nested.shape[1]):
                 carried[parent[node], h] += carried[node, h] + below[node] * nested[node, h]
+        if nested.shape[1] == 1:
+            own = nested[node, 0]
+            for k in range(start[node], start[node + 1]):
+                crossing[index[k], 0] -= value[k] * own
+            continue
         for k in range(start[node], start[node + 1]):
             row, entry = index[k], value[k]
             for h in range(nested.shape[1]):
@@ -215,10 +220,16 @@ def sweep_down(
             if parent[node] >= 0:
                 above[node, h] = above[parent[node], h] + nested[parent[node], h]
             total[h] = below[node] * above[node, h]
-        for k in range(start[node], start[node + 1]):
-            row, entry = index[k], value[k]
-            for h in range(nested.shape[1]):
-                total[h] += entry * crossing[row, h]
+        if nested.shape[1] == 1:
+            own = 0.0
+            for k in range(start[node], start[node + 1]):
+                own += value[k] * crossing[index[k], 0]
+            total[0] += own
+        else:
+            for k in range(start[node], start[node + 1]):
+                row, entry = index[k], value[k]
+                for h in range(nested.shape[1]):
+                    total[h] += entry * crossing[row, h]
         for h in range(nested.shape[1]):
             nested[node, h] -= total[h] / pivot[node]
 
@@ -276,3 +287,17 @@ def negative_transposed(start: Ints, index: Ints, value: Floats, multipliers: Fl
             for k in range(start[column], start[column + 1]):
                 total -= value[k] * multipliers[index[k], 0]
             out[column, 0] = total
+
+
+@kernel
+def gram_product(start: Ints, index: Ints, value: Floats, weight: Floats, multipliers: Floats) -> Floats:
+    """A diag(weight) Aᵀ · multipliers, for A by columns."""
+    sums = np.zeros(len(multipliers))
+    for column in range(len(weight)):
+        total = 0.0
+        for k in range(start[column], start[column + 1]):
+            total += value[k] * multipliers[index[k]]
+        total *= weight[column]
+        for k in range(start[column], start[column + 1]):
+            sums[index[k]] += value[k] * total
+    return sums

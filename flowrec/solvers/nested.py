@@ -48,7 +48,7 @@ class NestedPlan:
         )
         return start, index, columns.data, kernels.transpose(start, index, len(self.crossing))
 
-    def factor(self, aggregate: Floats, bottom: Floats) -> Solve:
+    def factor(self, aggregate: Floats, bottom: Floats, single: bool = False) -> Solve:
         """Factors G for these diagonals; the result solves for a matrix of right-hand sides."""
         start, index, entries, by_row = self._items
         rows, columns = len(self.crossing), len(bottom)
@@ -58,7 +58,11 @@ class NestedPlan:
         below = kernels.eliminate(start, index, value, *self._family, bottom, own, rows)
         pivot = own + below
 
-        gram = np.zeros((rows, rows))
+        gram = np.zeros((rows, rows), np.float32 if single else float)
+        (syrk, trsv), (potrf, potrs) = (
+            blas.get_blas_funcs(("syrk", "trsv"), (gram,)),
+            lapack.get_lapack_funcs(("potrf", "potrs"), (gram,)),
+        )
         gram.flat[:: rows + 1] = aggregate[self.crossing]
         weight = np.concatenate([bottom, -1 / pivot])
         # BLAS adds the fullest vectors faster than a scattered loop, zeros and all.
@@ -71,9 +75,9 @@ class NestedPlan:
             range(shares),
         )
         if len(full):
-            blas.dsyrk(-1.0, vectors.T, 1.0, gram.T, lower=True, overwrite_c=True)
+            syrk(-1.0, vectors.T, 1.0, gram.T, lower=True, overwrite_c=True)
         if rows:
-            gram, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True, clean=False)
+            gram, failed = potrf(gram.T, lower=True, overwrite_a=True, clean=False)
             if failed:
                 raise np.linalg.LinAlgError("the Gram matrix is not positive definite")
         forest = (self.parent[columns:], start[columns:], index, value, below, pivot)
@@ -82,9 +86,9 @@ class NestedPlan:
             nested, crossing = np.ascontiguousarray(rhs[self.nested]), np.ascontiguousarray(rhs[self.crossing])
             kernels.sweep_up(nested, crossing, *forest)
             if rows and rhs.shape[1] == 1:
-                crossing = blas.dtrsv(gram, blas.dtrsv(gram, crossing[:, 0], lower=1), lower=1, trans=1)[:, None]
+                crossing[:, 0] = trsv(gram, trsv(gram, crossing[:, 0], lower=1), lower=1, trans=1)
             elif rows:
-                crossing = np.ascontiguousarray(lapack.dpotrs(gram, crossing, lower=True)[0])
+                crossing[:] = potrs(gram, crossing, lower=True)[0]
             kernels.sweep_down(nested, crossing, *forest)
             solution = np.empty(rhs.shape)
             solution[self.nested], solution[self.crossing] = nested, crossing

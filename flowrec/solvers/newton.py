@@ -19,6 +19,7 @@ Respond = Callable[[Floats], tuple[Floats, Floats]]
 
 MOST_STEPS = 150
 COSTLY_ORDER = 500  # from here on, a few conjugate gradient steps cost less than a new factor
+LOOSEST = 0.1  # the share of the residual that a direction may leave
 
 
 @dataclass(frozen=True)
@@ -47,20 +48,19 @@ def ascend(
     acceptable = max(tolerance, 1e-9 * problem.scale, problem.rounding)
     g = C.spread(multipliers)
     x, yields = respond(g)
-    previous, damping = np.inf, 1e-3
+    previous, damping, directions = np.inf, 1e-3, _Directions(C, solve)
     for step in range(MOST_STEPS + 1):
         residual = problem.residual(x)
         size = np.abs(residual).max(initial=0)
-        if size <= tolerance or previous / 2 < size <= acceptable or step == MOST_STEPS:
+        if size <= tolerance or (directions.whole and previous / 2 < size <= acceptable) or step == MOST_STEPS:
             break
         # An aggregate held by a bound does not yield, which can make the Hessian singular.
         diagonal = yields.copy()
         floor = softness[: C.m] * np.clip(damping * size / problem.scale, 1e-12, 1)
         np.maximum(diagonal[: C.m], floor, out=diagonal[: C.m])
-        direction = _reuse(C, solve, diagonal, residual) if solve and C.dense_order > COSTLY_ORDER else None
-        if direction is None:
-            solve = C.factor(diagonal)
-            direction = solve(residual[:, None])[:, 0]
+        # As long as series still meet or leave their bounds, a precise direction gains nothing.
+        slack = LOOSEST if not step else min(LOOSEST, max(0.5 * (size / previous) ** 2, 0.3 * tolerance / size, 1e-6))
+        direction = directions.next(diagonal, residual, slack if size > acceptable else min(slack, 1e-2))
         change = C.spread(direction)
         found = search(respond, g, change, x, float(direction @ residual))
         if found is None:
@@ -71,20 +71,52 @@ def ascend(
     return Ascent(x, yields, multipliers, step, bool(size <= acceptable))
 
 
-def _reuse(C: Equations, solve: Solve, diagonal: Floats, residual: Floats) -> Floats | None:
-    """The Newton direction by conjugate gradients on an older factor; None if that is too far off."""
-    direction, heading, previous, first = np.zeros(C.m), np.zeros(C.m), 1.0, 0.0
-    for step in range(C.dense_order // 150 + 10):
-        scaled = solve(residual[:, None])[:, 0]
-        size = float(residual @ scaled)
-        first = first if step else size
-        if size <= 1e-6 * first:
-            return direction
-        heading = scaled + size / previous * heading
-        image = C.residual(diagonal * C.spread(heading))
-        length = size / float(heading @ image)
-        direction, residual, previous = direction + length * heading, residual - length * image, size
-    return None
+class _Directions:
+    """Newton's, exactly while factors are cheap, and otherwise by conjugate gradients on an older or rougher factor."""
+
+    def __init__(self, C: Equations, solve: Solve | None) -> None:
+        self.C, self.solve = C, solve
+        self.worth = self.left = C.dense_order // 200 + 8  # the steps that a factor may serve before the next pays
+        self.whole, self.rough = True, True  # whether the last direction is as asked; and whether single precision does
+
+    def next(self, diagonal: Floats, residual: Floats, slack: float) -> Floats:
+        C = self.C
+        if C.dense_order > COSTLY_ORDER and self.solve and self.left > 0:
+            direction = self._refined(self.solve, diagonal, residual, slack, self.left + 3)
+            if direction.any():
+                return direction
+        self.solve, self.left = None, self.worth
+        if C.dense_order > COSTLY_ORDER and self.rough:
+            self.solve = C.factor(diagonal, single=True)
+            direction = self._refined(self.solve, diagonal, residual, min(slack, 1e-2), 10)
+            if self.whole:
+                return direction
+            self.rough, self.left = False, self.worth
+        self.solve, self.whole = C.factor(diagonal), True
+        return self.solve(residual[:, None])[:, 0]
+
+    def _refined(self, solve: Solve, diagonal: Floats, residual: Floats, slack: float, most: int) -> Floats:
+        """Wherever it stops, the dual rises along it."""
+        direction, heading, previous, goal = (
+            np.zeros(self.C.m),
+            np.zeros(self.C.m),
+            1.0,
+            slack * np.linalg.norm(residual),
+        )
+        for _ in range(most):
+            scaled = solve(residual[:, None])[:, 0]
+            size = float(residual @ scaled)
+            heading = scaled + size / previous * heading
+            image = self.C.gram(diagonal, heading)
+            if not (size > 0 and 0 < (curvature := float(heading @ image)) < np.inf):  # beyond single precision
+                self.left, self.whole = 0, False
+                break
+            length = size / curvature
+            direction, residual, previous = direction + length * heading, residual - length * image, size
+            self.left, self.whole = self.left - 1, bool(np.linalg.norm(residual) <= goal)
+            if self.whole:
+                break
+        return direction
 
 
 def search(

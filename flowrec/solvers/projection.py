@@ -113,16 +113,20 @@ class Projector:
         z = -self._loadings.T @ multipliers
         inner, value, gradient = evaluate(z, multipliers)
         steps, converged = inner.steps, False
+        held, B, stiffness = np.zeros(len(U), dtype=bool), self._loadings, np.eye(len(z))
         for _ in range(60):
             if not inner.converged:
                 break
-            held = np.flatnonzero(inner.yields == 0)
-            B = self._loadings - C.columns(held) @ U[held]
+            # Few series meet or leave a bound between two steps, so only their part of the curvature is worked out.
+            now = inner.yields == 0
+            for sign, rows in ((1, np.flatnonzero(now & ~held)), (-1, np.flatnonzero(held & ~now))):
+                stiff = U[rows] / np.sqrt(self.variance[rows])[:, None]
+                B, stiffness = B - sign * (C.columns(rows) @ U[rows]), stiffness + sign * (stiff.T @ stiff)
+            held = now
             diagonal = inner.yields.copy()
             diagonal[: C.m] = np.maximum(diagonal[: C.m], 1e-9 * self.variance[: C.m])
             solved = C.factor(diagonal)(B)
-            stiff = U[held] / np.sqrt(self.variance[held])[:, None]
-            direction = -np.linalg.solve(np.eye(len(z)) + stiff.T @ stiff + B.T @ solved, gradient)
+            direction = -np.linalg.solve(stiffness + B.T @ solved, gradient)
             decrement = -float(gradient @ direction)
             if converged := decrement <= 1e-20 * value:
                 break

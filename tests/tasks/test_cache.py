@@ -94,9 +94,9 @@ def test_times_recipes_and_library_versions_count(tmp_path, monkeypatch):
 
 
 def test_the_real_families_declare_what_they_use(project):
-    project.set(models={"Naive": {}, "DLinear": {}})
-    naive, neural = (registry.dependence_of(registry.spec(project.config, name)) for name in project.config.models)
-    assert not (naive.seed or naive.others) and "statsforecast" in naive.libraries
+    project.set(models={"AutoETS": {}, "DLinear": {}})
+    smoothing, neural = (registry.dependence_of(registry.spec(project.config, name)) for name in project.config.models)
+    assert not (smoothing.seed or smoothing.others) and "statsforecast" in smoothing.libraries
     assert neural.seed and neural.others and {"neuralforecast", "torch"} <= set(neural.libraries)
 
 
