@@ -1,5 +1,7 @@
-"""Whole runs from the command line: against a plain script, by workers, and at ten times the series."""
+"""Whole commands on made-up parcel networks: by size and workers, the next night, and against a plain script."""
 
+import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -7,69 +9,86 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import psutil
+import yaml
 
-from benchmarks.datasets import EXAMPLE, write_config
 from benchmarks.harness import heading, machine, options, row
+from benchmarks.parcels import write_parcels
 
-FLOWREC = [sys.executable, "-m", "flows", "run"]
+FLOWREC = [sys.executable, "-m", "flows"]
+SAMPLE = 200  # series that the plain script fits
 
 
-def watch(*command: object) -> list[str]:
-    """Wall time, and the peak of the resident memory of the command and all that it starts."""
+def watch(*command: object) -> tuple[float, str, str]:
+    """Wall time, the peak of the resident memory of the command and all that it starts, and what it printed."""
     with tempfile.TemporaryFile("w+") as log:
         started, peak = time.perf_counter(), 0
         process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log)
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
-            time.sleep(0.25)
+            with suppress(psutil.TimeoutExpired):
+                process.wait(0.25)
+        log.seek(0)
         if process.returncode:
-            log.seek(0)
             raise subprocess.SubprocessError(log.read())
-    return [f"{time.perf_counter() - started:.0f} s", f"{peak / 2**30:.1f} GB"]
+        return time.perf_counter() - started, f"{peak / 2**30:.1f} GB", log.read()
+
+
+def command(label: str, *arguments: object, against: float | None = None) -> float:
+    seconds, memory, _ = watch(*FLOWREC, *arguments)
+    row([label, f"{seconds:,.1f} s", memory, f"{seconds / against:.2f}" if against else ""])
+    return seconds
+
+
+def small(folder: Path) -> None:
+    config = write_parcels(folder, 40, models=["SeasonalNaive"])
+    watch(*FLOWREC, "run", config)  # compiles the kernels, which happens once for an installation
+    shutil.rmtree(folder / "store")
+    command("40 series with `SeasonalNaive`, cold", "run", config)
 
 
 def script(folder: Path) -> None:
-    heading("The example with AutoETS and three windows", "Job", "Time", "Peak memory")
-    plain = [sys.executable, "-m", "benchmarks.plain_script", EXAMPLE / "departures.csv.gz", folder / "plain.parquet"]
-    row(["Plain script", *watch(*plain)])
-    job = {"models": ["AutoETS"], "backtest": {"windows": 3}, "services": {"workers": 2}}
-    for name, own in (
-        ("cold", {"lower": 0}),
-        ("again, with one reconciler changed", {"lower": 0, "weights": "variance"}),
-    ):
-        reconcilers = {"flowrec": own, "mint": {"nonnegative": True}, "bu": {}}
-        row(
-            [
-                f"`flowrec run`, {name}",
-                *watch(*FLOWREC, write_config("example", None, folder, reconcilers=reconcilers, **job)),
-            ]
-        )
+    ours = command("10,000 series, cold", "run", write_parcels(folder, 10_000))
+    seconds, memory, printed = watch(sys.executable, "-m", "benchmarks.plain_script", folder / "drops", SAMPLE)
+    seconds += json.loads(printed.splitlines()[-1])["seconds for the other series"]
+    row([f"The plain script, from {SAMPLE} series", f"{seconds:,.0f} s", memory, f"{seconds / ours:.2f}"])
 
 
-def scaling(folder: Path) -> None:
-    heading("A cold run of the default set with one window", "Series", "Workers", "Time", "Peak memory")
-    rows, rng = pd.read_csv(EXAMPLE / "departures.csv.gz"), np.random.default_rng(0)
-    # Ten copies of the network. Each has its own factor, so that no copy repeats the series of another.
-    copies = [rows.assign(**{key: rows[key] + f".{k}" for key in ("origin", "carrier", "dest")}) for k in range(10)]
-    larger = pd.concat([one.assign(y=one.y * rng.uniform(1, 2)) for one in copies])
-    larger.to_parquet(folder / "larger.parquet")
-    for times, workers in ((1, 1), (1, 2), (10, 2)):
-        more = {"history": {"file": str(folder / "larger.parquet")}} if times > 1 else {}
-        settings = {"services": {"workers": workers}, "backtest": {"windows": 1}, **more}
-        config = write_config("example", None, folder / f"{times}-{workers}", **settings)
-        row([f"{909 * times:,}", workers, *watch(*FLOWREC, config)])
+def nights(folder: Path, series: int = 100_000) -> float:
+    config = write_parcels(folder, series)
+    cold = command(f"{series:,} series, cold", "run", config)
+    shutil.copy(folder / "2026-01-01.parquet", folder / "drops")
+    command("The next night", "run", config, against=cold)
+    source, target = pd.read_parquet(folder / "2026-01-01.parquet").loc[0, ["depot", "hub"]]
+    (folder / "closure.jsonl").write_text(
+        json.dumps({"id": "closure", "type": "remove_edge", "source": source, "target": target}) + "\n"
+    )
+    command("`flowrec update`, closing an edge", "update", config, folder / "closure.jsonl")
+    command("`flowrec export` to Parquet", "export", config, "-o", folder / "plan.parquet")
+    return cold
 
+
+def workers(folder: Path) -> None:
+    two, config = nights(folder), folder / "flowrec.yaml"
+    (folder / "drops/2026-01-01.parquet").unlink()
+    config.write_text(config.read_text() + yaml.safe_dump({"store": "alone", "services": {"workers": 1}}))
+    command("100,000 series, cold, with one worker", "run", config, against=two)
+
+
+def million(folder: Path) -> None:
+    command("1,000,000 series, cold", "run", write_parcels(folder, 1_000_000))
+
+
+TABLES = {one.__name__: one for one in (small, script, workers, million)}
 
 if __name__ == "__main__":
     parser = options(__doc__)
-    parser.add_argument("--tables", nargs="+", choices=["script", "scaling"], default=["script", "scaling"])
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=["small", "script", "workers"])
     chosen = parser.parse_args().tables
     print(machine())
-    for table in (script, scaling):
+    heading("Whole commands", "Command", "Time", "Peak memory", "Time ÷ the cold run's")
+    for table in chosen:
         with tempfile.TemporaryDirectory() as name:
-            if table.__name__ in chosen:
-                table(Path(name))
+            TABLES[table](Path(name))

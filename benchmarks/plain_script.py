@@ -1,36 +1,34 @@
-"""The job of the operations benchmark, as a user of statsforecast and hierarchicalforecast would write it."""
+"""The job of the operations benchmark, as a user of statsforecast and hierarchicalforecast would write it.
 
+It fits a sample of the series, and says how much longer the others would have taken.
+"""
+
+import json
 import sys
+import time
 
+import numpy as np
 import pandas as pd
-from hierarchicalforecast.core import HierarchicalReconciliation
-from hierarchicalforecast.methods import BottomUpSparse, MinTraceSparse
+from hierarchicalforecast.methods import MinTraceSparse
+from scipy import sparse
 from statsforecast import StatsForecast
 from statsforecast.models import AutoETS
 
 if __name__ == "__main__":
-    rows = pd.read_csv(sys.argv[1], parse_dates=["ds"])
-    rows["path"] = rows.origin + ">" + rows.carrier + ">" + rows.dest
-    paths = rows.pivot_table("y", "path", "ds", "sum", 0)
-    parts = rows.drop_duplicates("path").set_index("path").loc[paths.index]
-    sums = [
-        parts.origin,
-        parts.carrier,
-        parts.dest,
-        parts.origin + "->" + parts.carrier,
-        parts.carrier + "->" + parts.dest,
-    ]
-    levels = [pd.get_dummies(names, dtype=float).T for names in (*sums, paths.index.to_series())]
-    S = pd.concat(levels).rename_axis(index="unique_id", columns=None)
-    history = (S @ paths).stack().rename("y").reset_index()
+    rows, count = pd.read_parquet(sys.argv[1]), int(sys.argv[2])
+    paths = rows.pivot_table("y", ["depot", "hub", "district"], "ds", "sum", 0, observed=True)
+    parts = paths.index.to_frame()
+    levels = [parts.groupby(level=keys, observed=True).ngroup() for keys in ([0], [1], [2], [0, 1], [1, 2], [0, 1, 2])]
+    S = sparse.vstack([sparse.csr_matrix((np.ones(len(one)), (one, range(len(one))))) for one in levels], "csr")
+    history = pd.DataFrame(S @ paths.to_numpy(float), columns=paths.columns).rename_axis("unique_id")
+    sample = history.sample(count, random_state=0).stack().rename("y").reset_index()
 
-    models = StatsForecast([AutoETS(season_length=7)], freq="D", n_jobs=2)
-    reconcilers = HierarchicalReconciliation([MinTraceSparse("ols", nonnegative=True), BottomUpSparse()])
-    tags = {str(k): level.index.to_numpy() for k, level in enumerate(levels)}
-    for back in (21, 14, 7, 0):
-        base = models.forecast(7, history[history.ds <= history.ds.max() - pd.Timedelta(days=back)])
-        reconciled = reconcilers.reconcile(base, tags, S.reset_index()).set_index(["unique_id", "ds"])
-        if back:
-            errors = reconciled.sub(history.set_index(["unique_id", "ds"]).y, axis=0).dropna()
-            print((errors**2).mean() ** 0.5)
-    reconciled.to_parquet(sys.argv[2])
+    models, fitting = StatsForecast([AutoETS(season_length=7)], freq="D", n_jobs=2), 0.0
+    for back in (35, 28, 21, 14, 7, 0):
+        started, seen = time.perf_counter(), history.iloc[:, : history.shape[1] - back]
+        fitted = models.forecast(7, sample[sample.ds <= seen.columns[-1]])
+        fitting += time.perf_counter() - started
+        base = seen.iloc[:, -7:].to_numpy().copy()  # the last week stands in for the series that were not fitted
+        base[fitted.unique_id.unique()] = fitted.AutoETS.to_numpy().reshape(-1, 7)
+        MinTraceSparse("ols").fit_predict(S, base)
+    print(json.dumps({"seconds for the other series": fitting * (len(history) / count - 1)}))

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import stats
+import pandas as pd
+from scipy import special
 
 from flowrec.arrays import Floats, Ints
 from flowrec.blocks import rowwise
@@ -50,7 +51,7 @@ class Outlook:
         size, safe = (self.level + typical)[:, None] + 1e-300, typical[:, None] + 1e-300
         height = np.log((np.abs(self.point) / size + 0.02).clip(0, 20))
         noisy, steps = np.log((safe / size).clip(1e-3)), np.log(np.arange(1.0, self.point.shape[1] + 1))
-        rank = stats.rankdata(self.level)[:, None] / len(size) - 0.5
+        rank = pd.Series(self.level).rank().to_numpy()[:, None] / len(size) - 0.5
         centred = noisy - np.median(noisy[typical > 0]) if typical.any() else noisy
         terms = np.ones(1), height, steps, centred, height * centred / 2, rank
         return np.stack(np.broadcast_arrays(*terms), axis=-1), typical
@@ -153,7 +154,7 @@ def _shapes(scores: list[Floats], classes: list[Ints]) -> Floats:
 
     Large series err together, so a few windows show only a few of their errors, and their quantiles are widened for it.
     """
-    student = stats.t.ppf((1 + GRID) / 2, 4)
+    student = special.stdtrit(4, (1 + GRID) / 2)
     shapes = np.tile(student / student.mean(), (len(CLASSES) + 1, 1))
     if not scores:
         return shapes

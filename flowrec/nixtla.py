@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from hierarchicalforecast.methods import HReconciler
-from scipy import stats
+from scipy import special
 
 from flowrec.arguments import DRAWS
 from flowrec.arrays import Floats
@@ -89,7 +89,7 @@ class FlowRec(HReconciler):
             raise InputError("intervals need the base forecasts' intervals, or `Y_df` with their in-sample forecasts")
         if self._sigmas is None:
             return count
-        spread = Spread(np.asarray(self._sigmas, float), np.zeros(len(y_hat), int), stats.halfnorm.ppf(GRID)[None])
+        spread = Spread(np.asarray(self._sigmas, float), np.zeros(len(y_hat), int), special.ndtri((1 + GRID) / 2)[None])
         residuals = np.zeros((len(y_hat), 1)) if self._residuals is None else self._residuals
         return y_hat[..., None] + np.stack(list(draw(spread, residuals, count, self._seed)), axis=1)
 

@@ -1,7 +1,7 @@
 """Chooses among candidates by their backtest scores without chasing noise."""
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from flowrec.arrays import Floats
 
@@ -25,7 +25,7 @@ def choose(scores: Floats, favourite: int, caution: float, overlap: float = 1.0)
         doubt = np.full(candidates, LONE_MARGIN * scores[favourite, 0])
     else:
         independent = 1 + (windows - 1) / overlap
-        critical = stats.t.ppf(1 - 0.25 / np.sqrt(candidates - 1), windows - 1)
+        critical = special.stdtrit(windows - 1, 1 - 0.25 / np.sqrt(candidates - 1))
         doubt = critical * gains.std(axis=1, ddof=1) / np.sqrt(independent)
     clear = gains.mean(axis=1) > caution * np.maximum(doubt, LEAST_MARGIN * scores[favourite].mean())
     return int(np.where(clear, scores.mean(axis=1), np.inf).argmin()) if clear.any() else favourite

@@ -90,6 +90,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main() -> NoReturn:
+    gc.set_threshold(100_000)  # or a fifth of the start-up goes to collecting what the imports make
     options = vars(parser().parse_args())
     name = options.pop("command")
     logger = logging.getLogger("flowrec")

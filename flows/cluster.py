@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import metadata
 from multiprocessing import resource_tracker
@@ -17,10 +17,9 @@ from dask.system import CPU_COUNT
 from prefect_dask import DaskTaskRunner
 
 from flowrec.errors import FlowRecError, some
-from flows import steps
-from flows.steps import as_task, parameters
+from flows.steps import Tasks, as_task, parameters
 from tasks.config.schema import Config
-from tasks.execution import Call, ClusterError, Executor
+from tasks.execution import Call, ClusterError
 from tasks.progress import counted, say, warn
 from tasks.secrets import describe
 
@@ -32,7 +31,7 @@ warnings.simplefilter("ignore")
 """
 
 
-class Cluster(Executor):
+class Cluster(Tasks):
     """Starts or connects on first use, so that bad input and finished backfills cost no cluster."""
 
     def __init__(self, config: Config) -> None:
@@ -45,9 +44,6 @@ class Cluster(Executor):
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
-
-    def step(self, work: Callable[..., Any], *arguments: Any) -> Any:
-        return steps.step(work, *arguments)
 
     def spread(self, calls: Sequence[Call], quick: bool = False) -> Iterator[tuple[int, Any]]:
         unstarted = self._runner is None and not self.services.dask

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from flowrec.writing import write_frame
 from flows import services, terminal
 from flows.cron import validate_crons
 from tasks.config.loading import load_config
+from tasks.execution import Patient
 from tasks.health.reporting import reporting
 from tasks.store.files import Store, to_json
 from tasks.tracking.connection import how_to_open
@@ -59,7 +61,7 @@ def check(config: str, write_history: str | None = None, cron: bool = True) -> N
 
 def run(config: str, as_of: str | None) -> None:
     settings = load_config(config)
-    with reporting(settings, "nightly"), services.prefect(settings, training=True):
+    with reporting(settings, "nightly"), services.prefect(settings):
         from flows.nightly import nightly
 
         version = nightly(str(Path(config).absolute()), as_of)
@@ -69,7 +71,7 @@ def run(config: str, as_of: str | None) -> None:
 
 def backfill(config: str, start: str, end: str, every: int) -> None:
     settings = load_config(config)
-    with reporting(settings, "backfill"), services.prefect(settings, training=True):
+    with reporting(settings, "backfill"), services.prefect(settings):
         from flows.backfill import backfill
 
         backfill(str(Path(config).absolute()), start, end, every)
@@ -78,15 +80,20 @@ def backfill(config: str, start: str, end: str, every: int) -> None:
 
 def update(config: str, events: str | None) -> None:
     with reporting(settings := load_config(config), "update") as report:
-        store = Store.of(settings)
-        if events or any(store.list(folder) for folder in ("inbox", "outbox", "received")):
+        store, file = Store.of(settings), events and str(Path(events).absolute())
+        if not events and not any(store.list(folder) for folder in ("inbox", "outbox", "received")):
+            report.message = "no events to apply"
+            print("No events to apply; nothing was published.")
+        elif settings.services.prefect:
             with services.prefect(settings):
                 from flows.update import update
 
-                update(str(Path(config).absolute()), events and str(Path(events).absolute()))
-        else:
-            report.message = "no events to apply"
-            print("No events to apply; nothing was published.")
+                update(str(Path(config).absolute()), file)
+        else:  # a server of our own would take longer to start than the update, and its records end with it
+            from flows.updating import apply_events
+
+            warnings.simplefilter("ignore")
+            apply_events(settings, file, Patient())
 
 
 def serve(config: str) -> None:

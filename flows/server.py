@@ -3,6 +3,7 @@
 With a folder it keeps its database there and serves the UI. Without one it lasts for a single command.
 """
 
+import gc
 import os
 import shutil
 import socket
@@ -30,6 +31,7 @@ def _create_tables(path: Path) -> None:
 
 
 def main(descriptor: str, folder: str | None = None) -> None:
+    gc.set_threshold(100_000)  # a fifth of the start-up
     home, listener = Path(folder or tempfile.mkdtemp(prefix="flowrec-")), socket.socket(fileno=int(descriptor))
     home.mkdir(parents=True, exist_ok=True)
 

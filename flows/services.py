@@ -35,7 +35,7 @@ START_UP = 300  # seconds; a cold install compiles much
 
 
 @contextmanager
-def prefect(config: Config, training: bool = False, lasting: bool = False) -> Iterator[Callable[[], None]]:
+def prefect(config: Config, lasting: bool = False) -> Iterator[Callable[[], None]]:
     """Prefect reads its settings once, so import it only inside. A lasting server has a UI and keeps its records.
 
     Gives a function that restarts the server, if it is our own and has died.
@@ -55,7 +55,8 @@ def prefect(config: Config, training: bool = False, lasting: bool = False) -> It
         os.environ["PREFECT_API_URL"] = f"{server.address}/api"
         say(f"Starting Prefect, with its UI at {server.address}" if lasting else "Starting a local Prefect server")
         try:
-            _meanwhile(config, training)
+            if not lasting:
+                _meanwhile(config)
             server.wait()
             try:
                 yield server.revive
@@ -106,11 +107,11 @@ def _listen(port: int) -> socket.socket:
         raise FlowRecError(f"port {port} is taken ({error.strerror}); set `schedule.port`, or name a server") from None
 
 
-def _meanwhile(config: Config, training: bool) -> None:
+def _meanwhile(config: Config) -> None:
     """Uses the server's start-up time for what the flow will need."""
-    for module in ("flows.nightly", "statsforecast.models") if training else ("flows.update",):
+    import_module("tasks.inputs.ingest").read_ahead(config)
+    for module in ("flows.nightly", "mlflow"):
         import_module(module)
-    import_module("mlflow")
 
 
 def _healthy(server: subprocess.Popen[bytes], address: str) -> bool:

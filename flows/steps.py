@@ -11,10 +11,8 @@ from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
 from flowrec.errors import FlowRecError
-from tasks.execution import Unforeseen
+from tasks.execution import DELAYS, Executor, Unforeseen
 from tasks.secrets import describe
-
-DELAYS = [2.0, 10.0, 30.0]  # seconds before each new try
 
 
 @contextmanager
@@ -62,3 +60,8 @@ def step(work: Callable[..., Any], *arguments: Any) -> Any:
     """Runs one step in the flow's own process."""
     logging.getLogger("flowrec").setLevel(logging.INFO)
     return as_task(work)(**parameters(work, arguments))
+
+
+class Tasks(Executor):
+    def step(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        return step(work, *arguments)

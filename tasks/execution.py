@@ -1,11 +1,14 @@
 """Where the pipeline's steps run. This process is one such place, and `flows` offers Prefect on Dask."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from flowrec.errors import FlowRecError, InputError
 from tasks.secrets import describe
+
+DELAYS = [2.0, 10.0, 30.0]  # seconds before each new try of a step that met a passing fault
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,20 @@ class Executor:
             except Exception as error:  # the caller knows which it can do without
                 result = error
             yield number, result
+
+
+class Patient(Executor):
+    """Tries a step again after a passing fault, as Prefect does for a flow."""
+
+    def step(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        for delay in DELAYS:
+            try:
+                return work(*arguments)
+            except Exception as error:
+                if not getattr(error, "passing", isinstance(error, ConnectionError | TimeoutError)):
+                    raise
+            time.sleep(delay)
+        return work(*arguments)
 
 
 def reason(error: BaseException) -> str:

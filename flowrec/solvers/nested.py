@@ -86,7 +86,9 @@ class NestedPlan:
             nested, crossing = np.ascontiguousarray(rhs[self.nested]), np.ascontiguousarray(rhs[self.crossing])
             kernels.sweep_up(nested, crossing, *forest)
             if rows and rhs.shape[1] == 1:
-                crossing[:, 0] = trsv(gram, trsv(gram, crossing[:, 0], lower=1), lower=1, trans=1)
+                unit = 2.0 ** np.frexp(np.abs(crossing).max())[1] if single else 1.0  # whose range is narrow
+                crossing[:, 0] = trsv(gram, trsv(gram, crossing[:, 0] / unit, lower=1), lower=1, trans=1)
+                crossing *= unit
             elif rows:
                 crossing[:] = potrs(gram, crossing, lower=True)[0]
             kernels.sweep_down(nested, crossing, *forest)

@@ -20,6 +20,7 @@ Respond = Callable[[Floats], tuple[Floats, Floats]]
 MOST_STEPS = 150
 COSTLY_ORDER = 500  # from here on, a few conjugate gradient steps cost less than a new factor
 LOOSEST = 0.1  # the share of the residual that a direction may leave
+LOOSE_STEPS = 25  # a problem that needs more is badly conditioned, and gets exact directions
 
 
 @dataclass(frozen=True)
@@ -75,18 +76,19 @@ class _Directions:
     """Newton's, exactly while factors are cheap, and otherwise by conjugate gradients on an older or rougher factor."""
 
     def __init__(self, C: Equations, solve: Solve | None) -> None:
-        self.C, self.solve = C, solve
+        self.C, self.solve, self.taken = C, solve, 0
         self.worth = self.left = C.dense_order // 200 + 8  # the steps that a factor may serve before the next pays
         self.whole, self.rough = True, True  # whether the last direction is as asked; and whether single precision does
 
     def next(self, diagonal: Floats, residual: Floats, slack: float) -> Floats:
-        C = self.C
-        if C.dense_order > COSTLY_ORDER and self.solve and self.left > 0:
+        C, self.taken = self.C, self.taken + 1
+        loose = C.dense_order > COSTLY_ORDER and self.taken <= LOOSE_STEPS
+        if loose and self.solve and self.left > 0:
             direction = self._refined(self.solve, diagonal, residual, slack, self.left + 3)
             if direction.any():
                 return direction
         self.solve, self.left = None, self.worth
-        if C.dense_order > COSTLY_ORDER and self.rough:
+        if loose and self.rough:
             self.solve = C.factor(diagonal, single=True)
             direction = self._refined(self.solve, diagonal, residual, min(slack, 1e-2), 10)
             if self.whole:

@@ -1,5 +1,6 @@
 """The history and the network as one cutoff saw them, laid out in the store for the steps that follow."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache
@@ -25,6 +26,7 @@ from tasks.store.files import SCRATCH, Store, digest
 RESIDUALS = 512  # the most that are kept for each series
 
 _structures: LRUCache[tuple[Store, str], Structure] = LRUCache(2)  # most cutoffs share one
+_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def write_stage(run: Run, panel: Panel, final: Panel, digests: list[str], change
     config, store, cutoff, horizon = run.config, run.store, panel.cutoff, run.config.horizon
     if not store.exists(name := _structure_file(run, shape := shape_of(panel.structure))):
         write_structure(store, name, panel.structure)
-    _structures[store, name] = panel.structure
+    staged_structure(run, shape, panel.structure)
     width = min(max(4 * horizon, 4 * config.season, 64), RESIDUALS) if run.shortcuts.residuals else RESIDUALS
     past = {"history": panel.values[:, -width:], "filled": panel.filled[:, -width:]}
     if cutoff == final.cutoff:
@@ -104,9 +106,10 @@ def shape_of(structure: Structure) -> str:
     return structure_digest(structure)
 
 
-def staged_structure(run: Run, shape: str) -> Structure:
+def staged_structure(run: Run, shape: str, known: Structure | None = None) -> Structure:
     place = run.store, _structure_file(run, shape)
-    found = _structures[place] = _structures.get(place) or read_structure(*place)
+    with _lock:
+        found = _structures[place] = known or _structures.get(place) or read_structure(*place)
     return found
 
 

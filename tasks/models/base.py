@@ -1,5 +1,6 @@
 """Reads base forecasts back from the cache, and combines them."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -98,7 +99,7 @@ def _content(plan: Plan, name: str, cutoff: int) -> tuple[object, ...]:
     return plan.run.inputs.work, key, cutoff, plan.data[cutoff][key]
 
 
-@cached(LRUCache(KEPT_BYTES, lambda found: found[0].nbytes + 10_000_000), _content)
+@cached(LRUCache(KEPT_BYTES, lambda found: found[0].nbytes + 10_000_000), _content, threading.Lock())
 def _forecasts(plan: Plan, name: str, cutoff: int) -> tuple[Floats, dict[int, str], bool, Mask]:
     own, values, reasons = _fits(plan, name, cutoff, "forecast", "fallback")
     failed, values.flags.writeable = own & (reasons != ""), False

@@ -29,7 +29,7 @@ def shortcut_notes(shortcuts: Shortcuts, calendar: Calendar, structure: Structur
     if shortcuts.residuals:
         found.append(f"models keep {shortcuts.residuals:,} residuals")
     if (few := shortcuts.reconciled(candidates)) != candidates:
-        found.append(f"only {' and '.join(few)} is reconciled")
+        found.append(f"only {' and '.join(few)} {'are' if few[1:] else 'is'} reconciled")
     if skipped := [name for name in config.reconcilers if name not in reconcilers]:
         found.append(f"{' and '.join(skipped)} would take too long, and {'are' if skipped[1:] else 'is'} skipped")
     if shortcuts.windows != config.backtest.windows:

@@ -1,13 +1,16 @@
 """The constraints file and whole numbers in the pipeline: through runs, events, intervals, selection and the report."""
 
+import re
+
 import numpy as np
 import pytest
 
+from flowrec import Constraint, Network, reconcile
 from flowrec.errors import InputError
 from tasks.inputs.check import check
 from tasks.release.export import find_version
 from tasks.report.page import render
-from tests.projects import NEXT, close, days, history, override, restore
+from tests.projects import NEXT, PATHS, close, days, history, override, restore
 
 HEADER = "name,unique_id,coefficient,lower,upper,ds\n"
 DOCK = "<dock>,edge:A->C,1,,{},\n<dock>,lone,2,,,\n"
@@ -61,7 +64,17 @@ def test_only_what_keeps_them_is_published_and_the_report_prices_them(project):
     assert project.set(selection={"caution": 0}).run()["reconciler"] == "flowrec"
     assert max(load(project)) == 250 and project.forecast(column="hi-95").loc["path:lone"].max() <= 125 + 1e-9
     page = render(project.store, find_version(project.config)).split("Binding capacities")[1]
-    assert page.index("&lt;dock&gt;") < page.index("edge:C-&gt;D") and "<dock>" not in page
+    net = Network.from_paths({name: nodes.split(">") for name, nodes in PATHS.items()})
+    base = project.forecast(pair=("SeasonalNaive", "base")).loc[net.ids].to_numpy()
+
+    def cost(dock, edge):
+        shared = [Constraint({"edge:A->C": 1, "path:lone": 2}, upper=dock)]
+        return reconcile(net, base, lower=0, upper={"edge:C->D": edge}, constraints=shared).objective
+
+    prices = {"&lt;dock&gt;": cost(250, 100) - cost(250.001, 100), "edge:C-&gt;D": cost(250, 100) - cost(250, 100.001)}
+    shown = {name: float(re.findall(r">([\d.]+)<", page.split(name)[1].split("</tr>")[0])[-1]) for name in prices}
+    assert shown == pytest.approx({name: 1000 * one for name, one in prices.items()}, rel=5e-3) and "<dock>" not in page
+    assert sorted(prices, key=page.index) == sorted(prices, key=prices.get, reverse=True)
     assert (
         "for '<dock>'"
         in constrained(project, DOCK.format(250))

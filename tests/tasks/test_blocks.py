@@ -1,0 +1,141 @@
+"""Working by blocks changes no number, and what is vectorised agrees with the plain way."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsforecast import models
+
+from flowrec import Network, blocks, reconcile
+from flowrec.sampling import intervals_of
+from flowrec.solvers import newton
+from tasks.history import gaps
+from tasks.models import jobs, registry
+from tasks.models.family import Batch, Ragged
+from tasks.scoring import samples
+from tasks.store.files import Store
+from tests.projects import Project, close
+from tests.shops import rows, shops
+
+TREES = {"PooledTrees": {"rows": 2000, "n_estimators": 10}, "PooledLinear": {"rows": 2000}, "SeasonalNaive": {}}
+
+
+@pytest.fixture
+def tiny_blocks(monkeypatch):
+    def shrink():
+        monkeypatch.setattr(blocks, "CELLS", 50)
+        monkeypatch.setattr(jobs, "BLOCK", 450)
+
+    return shrink
+
+
+def test_a_run_in_many_blocks_gives_the_numbers_of_a_run_in_one(tmp_path, tiny_blocks):
+    frame = rows()
+    frame = frame[(frame["item"] != "oil") | (frame.ds > "2023-03-01")]
+    frame.loc[frame.index[::37], "mean"] = np.nan
+    settings = {"models": TREES, "regressors": {"known": ["promo"]}, "levels": [80], "backtest": {"windows": 1}}
+    settings["history"] = {"file": "history.csv", "absent": "zero_after_start"}
+    whole, parts = (shops(tmp_path / name, frame, 1 + 0.3 * frame.promo, **settings)[0] for name in ("whole", "parts"))
+    whole.run()
+    tiny_blocks()
+    parts.run()
+    files = [len(list(one.folder.glob("store/cache/PooledTrees*/*/*"))) for one in (whole, parts)]
+    assert files[0] == 2 and files[1] > 6
+    pd.testing.assert_frame_equal(whole.export(everything=True), parts.export(everything=True), rtol=1e-7)
+
+
+def test_a_run_that_lost_one_block_fits_only_that(project, tiny_blocks):
+    tiny_blocks()
+    count, before = project.set(models={"PooledLinear": {}}).run()["fitted"], project.export()
+    next(project.folder.glob("store/cache/PooledLinear*/*/*")).unlink()
+    assert 0 < project.run()["fitted"] < count and project.export().equals(before)
+
+
+def test_pooled_models_that_are_learnt_together_forecast_as_they_do_alone(tmp_path):
+    both, alone = (
+        Project(tmp_path / "both", models=TREES),
+        Project(tmp_path / "alone", models={"PooledLinear": {"rows": 2000}}),
+    )
+    both.run(), alone.run()
+    linear, trees = (both.forecast(pair=(name, "base")) for name in ("PooledLinear", "PooledTrees"))
+    assert linear.equals(alone.forecast(pair=("PooledLinear", "base"))) and not linear.equals(trees)
+
+
+def test_samples_that_come_a_step_at_a_time_follow_a_closure(project, monkeypatch):
+    project.set(models=["SES"], levels=[80]).run()
+    project.update(close("A", "B", effective="2024-02-13"))
+    together = project.run() and project.export()
+    monkeypatch.setattr(samples, "AT_ONCE", 500)
+    apart = project.run() and project.export()
+    widths = [one["hi-80"] - one["lo-80"] for one in (together, apart)]
+    assert not together.equals(apart) and ((widths[0] == 0) == (widths[1] == 0)).all()
+    np.testing.assert_allclose(*widths, rtol=0.3)
+
+
+def test_each_base_forecast_is_read_once(project, monkeypatch):
+    read, opened = Store.read_table, []
+
+    def noting(store, name, columns=None):
+        opened.extend([name] * ("forecast" in (columns or ())))
+        return read(store, name, columns)
+
+    monkeypatch.setattr(Store, "read_table", noting)
+    project.set(models=["Naive", "SeasonalNaive"], combinations=["blend", "mean"], backtest={"windows": 2}, levels=[80])
+    project.run()
+    assert len(opened) == len(set(opened)) == 6
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [
+        ("Naive", {}),
+        ("SeasonalNaive", {"season_length": 5}),
+        ("SeasonalExponentialSmoothing", {"season_length": 4, "alpha": 0.3}),
+    ],
+)
+def test_the_vectorised_models_are_statsforecasts(kind, arguments, project):
+    model = registry.spec(project.set(models={kind: arguments}, horizon=9).config, kind)
+    table, starts = np.random.default_rng(0).gamma(2, 5, (12, 23)), np.arange(12)
+    series = Ragged(np.where(np.arange(23) < starts[:, None], np.nan, table), starts)
+    fits = registry.family_of(model).fit(model, Batch(series, [], [], pd.DataFrame(), None, 0))
+    for y, forecast, residuals in zip(series, fits.forecasts, fits.residuals, strict=True):
+        theirs = getattr(models, kind)(**arguments).forecast(y=y, h=9, fitted=True)
+        np.testing.assert_allclose(forecast, theirs["mean"])
+        np.testing.assert_allclose(residuals[-len(y) :], y - theirs["fitted"], atol=1e-12)
+
+
+@pytest.mark.parametrize("season", [1, 3, 7])
+def test_gaps_are_filled_as_one_series_at_a_time_would_be(season, project):
+    rng, config = np.random.default_rng(season), project.set(season=season).config
+    table = np.where(rng.random((300, 30)) < rng.random((300, 1)), np.nan, rng.normal(size=(300, 30)))
+    table[:, 12], expected = 1.0, []
+    for y in table.copy():
+        known = np.flatnonzero(~np.isnan(y))
+        y[known[-1] + 1 :] = 0 if 29 - known[-1] >= gaps.patience(config) else np.nan
+        for t in (t for t in range(known[0], 30) if np.isnan(y[t])):
+            y[t] = y[t - season] if season > 1 and t - season >= known[0] else np.interp(t, known, y[known])
+        expected.append(y)
+    before, filled = np.isnan(table), np.zeros(table.shape, dtype=bool)
+    gaps.fill_gaps(config, table, np.zeros_like(filled), filled)
+    np.testing.assert_allclose(table, expected, atol=1e-12)
+    assert (filled == (before & ~np.isnan(table))).all()
+
+
+def test_interval_ends_are_hazens_quantiles():
+    drawn = np.random.default_rng(0).normal(size=(5, 3, 37))
+    ends = intervals_of(drawn, np.median(drawn, axis=-1), [80, 99.9])
+    for name, chance in {"lo-80": 0.1, "hi-80": 0.9, "lo-99.9": 0.0005, "hi-99.9": 0.9995}.items():
+        np.testing.assert_allclose(ends[name], np.quantile(drawn, chance, axis=-1, method="hazen"))
+
+
+@pytest.mark.parametrize(("size", "spread"), [(1, 0), (1, 3), (1e-45, 0), (1e45, 1)])
+def test_rough_factors_lead_to_the_answer_of_exact_ones(size, spread, monkeypatch):
+    rng = np.random.default_rng(0)
+    net = Network.from_paths({k: [f"{layer}.{rng.integers(9)}" for layer in range(4)] for k in range(900)})
+    base = size * net.aggregate(rng.gamma(1, 10, (900, 2))) * rng.normal(1, 0.5, (len(net), 2))
+    options = {"weights": 10 ** rng.uniform(-spread, spread, len(net)), "lower": 0, "upper": 900 * size}
+    exact = reconcile(net, base, **options)
+    monkeypatch.setattr(newton, "COSTLY_ORDER", 0)
+    monkeypatch.setattr("flowrec.solvers.conic.solve", lambda *_: pytest.fail("the fast path gave up"))
+    rough = reconcile(net, base, **options)
+    assert rough.status == "solved" and (exact.values == 0).mean() > 0.05
+    np.testing.assert_allclose(rough.values, exact.values, atol=1e-6 * size)
