@@ -1,10 +1,11 @@
 """The steps in `tasks` as Prefect tasks."""
 
+import ctypes
 import logging
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from typing import Any
 
 from prefect import Task
@@ -13,6 +14,8 @@ from prefect.cache_policies import NO_CACHE
 from flowrec.errors import FlowRecError
 from tasks.execution import DELAYS, Executor, Unforeseen
 from tasks.secrets import describe
+
+TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3  # glibc's numbers for them
 
 
 @contextmanager
@@ -28,7 +31,16 @@ def plain_errors() -> Iterator[None]:
         raise plain from None
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Dask has glibc hand back every array's memory at once, and fetching it again doubles the time of a fit."""
+    with suppress(OSError, AttributeError, TypeError):
+        for option, size in ((TRIM_THRESHOLD, 2**27), (MMAP_THRESHOLD, 2**25)):
+            ctypes.CDLL(None).mallopt(option, size)
+
+
 def _call(work: Callable[[], Any]) -> Any:
+    _keep_freed_memory()
     with plain_errors():
         return work()
 

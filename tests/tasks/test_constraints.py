@@ -72,7 +72,10 @@ def test_only_what_keeps_them_is_published_and_the_report_prices_them(project):
         return reconcile(net, base, lower=0, upper={"edge:C->D": edge}, constraints=shared).objective
 
     prices = {"&lt;dock&gt;": cost(250, 100) - cost(250.001, 100), "edge:C-&gt;D": cost(250, 100) - cost(250, 100.001)}
-    shown = {name: float(re.findall(r">([\d.]+)<", page.split(name)[1].split("</tr>")[0])[-1]) for name in prices}
+    shown = {
+        name: float(re.findall(r">([\d.,]+)<", page.split(name)[1].split("</tr>")[0])[-1].replace(",", ""))
+        for name in prices
+    }
     assert shown == pytest.approx({name: 1000 * one for name, one in prices.items()}, rel=5e-3) and "<dock>" not in page
     assert sorted(prices, key=page.index) == sorted(prices, key=prices.get, reverse=True)
     assert (
