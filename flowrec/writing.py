@@ -3,7 +3,8 @@
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -18,10 +19,10 @@ def _guard(text: object) -> object:
 
 
 def write_frame(frame: pd.DataFrame, path: Path | None) -> None:
-    """To standard output without a path. A file appears whole or not at all."""
+    """To standard output without a path."""
     parquet = path is not None and path.suffix.lower() in (".parquet", ".pq")
     if path is not None and path.suffix.lower() in (".xlsx", ".xls", ".json"):
-        raise InputError(f"cannot write {path}: FlowRec writes CSV or Parquet, so end the name in .csv or .parquet")
+        raise InputError(f"cannot write {path}: this goes to CSV or Parquet, so end the name in .csv or .parquet")
     if not parquet:
         frame = frame.rename(columns=_guard)
         for name in frame.select_dtypes(["object", "category"]):
@@ -29,20 +30,24 @@ def write_frame(frame: pd.DataFrame, path: Path | None) -> None:
     if path is None:
         frame.to_csv(sys.stdout.buffer, index=False, lineterminator="\n")
         return
+    with replacing(path) as draft:
+        frame.to_parquet(draft, index=False) if parquet else frame.to_csv(draft, index=False, lineterminator="\n")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Where to write, so that the file appears whole or not at all."""
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"cannot write {path}: it is a folder, or its folder does not exist")
-    regular = path.is_file() or not path.exists()
-    draft = path.resolve().with_name(f".{os.getpid()}.{path.name}") if regular else path
+    if path.exists() and not path.is_file():
+        yield path
+        return
+    draft = path.resolve().with_name(f".{os.getpid()}.{path.name}")
     try:
-        if parquet:
-            frame.to_parquet(draft, index=False)
-        else:
-            frame.to_csv(draft, index=False, lineterminator="\n")
-        if regular:
-            draft.replace(path.resolve())
+        yield draft
+        draft.replace(path.resolve())
     finally:
-        if regular:
-            draft.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
 
 
 def require_other_than(target: Path, inputs: Iterable[Path]) -> None:

@@ -1,1 +1,25 @@
-"""Prefect flows and the command line. Only the command line is public."""
+"""The pipeline from Python, as Prefect flows, and on the command line. The names here are the public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from flows.frames import forecast
+    from flows.project import Project, Published
+    from tasks.explore.whatif import WhatIf
+
+# Loaded on first use, so that the command line answers at once.
+_HOMES = {
+    "forecast": "flows.frames",
+    "Project": "flows.project",
+    "Published": "flows.project",
+    "WhatIf": "tasks.explore.whatif",
+}
+
+__all__ = ["Project", "Published", "WhatIf", "forecast"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'flows' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -12,15 +12,16 @@ from tasks.progress import counted, warn
 
 
 @flow(name="flowrec-backfill", persist_result=False)
-def backfill(config: str, start: str, end: str, every: int = 1) -> None:
+def backfill(config: str, start: str, end: str, every: int = 1) -> list[int]:
     """Runs every `every`-th as-of from `start` to `end` on one cluster, each seeing only its own past."""
-    failed, count = {}, 0
+    failed, numbers, count = {}, [], 0
     with plain_errors(), reporting(settings := load_config(config), "backfill") as report, Cluster(settings) as cluster:
         for as_of, result in pipeline.backfill(settings, cluster, start, end, every):
             if isinstance(result, FlowRecError):
                 failed[as_of], text = result, "failed"
                 warn(f"{as_of}: {result}")
             elif result:
+                numbers.append(result.number)
                 text = f"published as version {result.number}{', degraded' * result.degraded}"
             else:
                 text = "skipped, already done"
@@ -31,3 +32,4 @@ def backfill(config: str, start: str, end: str, every: int = 1) -> None:
             lines = [f"{as_of}: {error}" for as_of, error in failed.items()]
             raise kind("\n".join([f"{len(failed)} of {count} dates failed; the others are published", *lines]))
         report.message = f"{counted(count, 'date')} from {start} to {end}"
+    return numbers

@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import sys
+from contextlib import closing
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -30,7 +31,9 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument("config", metavar="CONFIG", help="the YAML config")
         return sub.add_argument
 
-    command("init", "write an example config and its data", False)("folder", metavar="DIR")
+    add = command("init", "write an example config and its data, or a config for your own file", False)
+    add("folder", metavar="DIR")
+    add("--from", dest="source", metavar="FILE", help="your history, whose columns, groups and frequency are guessed")
     command("check", "read and validate everything, and change nothing")(
         "--write-history", metavar="FILE", help="also write the bottom history as it was read: unique_id, ds, y"
     )
@@ -41,8 +44,20 @@ def parser() -> argparse.ArgumentParser:
     add("--start", metavar="T", required=True, help="the first as-of")
     add("--end", metavar="T", required=True, help="the last as-of")
     add("--every", metavar="N", type=_positive, default=1, help="periods between as-ofs (default: 1)")
-    command("update", "apply network changes to the published forecast")(
-        "events", metavar="EVENTS", nargs="?", help="a JSON Lines file (default: all in the store's inbox)"
+    add = command("update", "apply network changes to the published forecast")
+    add("events", metavar="EVENTS", nargs="?", help="a JSON Lines file (default: all in the store's inbox)")
+    add("--dry-run", action="store_true", help="say what would change, and change nothing")
+    add("-o", "--output", metavar="FILE", help="with --dry-run: also write the forecast that would result")
+    command("rollback", "publish an earlier version anew, and revoke the events since")(
+        "--to", metavar="VERSION", type=_positive, required=True, help="a number that `versions` lists"
+    )
+    command("versions", "list what has been published")
+    add = command("diff", "compare the forecasts of two versions")
+    add("first", metavar="FIRST", type=_positive)
+    add("second", metavar="SECOND", type=_positive)
+    add("-o", "--output", metavar="FILE", help="also write every difference, as CSV or Parquet")
+    command("ui", "explore the forecast in a browser")(
+        "--port", metavar="N", type=int, default=8040, help="on 127.0.0.1 (default: 8040; 0 takes any that is free)"
     )
     command("serve", "run the nightly and update flows on their schedules")
     command("status", "say how the pipeline is doing, and exit 1 if not well")(
@@ -50,10 +65,11 @@ def parser() -> argparse.ArgumentParser:
     )
     add = command("export", "write the published forecast")
     add("--as-of", metavar="T", help="the forecast that stood for this as-of (default: the latest)")
+    add("--version", metavar="N", type=_positive, help="a version that `versions` lists, instead")
     add("--all", action="store_true", help="every model × reconciler of that run")
     add("--why", action="store_true", help="with the parts of each number, and the models' weights")
     add("--freq", metavar="F", help="a coarser frequency of `temporal`; a period that has begun includes its actuals")
-    add("-o", "--output", metavar="FILE", help="CSV, or Parquet by its ending (default: standard output)")
+    add("-o", "--output", metavar="FILE", help="CSV, or .parquet or .xlsx (default: standard output)")
     command("compare", "print the leaderboard from MLflow, and write the HTML report")(
         "-o", "--output", metavar="FILE", help="the report (default: report.html beside the config)"
     )
@@ -94,7 +110,8 @@ def main() -> NoReturn:
     options = vars(parser().parse_args())
     name = options.pop("command")
     logger = logging.getLogger("flowrec")
-    logger.addHandler(logging.StreamHandler())
+    animated = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+    logger.addHandler(handler := import_module("flows.bars").on_terminal() if animated else logging.StreamHandler())
     logger.setLevel(logging.INFO)
     logger.propagate = False
     for stream in (sys.stdout, sys.stderr):
@@ -102,7 +119,8 @@ def main() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM):  # a background job inherits an ignored SIGINT
         signal.signal(number, signal.default_int_handler)
     try:
-        getattr(import_module("flows.commands"), name)(**options)
+        with closing(handler):
+            getattr(import_module("flows.commands"), name)(**options)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,9 +1,9 @@
 """One function for each command. Results go to standard output, and progress to the log."""
 
-import shutil
 import sys
 import warnings
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,31 +12,29 @@ from flowrec.writing import write_frame
 from flows import services, terminal
 from flows.cron import validate_crons
 from tasks.config.loading import load_config
+from tasks.config.outputs import require_no_input
 from tasks.execution import Patient
 from tasks.health.reporting import reporting
+from tasks.progress import warn
 from tasks.store.files import Store, to_json
 from tasks.tracking.connection import how_to_open
 
 
-def init(folder: str) -> None:
-    here = Path(__file__).parent
-    example = next(path for path in (here / "example", here.parent / "configs/example") if path.is_dir())
-    target, files = Path(folder), [path for path in example.iterdir() if path.is_file()]
-    if target.exists() and not target.is_dir():
-        raise InputError(f"{target} is a file; name a folder")
-    if taken := [path.name for path in files if (target / path.name).exists()]:
-        raise InputError(f"{target} already has {some(taken)}; choose another folder")
-    target.mkdir(parents=True, exist_ok=True)
-    for path in files:
-        shutil.copyfile(path, target / path.name)
-    print(f"Wrote the example to {target}. Next: flowrec run {target / 'flowrec.yaml'}")
+def init(folder: str, source: str | None = None) -> None:
+    from flows.starting import start_project
+
+    path, notes = start_project(Path(folder), Path(source) if source else None)
+    lead = (
+        f"Wrote {path}; read its guesses, and mend those that are wrong."
+        if source
+        else f"Wrote the example to {path.parent}."
+    )
+    print("\n".join([*notes, f"{lead} Next: flowrec {'check' if source else 'run'} {path}"]))
 
 
-def _target(output: str | None, config: str) -> Path | None:
-    from tasks.inputs.files import require_no_input
-
+def _target(output: str | None, config: str, *others: str | None) -> Path | None:
     if output:
-        require_no_input(Path(output), Path(config), load_config(config))
+        require_no_input(Path(output), load_config(config), *map(Path, filter(None, [config, *others])))
     return Path(output) if output else None
 
 
@@ -59,7 +57,7 @@ def check(config: str, write_history: str | None = None, cron: bool = True) -> N
     print("No problems found.")
 
 
-def run(config: str, as_of: str | None) -> None:
+def run(config: str, as_of: str | None) -> int:
     settings = load_config(config)
     with reporting(settings, "nightly"), services.prefect(settings):
         from flows.nightly import nightly
@@ -67,21 +65,30 @@ def run(config: str, as_of: str | None) -> None:
         version = nightly(str(Path(config).absolute()), as_of)
     print(terminal.leaderboard(Store.of(settings), version))
     print(f"MLflow: {how_to_open(settings)}")
+    return int(version.number)
 
 
-def backfill(config: str, start: str, end: str, every: int) -> None:
+def backfill(config: str, start: str, end: str, every: int) -> list[int]:
     settings = load_config(config)
     with reporting(settings, "backfill"), services.prefect(settings):
         from flows.backfill import backfill
 
-        backfill(str(Path(config).absolute()), start, end, every)
+        numbers = backfill(str(Path(config).absolute()), start, end, every)
     print(f"MLflow: {how_to_open(settings)}")
+    return numbers
 
 
-def update(config: str, events: str | None) -> None:
+def update(config: str, events: str | None, dry_run: bool = False, output: str | None = None) -> None:
+    if dry_run:
+        _what_if(config, events, _target(output, config, events))
+        return
+    if output:
+        raise InputError("--output goes with --dry-run; after an update, use `flowrec export`")
     with reporting(settings := load_config(config), "update") as report:
         store, file = Store.of(settings), events and str(Path(events).absolute())
-        if not events and not any(store.list(folder) for folder in ("inbox", "outbox", "received")):
+        if not (events or settings.deliver) and not any(
+            store.list(folder) for folder in ("inbox", "outbox", "received")
+        ):
             report.message = "no events to apply"
             print("No events to apply; nothing was published.")
         elif settings.services.prefect:
@@ -93,7 +100,54 @@ def update(config: str, events: str | None) -> None:
             from flows.updating import apply_events
 
             warnings.simplefilter("ignore")
-            apply_events(settings, file, Patient())
+            apply_events(settings, file, Patient(), partial(print, flush=True))
+
+
+def _what_if(config: str, events: str | None, target: Path | None) -> None:
+    from tasks.explore.whatif import what_if
+    from tasks.release.workbook import write_export
+
+    found = what_if(load_config(config), events)
+    print(terminal.what_if(found), flush=True)
+    for text in found.warnings:
+        warn(text)
+    if target:
+        write_export(found.forecast, target)
+    if found.rejected:
+        raise InputError("\n".join([*found.rejected[:50], f"{len(found.rejected):,} would be set aside"]))
+
+
+def rollback(config: str, to: int) -> None:
+    from flows.updating import roll_back
+
+    warnings.simplefilter("ignore")
+    version, new = roll_back(load_config(config), to, Patient())
+    if new:
+        undone = f" Revoked: {some(one['event'] for one in version.events)}." * bool(version.events)
+        print(f"Published version {version.number} as of {version.as_of}, with the forecast of version {to}.{undone}")
+    else:
+        print(f"The forecast of version {to} stands already; nothing was published.")
+
+
+def versions(config: str) -> None:
+    from tasks.explore.versions import listing
+
+    print(terminal.versions(listing(load_config(config))))
+
+
+def diff(config: str, first: int, second: int, output: str | None) -> None:
+    from tasks.explore.versions import diff
+
+    target, found = _target(output, config), diff(load_config(config), first, second)
+    print(terminal.changes(found))
+    if target:
+        write_frame(found, target)
+
+
+def ui(config: str, port: int) -> None:
+    from flows.ui.app import serve_page
+
+    serve_page(load_config(config), port)
 
 
 def serve(config: str) -> None:
@@ -115,25 +169,26 @@ def status(config: str, json: bool) -> None:
         sys.exit(1)
 
 
-def export(config: str, as_of: str | None, all: bool, why: bool, freq: str | None, output: str | None) -> None:
+def export(
+    config: str,
+    as_of: str | None,
+    all: bool,
+    why: bool,
+    freq: str | None,
+    output: str | None,
+    version: int | None = None,
+) -> None:
     from tasks.release.export import export
+    from tasks.release.workbook import write_export
 
-    write_frame(export(load_config(config), as_of, all, why, freq), _target(output, config))
+    write_export(export(load_config(config), as_of, all, why, freq, version), _target(output, config))
 
 
 def compare(config: str, output: str | None) -> None:
-    from tasks.release.export import find_version
-    from tasks.report.page import render
-    from tasks.tracking.board import read_board
-    from tasks.tracking.track import track
+    from tasks.tracking.comparing import compare
 
     settings = load_config(config)
-    version, target = find_version(settings), _target(output, config) or settings.file("report.html")
-    if target.is_dir() or not target.parent.is_dir():
-        raise InputError(f"cannot write {target}: it is a folder, or its folder does not exist")
-    track(settings)
-    board = read_board(settings)
-    target.write_text(render(Store.of(settings), version, board), encoding="utf-8")
+    board = compare(settings, target := _target(output, config) or settings.file("report.html"))
     print(terminal.board(board))
     print(f"Report: {target}\nMLflow: {how_to_open(settings)}")
 

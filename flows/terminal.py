@@ -1,6 +1,7 @@
 """Results as plain tables."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tasks.progress import counted
@@ -9,20 +10,31 @@ from tasks.store.files import Store
 from tasks.store.versions import Version, all_versions, current
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from tasks.events.applying import Receipt
+    from tasks.explore.whatif import WhatIf
     from tasks.tracking.board import Board
 
 ROWS = 12
+CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]], labels: int) -> str:
-    """The first `labels` columns are text; the others are numbers."""
-    cells = [list(header), *([cell if isinstance(cell, str) else figure(cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = (
-        (cell.ljust(widths[k]) if k < labels else cell.rjust(widths[k]) for k, cell in enumerate(row)) for row in cells
-    )
-    return "\n".join("  ".join(line).rstrip() for line in lines)
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], labels: int) -> str:
+    """The first `labels` columns are text; the others are numbers. No line is wrapped or cut."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    drawn = Table(box=None, pad_edge=False, show_header=any(header))
+    for k, name in enumerate(header):
+        drawn.add_column(Text(name), justify="left" if k < labels else "right", no_wrap=True)
+    for row in rows:
+        drawn.add_row(*(Text(CONTROL.sub(" ", cell) if isinstance(cell, str) else figure(cell)) for cell in row))
+    console = Console(width=10**5, force_jupyter=False)
+    with console.capture() as captured:
+        console.print(drawn)
+    return "\n".join(line.rstrip() for line in captured.get().splitlines())
 
 
 def leaderboard(store: Store, version: Version) -> str:
@@ -80,8 +92,8 @@ def update(store: Store, receipt: "Receipt") -> str:
         names = ", ".join(ids) if len(ids) < 9 else f"{len(ids):,} events"
         size = f"change {figure(action['change'])} (bound {figure(float(action['bound']))})"
         lines.append(f"{names}: {action['action']} in {figure(1000 * seconds)} ms, {size}")
-        width = max(map(len, action["moved"]), default=0)
-        lines += [f"  {series:{width}}  {'+' * (move > 0)}{figure(move)}" for series, move in action["moved"].items()]
+        moves = [[f"  {series}", _signed(move)] for series, move in action["moved"].items()]
+        lines += [table(["", ""], moves, 2)] * bool(moves)
     if "routed" in (own := manifest["updates"]) and own["reconciler"] != manifest["reconciler"]:
         source = f"the loss, weights and bounds of {own['reconciler']}"
         lines.append(f"The forecast came from {manifest['reconciler']}; updates use {source}.")
@@ -89,6 +101,47 @@ def update(store: Store, receipt: "Receipt") -> str:
         lines.append("The intervals moved with the forecast, and are stale until the next run.")
     return "\n".join(
         [*lines, f"Published version {version.number} as of {version.as_of}, from version {version.parent}."]
+    )
+
+
+def _signed(value: float) -> str:
+    return "+" * (value > 0) + figure(value)
+
+
+def changes(found: "pd.DataFrame") -> str:
+    from tasks.explore.versions import largest
+
+    if found.empty:
+        return "No number differs."
+    rows = [[*row[:-1], _signed(row[-1])] for row in largest(found, ROWS).to_numpy().tolist()]
+    lead = f"{found['unique_id'].nunique():,} series differ; these most, summed over the periods in which they do:"
+    return f"{lead}\n{table(['series', 'level', 'before', 'after', 'change'], rows, 2)}"
+
+
+def what_if(found: "WhatIf") -> str:
+    parts = [changes(found.changes)]
+    if found.stranded:
+        total, paths = figure(sum(found.stranded.values())), counted(len(found.stranded), "path")
+        lead = f"{total} of flow would be stranded, on {paths}:"
+        parts.append(f"{lead}\n{table(['path', 'over the horizon'], list(found.stranded.items())[:ROWS], 1)}")
+    if len(found.binding):
+        rows = found.binding[["name", "dearest", "limit", "periods", "shadow_price"]].to_numpy().tolist()[:ROWS]
+        header = ["series or constraint", "dearest at", "limit", "periods", "shadow price"]
+        parts.append(f"{counted(len(found.binding), 'limit')} would bind:\n{table(header, rows, 2)}")
+    calm = ["No flow would be stranded."] * (not found.stranded) + ["No capacity would bind."] * found.binding.empty
+    return "\n\n".join([*parts, " ".join([*calm, "This was a dry run: nothing has changed."])])
+
+
+def versions(found: "pd.DataFrame") -> str:
+    rows = [
+        [str(one.version), f"{one.published:%Y-%m-%d %H:%M}", one.kind, one.as_of, one.state]
+        + [", ".join(one.events[:4]) + f" and {len(one.events) - 4:,} more" * (len(one.events) > 4)]
+        for one in found.itertuples()
+    ]
+    return (
+        table(["version", "published (UTC)", "kind", "as of", "state", "events"], rows, 6)
+        if rows
+        else "Nothing is published yet."
     )
 
 
@@ -114,6 +167,8 @@ def status(record: dict[str, Any]) -> str:
         rows["Events"] = f"{counted(events['waiting_files'], 'file')} waiting, {events['rejected']:,} rejected"
     if "outbox" in record:
         rows["Outbox"] = counted(record["outbox"], "version")
+    if places := record.get("deliveries"):
+        rows["Delivered"] = f"to {sum(one['delivered'] for one in places)} of {counted(len(places), 'place')}"
     if "stranded_flow" in record:
         rows["Stranded flow"] = f"{record['stranded_flow']:,.6g}"
     if score := record.get("accuracy"):
@@ -124,6 +179,4 @@ def status(record: dict[str, Any]) -> str:
     if "store_bytes" in record:
         rows["Store"] = f"{record['store_bytes'] / 2**20:,.1f} MB"
     verdict = [f"{one['name']}: {one['message']}" for one in record["problems"]]
-    return "\n".join(
-        [*(f"{name:15}{text}" for name, text in rows.items()), "", "Unhealthy:" if verdict else "Healthy.", *verdict]
-    )
+    return "\n".join([table(["", ""], rows.items(), 2), "", "Unhealthy:" if verdict else "Healthy.", *verdict])

@@ -1,5 +1,7 @@
 """The update flow. It trains nothing and starts no cluster."""
 
+from functools import partial
+
 from prefect import flow
 
 from flows.steps import Tasks, plain_errors
@@ -11,4 +13,4 @@ from tasks.config.loading import load_config
 def update(config: str, events: str | None = None) -> None:
     """Applies a file of events, or else all in the inbox. If any is bad, it fails after publishing the others."""
     with plain_errors():
-        apply_events(load_config(config), events, Tasks())
+        apply_events(load_config(config), events, Tasks(), partial(print, flush=True))

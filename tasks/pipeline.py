@@ -10,7 +10,9 @@ from tasks.inputs.ingest import ingest
 from tasks.models import planning
 from tasks.models.blending import learn_weights
 from tasks.models.fitting import drop_failed, fit_all
+from tasks.progress import metered
 from tasks.reconcile.candidates import reconcile_all
+from tasks.release.delivery import deliver
 from tasks.release.publish import publish
 from tasks.run import Inputs, Run
 from tasks.scoring.backtest import evaluate
@@ -41,6 +43,8 @@ def forecast(run: Run, executor: Executor) -> Version:
 def nightly(config: Config, executor: Executor, as_of: str | None = None, tracking: bool = True) -> Version:
     with _working(executor.step(ingest, config, as_of)) as inputs:
         version = forecast(Run(inputs, inputs.cutoffs[0]), executor)
+    if config.deliver:
+        executor.step(deliver, config)
     if tracking:
         executor.step(track, config)
     return version
@@ -51,7 +55,7 @@ def backfill(
 ) -> Iterator[tuple[str, Version | FlowRecError | None]]:
     """Each as-of with its version, its failure, or None if it was done before."""
     with _working(executor.step(ingest, config, end, start, every)) as inputs:
-        for cutoff in inputs.cutoffs:
+        for cutoff in metered(inputs.cutoffs, "dates", len(inputs.cutoffs)):
             run, result = Run(inputs, cutoff, "backfill"), None
             try:
                 if not executor.step(planning.already_published, run):
@@ -64,6 +68,8 @@ def backfill(
                 yield run.as_of, result
             inputs.store.discard(run.work)
             tracking = tracking and executor.step(track, config)
+    if config.deliver:
+        executor.step(deliver, config)
 
 
 @contextmanager

@@ -20,6 +20,11 @@ def remember(*texts: str) -> None:
         _known.update(form for secret in found for form in (secret, unquote(secret)) if len(form) >= 8)
 
 
+def remember_value(secret: str) -> None:
+    """One of a few letters would hide parts of ordinary words, and no driver quotes a password by itself."""
+    _known.update([secret] * (len(secret) >= 8))
+
+
 def remember_whole(*urls: str) -> None:
     """A webhook's path is its password."""
     _known.update(form for url in urls for form in (url, "/".join(url.split("/")[3:])) if len(form) >= 12)

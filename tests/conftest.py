@@ -46,3 +46,29 @@ def s3():
         (system := fsspec.filesystem("s3")).makedirs("bucket", exist_ok=True)
         yield system
     server.stop()
+
+
+@pytest.fixture(scope="module")
+def postgres_port():
+    from tests.databases import postgres
+
+    with postgres() as port:
+        yield port
+
+
+@pytest.fixture(
+    params=["sqlite", pytest.param("postgresql", marks=[pytest.mark.slow, pytest.mark.xdist_group("postgresql")])]
+)
+def database(request, tmp_path, monkeypatch):
+    from sqlalchemy import URL
+
+    from tests.databases import PASSWORD, Database
+
+    if request.param == "sqlite":
+        return Database("sqlite:///data.db", f"sqlite:///{tmp_path / 'data.db'}")
+    port = request.getfixturevalue("postgres_port")
+    monkeypatch.setenv("DB_PASSWORD", PASSWORD)
+    own = URL.create("postgresql+psycopg2", "planner", PASSWORD, "127.0.0.1", port, "postgres")
+    found = Database(f"postgresql://planner:${{DB_PASSWORD}}@127.0.0.1:{port}/postgres", own)
+    found.do("drop schema public cascade", "create schema public")
+    return found

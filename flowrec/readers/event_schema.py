@@ -90,6 +90,10 @@ class NewEdgeEntry(EdgeEntry):
     capacity: Amount | None = None
 
 
+class RevokeEntry(Entry):
+    event: Name
+
+
 TYPES: dict[str, type[Entry]] = {
     "forecast": ForecastEntry,
     "add_edge": NewEdgeEntry,
@@ -97,6 +101,7 @@ TYPES: dict[str, type[Entry]] = {
     "remove_node": NodeEntry,
     "restore_edge": EdgeEntry,
     "restore_node": NodeEntry,
+    "revoke": RevokeEntry,
 }
 
 
@@ -107,6 +112,8 @@ def ensure_record(given: Any, calendar: Calendar, options: ReadOptions) -> Recor
     kind = str(given.get("type")).strip().lower()
     if kind not in TYPES:
         raise InputError(f"unknown type {given.get('type')!r} (known: {some(TYPES, 9)}){nearest(kind, TYPES)}")
+    if kind == "revoke" and "effective" in given:
+        raise InputError("a revoke has no `effective`, since it undoes an event whole; to end a closure, restore it")
     try:
         entry = TYPES[kind].model_validate(given | {"type": kind}, context={"calendar": calendar, "options": options})
     except ValidationError as error:

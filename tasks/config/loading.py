@@ -1,5 +1,6 @@
 """A YAML file to a `Config`, with every problem named by its key and line."""
 
+import json
 import os
 import re
 from pathlib import Path
@@ -71,6 +72,17 @@ def load_config(path: str | Path) -> Config:
     except ValidationError as error:
         raise InputError(secrets.redact("\n".join(_problems(error, root, path.name)))) from None
     return config.located(path.parent)
+
+
+def config_of(keys: dict[str, Any], folder: Path) -> Config:
+    """From Python's values, and nothing from the environment."""
+    secrets.remember(str(keys))
+    try:
+        return Config.model_validate(keys).located(folder)
+    except ValidationError as error:
+        root = yaml.compose(json.dumps(keys, default=str), Loader)
+        problems = (re.sub(r"^, row \d+: ", "", line) for line in _problems(error, root, ""))
+        raise InputError(secrets.redact("\n".join(problems))) from None
 
 
 def _validate_size(text: str, name: str) -> None:

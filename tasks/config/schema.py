@@ -1,152 +1,36 @@
-"""Every config key, with its type and default. docs/config.md explains them."""
+"""The config's keys, and how they bear on each other. docs/config.md explains them."""
 
-import re
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from flowrec import limits
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest, some
 from flowrec.frequencies import Coarser, named
-from flowrec.options import group_columns
 from flowrec.readers.columns import Columns
 from flowrec.readers.text import ReadOptions
 from tasks.config import defaults
-from tasks.config.fields import Label, Names, Number, Positive, Section, Weight, Whole, Zone, listed
+from tasks.config.databases import Query, Target, without_queries
+from tasks.config.fields import Label, Names, Number, Positive, Section, Whole, Zone, listed
 from tasks.config.reconcilers import FlowRecOptions, Reconciler, by_method
-
-
-class NetworkSection(Section):
-    paths: Label | None = None
-    columns: Annotated[list[Label], Field(min_length=2)] | None = None
-    matrix: Label | None = None
-    groups: Annotated[list[list[Label]], Field(min_length=1)] | None = None
-    edges: Label | None = None
-
-    @model_validator(mode="after")
-    def _one_structure(self) -> Self:
-        if sum(part is not None for part in (self.paths, self.columns, self.matrix, self.groups)) != 1:
-            raise ValueError("give exactly one of `paths`, `columns`, `matrix` and `groups`")
-        if self.edges and not (self.paths or self.columns):
-            raise ValueError("`edges` goes with `paths` or `columns`; a hierarchy has none")
-        if len(set(self.keys)) < len(self.keys) or {"ds", "y"} & set(self.keys) or (self.groups and not self.keys):
-            raise ValueError("name at least one column, each once, and none `ds` or `y`")
-        return self
-
-    @property
-    def keys(self) -> list[str]:
-        """The history's columns that name a series, if its rows name their own."""
-        return self.columns or group_columns(self.groups or [])
-
-
-class HistorySection(Section):
-    file: Label
-    time: Label | Annotated[list[Label], Field(min_length=1, max_length=5)] | None = None
-    id: Label | None = None
-    value: Label | None = None
-    aggregates: Label | None = None
-    absent: Literal["zero", "zero_after_start", "missing"] | None = None
-    empty: Literal["missing", "zero"] = "missing"
-    ended_after: Positive | None = None
-    unknown: Literal["error", "ignore"] = "error"
-    roll_up: bool = False
-    replace: bool = False
-    max_gap: Positive | None = None
-    overlap: Literal["replace", "sum"] | None = None
-    totals: Annotated[list[Label | Literal[""]], BeforeValidator(listed)] | None = None
-    spellings: Literal["merge", "keep"] | None = None
-
-
-class FileForm(Section):
-    encoding: Label | None = None
-    delimiter: Annotated[str, Field(pattern=r"^[\t -!#-~]$")] | None = None
-    decimal: Literal[".", ","] | None = None
-    dates: Literal["dayfirst", "monthfirst"] | None = None
-    sheet: Label | None = None
-    fiscal_offset: Annotated[Whole, Field(gt=-12, lt=12)] | None = None
-
-
-class ReadSection(FileForm):
-    files: dict[Label, FileForm] = {}
-
-
-class Regressors(Section):
-    known: Names = []
-    past: Names = []
-    file: Label | None = None
-
-    @model_validator(mode="after")
-    def _distinct(self) -> Self:
-        if len(set(self.names)) < len(self.names) or {"ds", "y"} & set(self.names):
-            raise ValueError("name each regressor once, as `known` or as `past`, and none `ds` or `y`")
-        if self.file and not self.names:
-            raise ValueError("name the file's columns under `known` or `past`")
-        return self
-
-    @property
-    def names(self) -> list[str]:
-        return [*self.known, *self.past]
-
-
-class Backtest(Section):
-    windows: Annotated[Whole, Field(ge=0, le=1000)] = 5
-    step: Positive | None = None
-
-
-class Pin(Section):
-    model: Label | None = None
-    reconciler: Label | None = None
-
-
-class Selection(Section):
-    metric: Literal["rmse", "mae", "mase"] = "rmse"
-    weights: dict[Label, Weight] = {}
-    caution: Weight = 1.0
-
-
-class Services(Section):
-    prefect: str | None = None
-    dask: str | None = None
-    mlflow: str | None = None
-    workers: Positive | None = None
-    patience: Annotated[Number, Field(gt=0)] = 300.0
-
-
-class Schedule(Section):
-    cron: str = "0 2 * * *"
-    timezone: Zone | None = None
-    update_every: Annotated[Number, Field(ge=1)] = 300.0
-    port: Annotated[Whole, Field(ge=0, le=65535)] = 4200
-    prune: str | None = None
-
-
-class Stale(Section):
-    after: Annotated[Whole, Field(ge=0)] | None = None
-    fail: bool = False
-
-
-class Notify(Section):
-    webhook: SecretStr | None = None
-
-    @field_validator("webhook", mode="before")
-    @classmethod
-    def _a_web_address(cls, url: Any) -> Any:
-        if not re.fullmatch(r"https?://[^\s/]+(/\S*)?", str(url)):
-            raise ValueError("must be a URL that starts with https:// or http://")
-        return url
-
-
-class Guard(Section):
-    factor: Annotated[Number, Field(gt=1)] = 1.6
-    hold: bool = False
-
-
-class Updates(Section):
-    tolerance: Weight = 0.0
-    reconciler: Label | None = None
+from tasks.config.sections import (
+    Backtest,
+    Guard,
+    HistorySection,
+    NetworkSection,
+    Notify,
+    Pin,
+    ReadSection,
+    Regressors,
+    Schedule,
+    Selection,
+    Services,
+    Stale,
+    Updates,
+)
 
 
 class Config(Section):
@@ -181,8 +65,11 @@ class Config(Section):
     notify: Notify = Notify()
     temporal: Names = []
     shortcuts: bool = True
+    deliver: Annotated[list[Target], BeforeValidator(listed)] = []
 
     _folder: Path = Path()
+    _queries: dict[str, Query] = {}
+    _held: dict[str, Path] = {}  # where a table lies that is no file of the user's
 
     @field_validator("models", "reconcilers", mode="before")
     @classmethod
@@ -262,7 +149,29 @@ class Config(Section):
             raise ValueError("`temporal` names a frequency twice")
         if coarser and (self.publish.reconciler or self.bounds_owner) not in self.ours:
             raise ValueError("`temporal` needs a reconciler of the method `flowrec`, and cannot publish a baseline")
+        for freq in (one.freq for one in self.deliver if one.freq and one.freq != self.freq):
+            if not named(coarser, freq):
+                raise ValueError(f"`deliver` asks for the frequency {freq!r}, which `temporal` does not list")
         return self
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _queries_as_names(cls, given: Any, validate: Any) -> Any:
+        given, queries = without_queries(given)
+        config = validate(given)
+        config._queries = queries or config._queries  # noqa: SLF001
+        return config
+
+    @property
+    def queries(self) -> dict[str, Query]:
+        """By the name that stands where a file's would."""
+        return self._queries
+
+    def holding(self, tables: dict[str, Path]) -> Self:
+        """A copy that finds these names at these places."""
+        twin = self.model_copy()
+        twin._held = self._held | tables  # noqa: SLF001
+        return twin
 
     def coarser(self, calendar: Calendar, first: int = 0) -> list[Coarser]:
         """Given the history's calendar and first period."""
@@ -289,7 +198,7 @@ class Config(Section):
         return self
 
     def file(self, name: str) -> Path:
-        return self._folder / Path(name).expanduser()
+        return self._held.get(name) or self._folder / Path(name).expanduser()
 
     def form(self, name: str = "") -> ReadOptions:
         """How to read the file of this name."""
@@ -306,4 +215,5 @@ class Config(Section):
 
     def record(self) -> dict[str, Any]:
         """As JSON, defaults included. Pass it through `redact` before it is stored or shown."""
-        return self.model_dump(mode="json", serialize_as_any=True)
+        queries = {"queries": {name: one.model_dump() for name, one in self.queries.items()}} if self.queries else {}
+        return self.model_dump(mode="json", serialize_as_any=True) | queries

@@ -1,22 +1,25 @@
 """Applies delivered events to a forecast, and tells the good ones from the repeats and the bad."""
 
 import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flowrec.arrays import Mask
-from flowrec.errors import FlowRecError, InputError
+from flowrec.errors import FlowRecError, InputError, nearest
 from flowrec.network import Network
 from flowrec.readers.event_schema import Record
 from flowrec.readers.events import Line
-from flowrec.updates.engine import LiveState, Update
+from flowrec.updates.engine import MOST_MOVED, LiveState, Update
 from flowrec.updates.events import AddEdge, Event, SetForecast
 from flowrec.updates.topology import Place, place_id
 from tasks.events.arrival import Arrival, subject
-from tasks.events.timeline import Timeline, place_of, start_of
+from tasks.events.timeline import Timeline, place_of, revoked, start_of
 from tasks.store.versions import Version
 
 OURS = ("cutoff", "filed", "arrived", "superseded", "created", "twins")  # what the store adds to an event
@@ -39,6 +42,7 @@ class Application:
     cutoff: int
     filed: int
     known: dict[str, Record]
+    reroute: Callable[[Timeline], LiveState | None]  # the run's forecast under other events, if that can be had
     receipt: Receipt = field(default_factory=Receipt)
     events: list[Record] = field(default_factory=list)
     updates: list[tuple[list[str], Update]] = field(default_factory=list)
@@ -101,6 +105,8 @@ class Application:
         """Applies all of them, or else none and says why."""
         if not arrivals:
             return None
+        if any(one.record["type"] == "revoke" for one in arrivals):
+            return self._revoke(arrivals[0]) if len(arrivals) == 1 else "a revoke is applied by itself"
         timeline, routing, events = self.timeline.copy(), self.live.routing, list[Event]()
         records, before, closed = list(map(self._stamped, arrivals)), set(routing.topology.routes), dict(routing.closed)
         try:
@@ -119,6 +125,25 @@ class Application:
         self.known |= {record["id"]: record for record in records}
         self.events += records
         self.updates.append(([record["id"] for record in records], result))
+        return None
+
+    def _revoke(self, arrival: Arrival) -> str | None:
+        record: Record = arrival.record | {"filed": self.filed, "arrived": arrival.delivery.arrived}
+        started = time.perf_counter()
+        if (name := record["event"]) not in self.known:
+            return f"there is no event {name!r} to revoke{nearest(name, self.known)}"
+        if name in revoked(list(self.known.values())):
+            return f"the event {name!r} is revoked already"
+        timeline = Timeline({"cutoff": self.cutoff} | one for one in (*self.known.values(), record))
+        try:
+            live = self.reroute(timeline)
+        except FlowRecError as error:
+            return str(error)
+        if live is None:
+            return "this forecast is of an earlier release, which kept no state from before its events; run first"
+        self.updates.append(([record["id"]], _between(self.live, live, time.perf_counter() - started)))
+        self.live, self.timeline, self.known[record["id"]] = live, timeline, record
+        self.events.append(record)
         return None
 
     def _stamped(self, arrival: Arrival) -> Record:
@@ -164,6 +189,21 @@ class Application:
         closed[place] = np.array(switch.closed)
         # A closure after the horizon moves nothing, but the place must exist.
         return events or [switch.event(True, horizon, mode)] * record["type"].startswith("remove")
+
+
+def _between(before: LiveState, after: LiveState, seconds: float) -> Update:
+    old, new = (pd.DataFrame(one.values, one.structure.ids) for one in (before, after))
+    moves = new.sub(old, fill_value=0)
+    peaks = pd.Series(moves.to_numpy()[np.arange(len(moves)), moves.abs().to_numpy().argmax(axis=1)], moves.index)
+    top, change = peaks.abs().nlargest(MOST_MOVED), float(np.linalg.norm(moves))
+    return Update(
+        "solved",
+        peaks[top.index[top > 1e-9 * np.abs(after.values).max()]].to_dict(),
+        change,
+        change,
+        after.stranded,
+        seconds,
+    )
 
 
 def _queue(arrival: Arrival) -> tuple[Any, ...]:

@@ -27,6 +27,8 @@ def subject(record: Record) -> tuple[str, ...]:
     """What an event is about. Two with the same subject must keep their order."""
     if record["type"] == "forecast":
         return "forecast", record["series"].removeprefix("path:"), str(record["ds"])
+    if record["type"] == "revoke":
+        return "revoke", record["event"]
     return "add" if record["type"] == "add_edge" else "switch", *place_of(record)
 
 

@@ -1,10 +1,13 @@
 """Event files on their way in: which are ready, and where they go once they are dealt with."""
 
+import json
 import re
 import time
 import uuid
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from flowrec.readers.archives import read_bytes
 from flowrec.readers.events import half_written
@@ -12,6 +15,7 @@ from tasks.config.schema import Config
 from tasks.progress import say
 from tasks.store.files import Store, StoreError, digest, to_json
 
+Events = str | Sequence[Mapping[str, Any]]
 DRAFTS = (".tmp", ".part", ".partial", "~")
 ABANDONED = 3600  # seconds without a write, after which nothing waits for an unfinished file
 
@@ -26,8 +30,26 @@ class Delivery:
     slow: bool = False  # an earlier pass found it unfinished
 
 
-def from_file(path: str) -> list[Delivery]:
-    return [Delivery(Path(path).name, read_bytes(Path(path)), time.time())]
+def given(events: Events) -> list[Delivery]:
+    """A file's name, or the events themselves."""
+    if isinstance(events, str):
+        return [Delivery(Path(events).name, read_bytes(Path(events)), time.time())]
+    lines = (
+        json.dumps(dict(one), default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
+        for one in events
+    )
+    return [Delivery("events", "\n".join(lines).encode(), time.time())]
+
+
+def peek(store: Store, config: Config) -> list[Delivery]:
+    """The finished files, without a write to the store."""
+    found = []
+    for place, (_, written) in store.details("inbox").items():
+        if (name := place.removeprefix("inbox/")) and not name.startswith(".") and not name.endswith(DRAFTS):
+            content = store.read(place)
+            if not half_written(content, name, config.form(name)):
+                found.append(Delivery(name, content, written, place, digest(name, content.hex(), written)))
+    return found
 
 
 def waiting(store: Store, config: Config) -> tuple[list[Delivery], bool]:

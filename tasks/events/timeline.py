@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +30,15 @@ def start_of(record: Record) -> int:
     return int(record.get("effective", record["cutoff"] + 1))
 
 
+def revoked(records: Sequence[Record]) -> set[str]:
+    """The ids of the events that count as never filed. A revoke that is itself revoked does nothing."""
+    found: set[str] = set()
+    for record in reversed(records):
+        if record["type"] == "revoke" and record["id"] not in found:
+            found.add(record["event"])
+    return found
+
+
 class Timeline:
     """The ledger's events, folded. Closures that were undone before they began leave next to nothing."""
 
@@ -42,8 +51,11 @@ class Timeline:
         self._lasting: dict[Place, tuple[Closure, ...]] = {}
         self._ended: dict[Place, dict[tuple[int, float], Closure]] = {}
         self._last_end: dict[Place, float] = {}
+        records = list(records)
+        undone = revoked(records)
+        self._filed = records if undone else []  # kept, since an earlier as-of has not seen the revoke
         for record in records:
-            self.add(record)
+            self.add(record | {"revoked": True} if record["id"] in undone else record)
 
     def copy(self) -> "Timeline":
         twin = copy.copy(self)
@@ -53,7 +65,7 @@ class Timeline:
 
     def known_at(self, cutoff: int) -> "Timeline":
         """What had been filed when the history ended there. Names stay, since they only let the history be read."""
-        known = Timeline(one for one in self.records if one["filed"] <= cutoff < one.get("ds", math.inf))
+        known = Timeline(one for one in self._filed or self.records if one["filed"] <= cutoff < one.get("ds", math.inf))
         known.created, known.ever_closed = self.created, self.ever_closed
         return known
 
@@ -63,14 +75,19 @@ class Timeline:
 
     def add(self, record: Record) -> None:
         self.created |= {name: tuple(route) for name, route in record.get("created", {}).items()}
-        if record.get("superseded"):
+        if record.get("superseded") or record["type"] == "revoke":
+            return
+        if record["type"] == "add_edge":
+            self.created |= {name: tuple(route) for name, route in _opening(record).paths.items()}
+        elif record["type"].startswith("remove"):
+            self.ever_closed.add(place_of(record))
+        if record.get("revoked"):  # only its names stay, by which history may have been delivered
             return
         self.records.append(record)
         if record["type"] == "add_edge":
             self.openings.append(_opening(record))
-            self.created |= {name: tuple(route) for name, route in self.openings[-1].paths.items()}
         elif record["type"].startswith("remove"):
-            self.ever_closed.add(place := place_of(record))
+            place = place_of(record)
             self._lasting[place] = (*self._lasting.get(place, ()), Closure(record["id"], start_of(record)))
         elif record["type"].startswith("restore"):
             self._restore(record)

@@ -12,6 +12,7 @@ from flowrec.errors import FlowRecError, some
 from tasks.config.schema import Config
 from tasks.health import journal
 from tasks.progress import counted
+from tasks.store.deliveries import owed
 from tasks.store.files import Store
 from tasks.store.versions import Version, all_versions, current
 
@@ -47,6 +48,7 @@ def status(config: Config, sized: bool = True) -> Status:
         _standing(found, config, store, versions)
         _events(found, config, store, versions)
         _outbox(found, config, store, versions)
+        _deliveries(found, config, store, current(versions))
         if sized:
             found.facts["store_bytes"] = sum(size for size, _ in store.details("", deep=True).values())
     except FlowRecError as error:
@@ -82,7 +84,7 @@ def _standing(found: Status, config: Config, store: Store, versions: list[Versio
         found.add("unpublished", f"nothing is published in {store}")
         return
     own, run = version.manifest(store), version.run_manifest(store)
-    found.facts["version"] = {"number": version.number, "kind": version.kind, "as_of": version.as_of}
+    found.facts["version"] = {"number": version.number, "kind": version.label, "as_of": version.as_of}
     found.facts["version"] |= {
         "age_seconds": round(time.time() - own["created"]),
         "model": own["model"],
@@ -158,7 +160,21 @@ def _id_of(event: str) -> str | None:
 def _outbox(found: Status, config: Config, store: Store, versions: list[Version]) -> None:
     waiting = set(store.list("outbox"))
     count = found.facts["outbox"] = sum(f"outbox/{version.id}" in waiting for version in versions)
-    if count and not any((one := journal.last(config, kind)) and one.state == "running" for kind in journal.KINDS):
+    if count and not _running(config):
         found.add("outbox", f"MLflow lacks {counted(count, 'version')}")
     for name in store.list("damaged"):
         found.add("damaged", f"{name} could not be logged: {store.read(name).decode(errors='replace')}", name)
+
+
+def _deliveries(found: Status, config: Config, store: Store, version: Version | None) -> None:
+    found.facts["deliveries"] = []
+    for target in config.deliver if version else ():
+        assert version
+        why = owed(store, target, version)
+        found.facts["deliveries"].append({"to": str(target), "delivered": why is None})
+        if why or (why is not None and not _running(config)):
+            found.add("undelivered", f"{target} lacks version {version.number}{': ' * bool(why)}{why}", str(target))
+
+
+def _running(config: Config) -> bool:
+    return any((one := journal.last(config, kind)) and one.state == "running" for kind in journal.KINDS)

@@ -14,7 +14,8 @@ from flowrec.network import Edge, Network, Route, name_routes, with_paths
 from flowrec.readers.cells import ID, Cells
 from flowrec.structure import Structure
 from flowrec.updates.topology import Topology, places_on
-from tasks.config.schema import Config, NetworkSection
+from tasks.config.schema import Config
+from tasks.config.sections import NetworkSection
 from tasks.events.timeline import Timeline
 
 _last: list[tuple[NetworkSection, pd.DataFrame, tuple[Structure, Ints]]] = []

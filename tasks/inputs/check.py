@@ -61,6 +61,7 @@ def check(config: Config, found: Reading | None = None) -> tuple[list[str], list
         lines.append("Hint: if these flows follow public holidays, name the country, as in `holidays: US` or `DE-BY`")
     lines.append(f"Models: {', '.join([*config.models, *config.combined])}")
     lines.append(f"Reconcilers: {', '.join(config.reconcilers)}")
+    lines += [f"Delivers to {target}" for target in config.deliver]
     with found.noting():
         lines.append(f"Store: {(store := Store.of(config))}")
         warnings += store.require_atomic(try_it=False)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from flowrec.errors import InputError
 from flowrec.readers.table import parts_of
-from flowrec.writing import require_other_than
 from tasks.config.schema import Config
 from tasks.store.files import natural
 
@@ -30,16 +29,3 @@ def _is_wanted(name: str, pattern: str) -> bool:
     return not unfinished and not re.match(
         r"~\$|_(SUCCESS|metadata|common_metadata|(started|committed)_\d+)$", Path(name).name
     )
-
-
-def require_no_input(target: Path, path: Path, config: Config) -> None:
-    """Nor a new file that the next run would read."""
-    network, patterns = config.network, [config.history.file, config.history.aggregates, config.regressors.file]
-    names = [network.paths, network.matrix, network.edges, *config.holidays, *patterns]
-    keys = "bounds", "weights", "constraints"
-    names += [getattr(options, key, None) for options in config.reconcilers.values() for key in keys]
-    require_other_than(target, [path, *(config.file(name) for name in names if isinstance(name, str))])
-    for pattern in filter(None, patterns):
-        parts = re.escape(str(config.file(pattern).resolve())).replace(r"\*\*/", "(.+/)?").replace(r"\*", "[^/]*")
-        if re.fullmatch(re.sub(r"\\\?|\\\[.*?\\\]", "[^/]", parts), str(target.resolve())):
-            raise InputError(f"cannot write {target}: it matches the input {pattern}; choose another name")

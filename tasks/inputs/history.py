@@ -1,6 +1,5 @@
 """Lays the history files over the stored history."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,6 +27,7 @@ from tasks.inputs.reading import Reading
 from tasks.inputs.regressors import RegressorLayers
 from tasks.inputs.spellings import respelt, settle_spellings
 from tasks.inputs.totals import grouped_totals, unlisted_totals
+from tasks.progress import metered
 from tasks.store.history import History, regressor_of
 
 
@@ -72,12 +72,14 @@ def read_history_files(found: Reading, stored: History | None, thorough: bool) -
         if len(found.problems) > before or not pattern:
             continue
         with found.noting():
+            nothing = f"{pattern} gave no rows" if pattern in config.queries else f"no file of {pattern} has any rows"
             if not files.deliveries and stream not in streams:
-                raise InputError(f"no file of {pattern} has any rows")
+                raise InputError(nothing)
             if not files.deliveries and files.skipped:
                 found.changes = "0 new values, 0 corrected"
             elif not files.deliveries:
-                found.warnings.append(f"no file of {pattern} has any rows, so the stored history stands")
+                found.changes = found.changes or "0 new values, 0 corrected"
+                found.warnings.append(f"{nothing}, so the stored history stands")
             elif stream == "aggregates":
                 cells = _combined(found, files, pattern)
                 streams[stream] = overlay([old, cells])[0] if old and not config.history.replace else cells
@@ -109,19 +111,19 @@ def _remarks(found: Reading) -> int:
 def _read_files(found: Reading, files: Files, stream: str, regressors: RegressorLayers, stored: History | None) -> None:
     """Those that `stored` holds already are read only if a new one reaches back into their time."""
 
-    def read(names: Iterable[str]) -> None:
-        for name in names:
+    def read(names: list[str]) -> None:
+        for name in metered(names, "files", len(names)):
             with found.noting():
                 _read_file(found, files, name, stream, regressors)
 
     files.skipped = settled.unchanged(found, stored, files.names)
-    read(name for name in files.names if name not in files.skipped)
+    read([name for name in files.names if name not in files.skipped])
     if (
         stored
         and files.skipped
         and any(len(one.cells) and one.cells.period[0] <= stored.last for one in files.deliveries)
     ):
-        read(name for name in files.names if name in files.skipped)
+        read([name for name in files.names if name in files.skipped])
         order = np.argsort([files.names.index(one.name) for one in files.deliveries])
         files.deliveries, files.shown = [files.deliveries[k] for k in order], [files.shown[k] for k in order]
         files.skipped = set()
@@ -135,6 +137,8 @@ def _read_file(found: Reading, files: Files, name: str, stream: str, regressors:
             path := found.source(name), columns, config.form(name), files.calendar, config.regressors.names
         )
     except NoRows as error:
+        if name in config.queries:
+            return
         if name in (config.history.file, config.history.aggregates):
             raise
         found.omit(f"{error}, and is left out")

@@ -20,7 +20,7 @@ from tasks.store.files import Store, digest
 from tasks.store.history import History, latest_snapshot, write_history
 from tasks.store.versions import new_id
 
-_ahead: list[tuple[float, Reading]] = []
+_ahead: list[tuple[Config, tuple[float, Reading]]] = []
 
 
 def ingest(config: Config, as_of: str | None = None, start: str | None = None, every: int = 1) -> Inputs:
@@ -59,12 +59,15 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
 def read_ahead(config: Config) -> None:
     """Reads now, and writes nothing. The next `ingest` takes that over, or else meets the same fault itself."""
     with suppress(Exception):
-        _ahead[:] = [_taken(config)]
+        _ahead[:] = [(config, _taken(config))]
 
 
 def _taken(config: Config) -> tuple[float, Reading]:
-    early = _ahead.pop() if _ahead else None
-    return early if early and early[1].config == config else (time.time(), read_inputs(config, thorough=False))
+    """A server of our own is named in the config only once it is up."""
+    if _ahead and _ahead[0][0].model_copy(update={"services": config.services}) == config:
+        return _ahead.pop()[1]
+    _ahead.clear()
+    return time.time(), read_inputs(config, thorough=False)
 
 
 def _stage(store: Store, work: str, found: Reading) -> str:
@@ -78,8 +81,20 @@ def _stage(store: Store, work: str, found: Reading) -> str:
         if rules.options.bounds or rules.options.constraints:
             store.write_table(f"{work}/sums-{digest(name)}.parquet", pa.Table.from_pandas(rules.sums))
     record = redact_record(found.config.record())
-    for key in ("name", "read", "store", "services", "schedule", "stale", "keep", "guard", "notify"):
-        del record[key]
+    for key in (
+        "name",
+        "read",
+        "store",
+        "services",
+        "schedule",
+        "stale",
+        "keep",
+        "guard",
+        "notify",
+        "deliver",
+        "queries",
+    ):
+        record.pop(key, None)
     del record["history"]["file"]
     entries = [one.text for one in found.rules.values()]
     own = [asdict(one) for one in found.holidays if not one.public], bool(found.holidays) and version("holidays")

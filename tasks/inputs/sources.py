@@ -1,11 +1,16 @@
 """Reads and checks all that a config points to, and writes nothing. `check` prints it; a run begins with it."""
 
+import tempfile
+from contextlib import nullcontext
+from pathlib import Path
+
 from flowrec.arguments import pin
 from flowrec.errors import InputError, some
 from flowrec.network import path_id
 from flowrec.readers.structures import read_edges, read_matrix, read_paths
 from flowrec.structure import Structure
 from flowrec.updates.topology import place_id, places_on
+from tasks.config.outputs import require_no_input
 from tasks.config.reconcilers import FlowRecOptions
 from tasks.config.rules import Rules
 from tasks.config.schema import Config
@@ -14,6 +19,7 @@ from tasks.history.stage import RESIDUALS
 from tasks.inputs.completeness import warn_of_gaps
 from tasks.inputs.history import ensure_compatible, read_history_files
 from tasks.inputs.holidays import read_holidays
+from tasks.inputs.queries import fetch
 from tasks.inputs.reading import Reading
 from tasks.inputs.rules import read_rules
 from tasks.inputs.spellings import warn_of_nodes
@@ -25,12 +31,26 @@ from tasks.store.history import History, read_latest
 
 def read_inputs(config: Config, thorough: bool = True) -> Reading:
     """Unless it is `thorough`, files that the store holds already may go unread."""
-    found, network, stored = Reading(config), config.network, None
+    found, stored = Reading(config), None
     with found.noting():
         store = Store.of(config)
         found.timeline = read_timeline(store)
         found.snapshot, stored = read_latest(store)
         stored = stored and ensure_compatible(config, stored)
+    for file in filter(None, (target.file for target in config.deliver)):
+        with found.noting():
+            require_no_input(config.file(file), config)
+    with (
+        found.noting(),
+        tempfile.TemporaryDirectory(prefix="flowrec-") if config.queries else nullcontext("") as folder,
+    ):
+        found.config = fetch(config, stored, Path(folder))
+        _read_tables(found, stored, thorough)
+    return found
+
+
+def _read_tables(found: Reading, stored: History | None, thorough: bool) -> None:
+    config, network = found.config, found.config.network
     if name := network.paths or network.matrix:
         with found.noting():
             found.given, table = (read_paths if network.paths else read_matrix)(found.source(name), config.form(name))
@@ -70,7 +90,6 @@ def read_inputs(config: Config, thorough: bool = True) -> Reading:
         found.problems.append(
             f"`selection.weights` names {some(unknown)}; the levels are {some(found.structure.tags, 20)}"
         )
-    return found
 
 
 def _validate_reconciler(found: Reading, name: str, structure: Structure, history: History) -> None:

@@ -1,9 +1,8 @@
 """Fits one batch, and afterwards drops the models that failed."""
 
 import io
-import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -19,12 +18,11 @@ from tasks.models.family import Batch, Fits, Learner, Lesson
 from tasks.models.jobs import Job
 from tasks.models.planning import Plan
 from tasks.models.registry import dependence_of, family_of
-from tasks.progress import say, warn
+from tasks.progress import metered, say, warn
 from tasks.run import Run
 from tasks.store.arrays import write_arrays
 from tasks.store.files import Store, StoreError
 
-PATIENCE = 15  # seconds between two lines of progress
 QUICK = 6  # seconds of work, about what starting workers takes
 
 
@@ -107,40 +105,24 @@ def fit_all(plan: Plan, executor: Executor) -> dict[str, str]:
         say("Base forecasts: all cached, nothing to train")
         return {}
     say(f"Base forecasts: fitting {sum(job.count * len(job.models) for job in jobs):,} series in {len(jobs):,} batches")
-    quick = sum(job.seconds for job in jobs) < QUICK
-    for _ in _outcomes(
-        plan, executor, learn, list({job.lesson: job for job in jobs if job.course}.values()), quick, errors
-    ):
-        pass
-    jobs, said = [job for job in jobs if errors.keys().isdisjoint(job.keys)], time.monotonic()
-    left = Counter(key for job in jobs for key in job.keys)
-    for done, (job, result) in enumerate(_outcomes(plan, executor, fit, jobs, quick, errors), 1):
-        left.subtract(job.keys)
-        fitted = [
-            model.name for model, key in zip(job.models, job.keys, strict=True) if not left[key] and key not in errors
-        ]
-        for name in fitted:
-            say(f"  {name} is fitted{result}")
-        if not fitted and time.monotonic() - said > PATIENCE:
-            say(f"  {done:,} of {len(jobs):,} batches")
-        elif not fitted:
+    quick, left = sum(job.seconds for job in jobs) < QUICK, Counter(key for job in jobs for key in job.keys)
+    lessons = list({job.lesson: job for job in jobs if job.course}.values())
+    for work, own, what in ((learn, lessons, "pooled models"), (fit, jobs, "batches")):
+        if not (own := [job for job in own if errors.keys().isdisjoint(job.keys)]):
             continue
-        said = time.monotonic()
+        for number, result in metered(executor.spread([_call(plan, work, job) for job in own], quick), what, len(own)):
+            job = own[number]
+            if isinstance(result, StoreError):
+                raise result
+            if isinstance(result, BaseException):
+                errors |= dict.fromkeys(job.keys, reason(result))
+            left.subtract(job.keys if work is fit else ())
+            for model, key in zip(job.models, job.keys, strict=True):
+                if not left[key] and key not in errors:
+                    say(f"  {model.name} is fitted{result}")
     return errors
 
 
-def _outcomes(
-    plan: Plan, executor: Executor, work: Callable[..., str], jobs: list[Job], quick: bool, errors: dict[str, str]
-) -> Iterator[tuple[Job, object]]:
-    """Adds each failure to `errors`."""
-    labels = (" and ".join(model.name for model in job.models) for job in jobs)
-    calls = [
-        Call(work, (plan.run, job), f"{work.__name__} {label}", family_of(job.models[0]).gpu)
-        for job, label in zip(jobs, labels, strict=True)
-    ]
-    for number, result in executor.spread(calls, quick) if calls else ():
-        if isinstance(result, StoreError):
-            raise result
-        if isinstance(result, BaseException):
-            errors |= dict.fromkeys(jobs[number].keys, reason(result))
-        yield jobs[number], result
+def _call(plan: Plan, work: Callable[..., str], job: Job) -> Call:
+    names = " and ".join(model.name for model in job.models)
+    return Call(work, (plan.run, job), f"{work.__name__} {names}", family_of(job.models[0]).gpu)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Collection
+from contextlib import ExitStack
 from functools import cache
 from typing import Any
 
@@ -52,8 +53,9 @@ class Statistical(Family):
         return model.arguments.get("max_history")
 
     def fit(self, model: Spec, batch: Batch) -> list[Fit]:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with warnings.catch_warnings(), np.errstate(all="ignore"), ExitStack() as after:
             warnings.simplefilter("ignore")
+            after.callback(np.random.set_state, np.random.get_state())  # it may be a notebook's
             return [_fit_one(model, y, [one[k] for one in batch.known.values()]) for k, y in enumerate(batch.series)]
 
 

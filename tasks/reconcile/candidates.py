@@ -19,7 +19,7 @@ from tasks.execution import Call, Executor, reason
 from tasks.history.stage import Stage, read_stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
-from tasks.progress import counted, say
+from tasks.progress import counted, metered, say
 from tasks.reconcile import baselines
 from tasks.reconcile.measure import Cost, measure
 from tasks.reconcile.routing import route
@@ -61,7 +61,7 @@ def reconcile_all(plan: Plan, executor: Executor) -> list[Failure]:
     say(f"Reconciling {models} × {reconcilers}, for the forecast and {counted(len(run.windows), 'backtest window')}")
     label = run.inputs.calendar.text
     calls = [Call(reconcile_cutoff, (plan, one), f"reconcile {label(one)}") for one in (run.cutoff, *run.windows)]
-    for _, result in executor.spread(calls, quick=True):
+    for _, result in metered(executor.spread(calls, quick=True), "cutoffs", len(calls)):
         if isinstance(result, BaseException):
             raise result
         failed += result

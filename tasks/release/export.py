@@ -1,7 +1,5 @@
 """A published version as a long frame."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
@@ -37,25 +35,49 @@ def find_version(config: Config, as_of: str | None = None) -> Version:
     return version
 
 
+def numbered(store: Store, number: int, versions: list[Version] | None = None) -> Version:
+    versions = all_versions(store) if versions is None else versions
+    if not (version := next((one for one in versions if one.number == number), None)):
+        raise InputError(f"there is no version {number}; `flowrec versions` lists the {len(versions):,} that there are")
+    if not version.kept(store):
+        raise InputError(f"version {number} was pruned; `flowrec versions` shows those that are kept")
+    return version
+
+
 def export(
-    config: Config, as_of: str | None = None, everything: bool = False, why: bool = False, freq: str | None = None
+    config: Config,
+    as_of: str | None = None,
+    everything: bool = False,
+    why: bool = False,
+    freq: str | None = None,
+    number: int | None = None,
 ) -> pd.DataFrame:
-    return despite_pruning(Store.of(config), partial(_export, config, as_of, everything, why, freq))
+    if as_of is not None and number is not None:
+        raise InputError("give an as-of or a version, not both")
+    store = Store.of(config)
+
+    def read() -> pd.DataFrame:
+        version = find_version(config, as_of) if number is None else numbered(store, number)
+        frame = export_version(store, version, everything, why, freq)
+        if version.manifest(store)["intervals"] == "stale":
+            warn("the intervals are stale: they moved with an update, and the next run samples them anew")
+        return frame
+
+    return despite_pruning(store, read)
 
 
-def _export(config: Config, as_of: str | None, everything: bool, why: bool, freq: str | None) -> pd.DataFrame:
-    store, version = Store.of(config), find_version(config, as_of)
+def export_version(
+    store: Store, version: Version, everything: bool = False, why: bool = False, freq: str | None = None
+) -> pd.DataFrame:
     manifest, published = version.manifest(store), read_forecasts(store, version.file("forecast.parquet"))
     chosen = manifest["model"], manifest["reconciler"]
-    if manifest["intervals"] == "stale":
-        warn("the intervals are stale: they moved with an update, and the next run samples them anew")
     if freq and not Calendar(freq).counts_like(published.calendar):
         if everything or why:
             raise InputError("--all and --why are for the finest frequency; leave out --freq")
         published = at_frequency(store, version, published, freq)
         if not published.tables["forecast"].size:
             warn(f"no period of {freq} ends within the horizon, so there is no row to export")
-    own = _frame(published, *chosen, {name: table for name, table in published.tables.items() if name != "base"})
+    own = as_frame(published, *chosen)
     if why:
         weights = {f"weight:{name}": one for name, one in member_weights(version.run_manifest(store)).items()}
         own = own.assign(
@@ -70,6 +92,10 @@ def _export(config: Config, as_of: str | None, everything: bool, why: bool, freq
         pair = score["model"], score["reconciler"]
         frames.append(own if pair == chosen else _frame(every, *pair, {"forecast": every.tables[str(number)]}))
     return pd.concat(frames, ignore_index=True)[list(own)]
+
+
+def as_frame(forecasts: Forecasts, model: str, reconciler: str) -> pd.DataFrame:
+    return _frame(forecasts, model, reconciler, {name: one for name, one in forecasts.tables.items() if name != "base"})
 
 
 def _frame(forecasts: Forecasts, model: str, reconciler: str, tables: dict[str, Floats]) -> pd.DataFrame:

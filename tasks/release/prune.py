@@ -1,14 +1,17 @@
 """Bounds the store's growth, and removes nothing that a kept version or a running command needs."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
+from flowrec.errors import InputError
 from tasks.config.schema import Config
 from tasks.progress import counted
 from tasks.store.files import Store, StoreError
 from tasks.store.history import snapshot_file, snapshots
-from tasks.store.versions import ROLL, Version, all_versions, current
+from tasks.store.versions import ROLL, Version, all_versions, current, new_id
 
+NOTICE = "pruning.json"
 GRACE = 86_400  # seconds after which what no version claims counts as left by a killed command
 
 
@@ -26,14 +29,43 @@ class Pruned:
 
 def prune(config: Config, keep: int | None = None, dry_run: bool = False) -> Pruned:
     """Keeps the forecast that stands for each of the last `keep` as-ofs, and any that MLflow still lacks."""
-    store, old = Store.of(config), time.time() - GRACE
+    store, notice = Store.of(config), f"work/{new_id()}"
     # Listed first: whatever is written from here on is out of reach.
     files = {name: info for top in ("data", "cache", "history", "received", "outbox", "versions", "work")
              for name, info in store.details(top, deep=True).items()}  # fmt: skip
+    doomed, kept = _unneeded(store, files, keep or config.keep)
+    if not dry_run and (ids := sorted({name.split("/")[1] for name in doomed if name.startswith("data/")})):
+        # A rollback says what it needs and then looks for this notice, so one of the two sees the other.
+        with suppress(StoreError):  # on a full disk no rollback can write either
+            store.write_json(f"{notice}/{NOTICE}", {"versions": ids})
+        doomed, kept = _unneeded(store, {name: files[name] for name in doomed}, keep or config.keep)
+    for name in () if dry_run else doomed:
+        store.remove(name)
+    if not dry_run:
+        store.sweep({name.rpartition("/")[0] for name in doomed})
+        store.discard(notice) if ids else None
+    gone = sum(name.endswith("/manifest.json") for name in doomed)
+    return Pruned(gone, kept, len(doomed), sum(files[name][0] for name in doomed) / 2**20)
+
+
+def claim(store: Store, work: str, version: Version) -> None:
+    """Keeps `prune` off an earlier version and its run for as long as the folder `work` lasts."""
+    ids = {version.id, version.origin}
+    store.write_json(f"{work}/needs.json", {"snapshot": version.snapshot, "versions": sorted(ids)})
+    notices = (_read(store, f"{folder}/{NOTICE}") for folder in _busy(store, time.time() - GRACE))
+    if any(one and ids & set(one["versions"]) for one in notices) or not all(
+        store.exists(f"data/{one}/manifest.json") for one in ids
+    ):
+        raise InputError(f"version {version.number} was pruned, or is being pruned")
+
+
+def _unneeded(store: Store, files: dict[str, tuple[int, float]], keep: int) -> tuple[list[str], int]:
+    """Of these files; and how many versions are kept."""
+    old = time.time() - GRACE
     numbers, busy = snapshots(store), _busy(store, old)
     needs = [need for folder in busy if (need := _read(store, f"{folder}/needs.json"))]
     versions = all_versions(store)
-    kept = _kept(store, versions, keep or config.keep)
+    kept = _kept(store, versions, keep, {name for need in needs for name in need.get("versions", ())})
     needs += [_needs(store, version) for version in kept if version.kind != "update"]
 
     wanted = {need["snapshot"] for need in needs} | set(numbers[-1:])
@@ -57,19 +89,14 @@ def prune(config: Config, keep: int | None = None, dry_run: bool = False) -> Pru
 
     # A version stops being offered with its manifest, so those go first.
     doomed = sorted((name for name in files if unneeded(name, files[name][1])), key=lambda n: not n.endswith(".json"))
-    for name in () if dry_run else doomed:
-        store.remove(name)
-    if not dry_run:
-        store.sweep({name.rpartition("/")[0] for name in doomed})
-    gone = sum(name.endswith("/manifest.json") for name in doomed)
-    return Pruned(gone, len(kept), len(doomed), sum(files[name][0] for name in doomed) / 2**20)
+    return doomed, len(kept)
 
 
-def _kept(store: Store, versions: list[Version], keep: int) -> list[Version]:
+def _kept(store: Store, versions: list[Version], keep: int, claimed: set[str]) -> list[Version]:
     whole = [version for version in versions if version.kept(store)]
     cutoffs = sorted({version.cutoff for version in whole if version.withdrawn_to is None})[-keep:]
-    unlogged = {name.removeprefix("outbox/") for name in store.list("outbox")}
-    kept = [one for one in whole if one.id in unlogged or (one.cutoff in cutoffs and one == current(whole, one.cutoff))]
+    wanted = {name.removeprefix("outbox/") for name in store.list("outbox")} | claimed
+    kept = [one for one in whole if one.id in wanted or (one.cutoff in cutoffs and one == current(whole, one.cutoff))]
     origins = {version.origin for version in kept}
     return [version for version in whole if version in kept or version.id in origins]
 

@@ -39,7 +39,7 @@ def resume(store: Store, config: Config, version: Version, name: str = STATE) ->
 
 def reaches_history(store: Store, version: Version, records: list[Record]) -> bool:
     """Whether any of these events is dated before the forecast, or closes what has just carried nothing."""
-    structural = [record for record in records if record["type"] != "forecast"]
+    structural = [record for record in records if record["type"] not in ("forecast", "revoke")]
     if any(start_of(record) <= version.cutoff for record in structural):
         return True
     places = [place_id(place_of(record)) for record in structural if record["type"].startswith("remove")]
@@ -63,10 +63,11 @@ def reroute(
     if "routed" not in manifest["updates"] and manifest["events"]:
         return None
     live = resume(store, config, run, UNROUTED if manifest["updates"].get("routed") else STATE)
-    routing, history = live.routing, read_history(store, manifest["inputs"]["snapshot"])
+    routing = live.routing
     origin, horizon = routing.topology.origin, routing.sheet.horizon
     if not isinstance(origin, Network):
-        return apply_changes(live, run.cutoff, timeline.changes(run.cutoff, horizon), Evidence()).live
+        return _settled(live, run.cutoff, timeline, Evidence())
+    history = read_history(store, manifest["inputs"]["snapshot"])
     config = config.model_copy(update={"horizon": horizon})
     then = Timeline(ledger([one for one in versions if one.number < run.number], history.last)).known_at(run.cutoff)
     before, now = (
@@ -83,7 +84,12 @@ def reroute(
         routing.shift(
             routing.topology.rows(slot), demand - routing.sheet.base[slot], demand - routing.sheet.values[slot]
         )
-    live = apply_changes(live, run.cutoff, timeline.changes(run.cutoff, horizon), now.evidence).live
-    live.solve(list(range(horizon)))
-    routing.sheet.begin()
+    return _settled(live, run.cutoff, timeline, now.evidence)
+
+
+def _settled(live: LiveState, cutoff: int, timeline: Timeline, evidence: Evidence) -> LiveState:
+    sheet = live.routing.sheet
+    live = apply_changes(live, cutoff, timeline.changes(cutoff, sheet.horizon), evidence).live
+    live.solve(list(range(sheet.horizon)))
+    sheet.begin()
     return live

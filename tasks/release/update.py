@@ -1,7 +1,7 @@
 """Applies delivered events to the published forecast, each exactly once, and publishes the result."""
 
 import time
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,9 +13,9 @@ from tasks.config.schema import Config
 from tasks.events import inbox
 from tasks.events.applying import Application, Receipt
 from tasks.events.arrival import arrivals
-from tasks.events.inbox import Delivery
+from tasks.events.inbox import Delivery, Events
 from tasks.events.ledger import ledger
-from tasks.events.timeline import Timeline
+from tasks.events.timeline import Timeline, revoked
 from tasks.reconcile.limits import limits_on
 from tasks.release.carrying import carried_intervals
 from tasks.release.resuming import reaches_history, reroute, resume
@@ -26,10 +26,10 @@ from tasks.store.history import stored_end
 from tasks.store.versions import Version, all_versions, commit, current, despite_pruning, new_id
 
 
-def update(config: Config, file: str | None = None) -> Receipt:
-    """From a file, or else from the inbox, which is cleared only after the version is published."""
+def update(config: Config, events: Events | None = None) -> Receipt:
+    """Those that are given, or else from the inbox, which is cleared only after the version is published."""
     store = Store.of(config)
-    deliveries, unfinished = (inbox.from_file(file), False) if file else inbox.waiting(store, config)
+    deliveries, unfinished = (inbox.given(events), False) if events is not None else inbox.waiting(store, config)
     receipt = None if deliveries else Receipt()
     while receipt is None:  # again, if another version was published meanwhile
         receipt = despite_pruning(store, partial(_attempt, store, config, deliveries, unfinished))
@@ -37,7 +37,18 @@ def update(config: Config, file: str | None = None) -> Receipt:
     return receipt
 
 
-def _attempt(store: Store, config: Config, deliveries: list[Delivery], unfinished: bool) -> Receipt | None:
+@dataclass(frozen=True)
+class Trial:
+    """Events applied to the standing version, in memory."""
+
+    versions: list[Version]
+    parent: Version
+    start: Forecasts  # as its run left it
+    applied: Application
+    deliveries: list[Delivery]  # those that no version has dealt with
+
+
+def try_out(store: Store, config: Config, deliveries: list[Delivery], unfinished: bool = False) -> Trial:
     versions = all_versions(store)
     if not (parent := current(versions)):
         raise InputError(f"nothing is published in {store} yet, so there is no forecast to update; use `flowrec run`")
@@ -46,12 +57,22 @@ def _attempt(store: Store, config: Config, deliveries: list[Delivery], unfinishe
     start, end = read_forecasts(store, parent.run_file("forecast.parquet")), stored_end(store)
     records, live = ledger(versions, end), resume(store, config, parent)
     timeline = Timeline(records)
-    if parent.kind != "update" and any(record["filed"] > parent.cutoff for record in records):
-        live = reroute(store, config, versions, parent, timeline) or live  # its run did not see them all
-    applied = Application(live, timeline, parent.cutoff, end, {record["id"]: record for record in records})
-    receipt = applied.apply(arrivals(config, deliveries, start.calendar), patient=unfinished)
+    anew, source = partial(reroute, store, config, versions, parent), parent
+    while source.restores:
+        source = versions[source.restores - 1]
+    # A rollback has revoked all that came after the version which it brought back.
+    filed = ledger(versions[: source.number], end) if parent.restores else records
+    if source.kind != "update" and any(record["filed"] > parent.cutoff for record in filed):
+        live = anew(timeline) or live  # its run did not see them all
+    applied = Application(live, timeline, parent.cutoff, end, {record["id"]: record for record in records}, anew)
+    applied.apply(arrivals(config, deliveries, start.calendar), patient=unfinished)
+    return Trial(versions, parent, start, applied, deliveries)
 
-    keys, name = [one.key for one in deliveries if one.key and one.key not in receipt.held_files], new_id()
+
+def _attempt(store: Store, config: Config, deliveries: list[Delivery], unfinished: bool) -> Receipt | None:
+    trial = try_out(store, config, deliveries, unfinished)
+    parent, applied, receipt = trial.parent, trial.applied, trial.applied.receipt
+    keys, name = [one.key for one in trial.deliveries if one.key and one.key not in receipt.held_files], new_id()
     if receipt.rejected or applied.events:
         store.claim()
     # Rivals that publish nothing share one record. Otherwise each has its own, and the loser takes that back.
@@ -63,29 +84,26 @@ def _attempt(store: Store, config: Config, deliveries: list[Delivery], unfinishe
     if not applied.events:
         return receipt
     draft = replace(parent, id=name, kind="update", parent=parent.number, events=applied.events, deliveries=keys)
-    draft = replace(draft, history_end=None)
+    draft = replace(draft, history_end=None, restores=None)
     try:
-        notes = _catch_up(store, config, versions, parent, applied)
-        _write(store, draft, parent, start, applied, notes)
+        _write(store, draft, trial, *outcome(store, trial))
     except Exception:
         store.discard(draft.file(""))
         store.discard(aside)
         raise
-    receipt.version = commit(store, draft, versions)
+    receipt.version = commit(store, draft, trial.versions)
     if receipt.version is None:
         store.discard(draft.file(""))
         store.discard(aside)
     return receipt if receipt.version else None
 
 
-def _catch_up(
-    store: Store, config: Config, versions: list[Version], parent: Version, applied: Application
-) -> list[str]:
+def _catch_up(store: Store, parent: Version, applied: Application) -> list[str]:
     """The models may have learnt part of a late event, which the local rule would then count twice."""
     if not reaches_history(store, parent, [event | {"cutoff": parent.cutoff} for event in applied.events]):
         return []
     try:
-        live = reroute(store, config, versions, parent, applied.timeline)
+        live = applied.reroute(applied.timeline)
     except (InputError, SolverError):
         live = None
     if live is None:
@@ -94,18 +112,21 @@ def _catch_up(
     return ["the history may show these events already, so the forecast was routed anew from the restated history"]
 
 
-def _write(
-    store: Store, draft: Version, parent: Version, start: Forecasts, applied: Application, warnings: list[str]
-) -> None:
+def outcome(store: Store, trial: Trial) -> tuple[Forecasts, list[str]]:
+    """The forecast that the trial would publish, and what to warn of."""
+    parent, start, applied = trial.parent, trial.start, trial.applied
+    warnings, undone = _catch_up(store, parent, applied), revoked(applied.events)
     live, earlier = applied.live, parent.manifest(store)
-    overrides = (one for one in applied.events if one["type"] == "forecast" and not one.get("superseded"))
+    overrides = (
+        one
+        for one in applied.events
+        if one["type"] == "forecast" and not one.get("superseded") and one["id"] not in undone
+    )
     latest = {(one["series"], one["ds"]): one for one in overrides}
     asked = {one["id"]: (*cell, one["value"]) for cell, one in latest.items()}
     warnings = [*warnings, *unheeded(live, parent.cutoff, asked)]
     tables = {"forecast": live.values, "base": live.base} | carried_intervals(start, live)
     now = replace(start, ids=live.structure.ids, levels=live.structure.levels, tables=tables)
-    write_forecasts(store, draft.file("forecast.parquet"), now)
-    write_state(store, draft, live, earlier["updates"]["loss"])
     if store.exists(parent.run_file(LIMITS)):
         given = read_forecasts(store, parent.run_file(LIMITS))
         rows = given.rows(now.ids)
@@ -118,9 +139,19 @@ def _write(
         )
         limits = limits_on(live, earlier["updates"]["limits"], lower, upper, sharing)
         warnings = [*warnings, *beyond_limits(earlier["reconciler"], limits, live.values)]
+    return now, warnings
+
+
+def _write(store: Store, draft: Version, trial: Trial, now: Forecasts, warnings: list[str]) -> None:
+    applied, earlier = trial.applied, trial.parent.manifest(store)
+    live, undone = applied.live, revoked(list(applied.known.values()))
+    write_forecasts(store, draft.file("forecast.parquet"), now)
+    write_state(store, draft, live, earlier["updates"]["loss"])
     record = {key: earlier[key] for key in ("model", "reconciler", "updates")} | {
         "created": time.time(),
-        "events": [*earlier["events"], *(event["id"] for event in applied.events)],
+        "events": [
+            one for one in (*earlier["events"], *(event["id"] for event in applied.events)) if one not in undone
+        ],
         "actions": [{"events": ids, **asdict(replace(result, stranded={}))} for ids, result in applied.updates],
         "rejected": len(applied.receipt.rejected),
         "warnings": warnings,

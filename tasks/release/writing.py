@@ -27,7 +27,7 @@ from tasks.release.periods import write_periods
 from tasks.scoring import intervals
 from tasks.scoring.backtest import Evaluation
 from tasks.scoring.frequencies import score_frequencies
-from tasks.store.forecasts import EFFECTS, LIMITS, PAST, UNROUTED, Forecasts, write_forecasts, write_state
+from tasks.store.forecasts import EFFECTS, HOLIDAYS, LIMITS, PAST, UNROUTED, Forecasts, write_forecasts, write_state
 from tasks.store.versions import Version
 
 MOST_PRICES = 1_000  # that a manifest keeps
@@ -69,6 +69,8 @@ def write_run(
     write(
         EFFECTS, {key: np.broadcast_to(one, base.values.shape) + 0.0 for key, one in effects.items()}, stage.structure
     )
+    if config.holidays:
+        run.store.write_json(draft.file(HOLIDAYS), [[one.day, one.name] for one in run.inputs.holidays()])
     overrides = {one.id: (one.series, one.period, one.value) for one in stage.changes if isinstance(one, Override)}
     warnings = [*alarms, *unheeded(live, run.cutoff, overrides)]
     warnings += stage.shared(run.inputs.rules(name))[1] if config.temporal else []

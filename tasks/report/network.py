@@ -22,7 +22,7 @@ def draw(network: Network, values: Floats, full: Mask, closed: Collection[tuple[
     nodes = {node: k for k, node in enumerate(network.nodes)}
     edges = sorted(rows, key=lambda edge: (not (full[rows[edge]] or edge in closed), -flow[rows[edge]]))[:MOST_EDGES]
     graph = nx.DiGraph(edges)
-    places = _layout(graph)
+    places = layout(graph)
     most = max(flow[rows[edge]] for edge in edges) or 1.0
     with drawing(7.5 if len(graph) > 15 else 4, svg) as figure:
         axes = figure.add_axes((0.06, 0.02, 0.84, 0.96))
@@ -51,7 +51,7 @@ def draw(network: Network, values: Floats, full: Mask, closed: Collection[tuple[
     return svg[0], len(edges)
 
 
-def _layout(graph: nx.DiGraph) -> dict[str, Any]:
+def layout(graph: nx.DiGraph) -> dict[str, Any]:
     """Left to right in layers where flow has one direction, and otherwise by distance."""
     if not nx.is_directed_acyclic_graph(graph):
         plain = graph.to_undirected()

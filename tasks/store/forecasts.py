@@ -1,6 +1,7 @@
 """A version's forecasts, and the state that the next update goes on from."""
 
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from tasks.store.versions import Version
 
 STATE = "state.parquet"
 EFFECTS = "effects.parquet"  # how much of each base forecast is due to holidays and to regressors
+HOLIDAYS = "holidays.json"  # each one's day since 1970, and its name
 PAST = "past.parquet"  # residuals and history, for a published baseline that needs them
 LIMITS = "limits.parquet"  # the bounds that a pinned reconciler is free to break
 UNROUTED = "unrouted.parquet"  # a run's state before the events, if it applied any
@@ -34,9 +36,13 @@ class Forecasts:
 
     def rows(self, ids: list[str]) -> Any:
         """The row of each id, or -1."""
-        return pd.Index(self.ids).get_indexer(ids)
+        return self._index.get_indexer(ids)
 
-    @property
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.ids)
+
+    @cached_property
     def tags(self) -> dict[str, Any]:
         codes, names = pd.factorize(np.array(self.levels, dtype=object))
         return {name: np.flatnonzero(codes == code) for code, name in enumerate(names)}

@@ -37,7 +37,12 @@ class Version:
     number: int = 0
     snapshot: int = 0  # the history that its run read
     read_at: float = 0.0  # when its run began to read the config's files
-    withdrawn_to: int | None = None  # not stored: the `history_end` of a later version that withdrew this one
+    restores: int | None = None  # the version that a rollback brought back, which withdraws those of later as-ofs
+    withdrawn_to: int | None = None  # not stored: the last as-of that a later version left standing
+
+    @property
+    def label(self) -> str:
+        return "rollback" if self.restores else self.kind
 
     def file(self, name: str) -> str:
         return f"data/{self.id}/{name}"
@@ -104,8 +109,9 @@ def withdrawing(versions: list[Version], end: int | None) -> list[Version]:
     for k, version in reversed(list(enumerate(versions))):
         if end is not None and version.cutoff > end:
             versions[k] = replace(version, withdrawn_to=end)
-        if version.history_end is not None and (end is None or version.history_end < end):
-            end = version.history_end
+        last = version.cutoff if version.restores else version.history_end
+        if last is not None and (end is None or last < end):
+            end = last
     return versions
 
 

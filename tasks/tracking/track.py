@@ -93,13 +93,13 @@ class Log:
             return
         for run in earlier:
             self.client.delete_run(run.info.run_id)
-        tags = {"version_id": version.id, "version": version.number, "kind": version.kind, "as_of": version.as_of}
+        tags = {"version_id": version.id, "version": version.number, "kind": version.label, "as_of": version.as_of}
         chosen = f"{manifest['model']} × {manifest['reconciler']}"
         own = {"published": chosen, "degraded": str(version.degraded).lower(), "intervals": manifest["intervals"]}
         own |= {"parent_version": version.parent, "warnings": "\n".join(manifest.get("warnings", ())) or None}
         own |= {"failures": "\n".join(manifest.get("failures", ())) or None}
         started = manifest["created"] - manifest.get("seconds", 0)
-        parent = self.start(f"{version.kind} {version.as_of}", tags | own, _parameters(version, manifest), started)
+        parent = self.start(f"{version.label} {version.as_of}", tags | own, _parameters(version, manifest), started)
         stranded = sum(sum(amounts) for amounts in manifest["stranded"].values())
         if version.kind == "update":
             self.points(parent, [("stranded", stranded, 0), *_update_points(version, manifest)])

@@ -14,7 +14,7 @@ import yaml
 
 from flowrec import InputError
 from flows.cron import validate_crons
-from tasks.config.schema import Schedule
+from tasks.config.sections import Schedule
 from tests.processes import flowrec
 from tests.projects import close
 

@@ -4,6 +4,7 @@ import argparse
 import inspect
 
 import flowrec
+import flows
 from flows.cli import parser
 from tasks.config.fields import Section
 
@@ -19,10 +20,12 @@ def _arguments(function):
 def library():
     """Each callable's arguments as name, kind and default; None for any other attribute."""
     found = {}
-    for name in flowrec.__all__:
-        thing = getattr(flowrec, name)
+    public = {name: getattr(flowrec, name) for name in flowrec.__all__}
+    for name, thing in (public | {f"flows.{name}": getattr(flows, name) for name in flows.__all__}).items():
         found[name] = _arguments(thing)
-        own = [kind for kind in getattr(thing, "__mro__", ()) if kind.__module__.startswith("flowrec")]
+        own = [
+            kind for kind in getattr(thing, "__mro__", ()) if kind.__module__.startswith(("flowrec", "flows", "tasks"))
+        ]
         for key in (key for kind in own for key in vars(kind) if not key.startswith("_")):
             member = getattr(thing, key)
             found[f"{name}.{key}"] = _arguments(member) if callable(member) else None

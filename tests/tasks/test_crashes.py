@@ -9,14 +9,16 @@ import random
 import shutil
 import uuid
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from flowrec.errors import FlowRecError
+from flowrec.errors import FlowRecError, InputError
 from tasks.events.ledger import ledger
 from tasks.release.prune import prune
+from tasks.release.rollback import rollback
 from tasks.store import files
 from tasks.store.files import Store
 from tasks.store.versions import all_versions
@@ -30,12 +32,21 @@ def backfill(project):
             raise result
 
 
+def roll_back(number, project):
+    try:
+        rollback(project.config, number)
+    except InputError as error:
+        assert "pruned" in str(error)
+
+
 COMMANDS = {
     "run": Project.run,
     "update": Project.update,
     "backfill": backfill,
     "prune": lambda one: prune(one.config, 1),
 }
+# To the run before the closure, and to that of an earlier day, which `prune` would remove.
+ROLLBACKS = {f"rollback to {number}": partial(roll_back, number) for number in (2, 1)}
 BAD = {"id": "bad", "type": "remove_node", "node": "nowhere"}
 
 
@@ -57,6 +68,7 @@ def starts(tmp_path_factory):
         one.write("history.csv", pd.concat([flat(), days(direct=0, round=12, on=0)]))
         one.deliver(restore("A", "B", effective="2024-02-13"), BAD, name="a.jsonl")
         one.deliver(override("lone", 70, "more", "2024-02-14"), name="b [1].jsonl")
+    project.deliver(override("side", 9, "slip"), {"id": "undo", "type": "revoke", "event": "slip"}, name="c.jsonl")
     return {"current": project.folder, "format 1": folder / "steady"}
 
 
@@ -78,7 +90,7 @@ def standing(project):
 
 
 def events(project):
-    applied = [event["id"] for event in ledger(all_versions(project.store))]
+    applied = [event["id"].partition(" by version ")[0] for event in ledger(all_versions(project.store))]
     assert len(set(applied)) == len(applied)
     return sorted(applied)
 
@@ -119,7 +131,7 @@ def disturbed(project, command, point, fault):
         for name in ("_put", "remove", "move"):
             patch.setattr(Store, name, wrapped(name))
         try:
-            COMMANDS[command](project)
+            (COMMANDS | ROLLBACKS)[command](project)
         except FlowRecError as error:
             assert fault == "a full disk" and "is full" in str(error), error
     return next(counter)
@@ -152,7 +164,7 @@ def survives(start, command, fault, every, tmp_path, system=None):
         assert standing(project) in (before, right[0]), point
         waiting = b"".join(map(project.store.read, project.store.list("inbox"))).decode()
         assert all(name in events(project) or f'"{name}"' in waiting for name in known), point
-        COMMANDS[command](project)
+        (COMMANDS | ROLLBACKS)[command](project)
         assert result(project, command) == right, point
     return len(tried)
 
@@ -160,6 +172,7 @@ def survives(start, command, fault, every, tmp_path, system=None):
 EVERY = [False, pytest.param(True, marks=pytest.mark.slow)]
 FAULTS = ["a kill", "a torn write", "a full disk"]
 CASES = [*(("current", command) for command in COMMANDS), ("format 1", "run"), ("format 1", "update")]
+CASES += [("current", command) for command in ROLLBACKS]
 
 
 @pytest.fixture(autouse=True)
@@ -195,7 +208,7 @@ def interleaves(start, first, second, every, tmp_path, system=None):
         count = [disturbed(calm, command, -1, None) for command in order][0]
         serial.append((result(calm, *order), count))
     for point in (tried := points(serial[0][1], every, first + second)):
-        disturbed(project := copy_of(start, tmp_path, system), first, point, COMMANDS[second])
+        disturbed(project := copy_of(start, tmp_path, system), first, point, (COMMANDS | ROLLBACKS)[second])
         assert result(project, first, second) in (serial[0][0], serial[1][0]), point
         if "update" not in (first, second):  # and what the next update needs is there
             assert project.update().version, point
@@ -207,6 +220,15 @@ def interleaves(start, first, second, every, tmp_path, system=None):
 @pytest.mark.parametrize("first", COMMANDS)
 def test_one_command_within_another(first, second, every, starts, tmp_path, record_property):
     record_property("faults", interleaves(starts["current"], first, second, every, tmp_path))
+
+
+@pytest.mark.parametrize("every", EVERY)
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("back", "other"), [*(("rollback to 2", one) for one in ("run", "update")), ("rollback to 1", "prune")]
+)
+def test_a_rollback_and_another_command(back, other, order, every, starts, tmp_path, record_property):
+    record_property("faults", interleaves(starts["current"], *(back, other)[::order], every, tmp_path))
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 A life is 40 steps. `FLOWREC_LIVES` sets their number, and `FLOWREC_SEED` picks others.
 """
 
+import copy
 import os
 import tempfile
 
@@ -12,7 +13,9 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
+from tasks.release.export import find_version
 from tasks.release.prune import prune
+from tasks.release.rollback import rollback
 from tests.projects import DAYS, PATHS, Project, flat, override
 
 HORIZON, FOREVER = 3, 10**6
@@ -95,6 +98,7 @@ class Nights(RuleBasedStateMachine):
     )
     def first_night(self, model, windows, reconciler):
         self.folder, self.truth, self.today = tempfile.TemporaryDirectory(), Truth(), len(DAYS) - 1
+        self.marks, self.undoable = [], None  # today's versions, each with what was then true
         self.delivered, self.blind, self.names = [], set(), {route: name for name, route in ROUTES.items()}
         self.project = Project(self.folder.name, flat(far=1, apart=4), models=[model], backtest={"windows": windows})
         self.project.write("paths.csv", pd.DataFrame({"path_id": list(ROUTES), "nodes": list(ROUTES.values())}))
@@ -107,7 +111,7 @@ class Nights(RuleBasedStateMachine):
             self.folder.cleanup()
 
     def write_days(self, count, form):
-        rows = []
+        rows, self.marks, self.undoable = [], [], None
         for self.today in range(self.today + 1, self.today + 1 + count):  # noqa: B020
             flows = self.truth.happens(self.today)
             for route in {*flows, *(route for past in self.truth.history.values() for route in past)}:
@@ -122,6 +126,7 @@ class Nights(RuleBasedStateMachine):
         event |= {"id": str(len(self.delivered))}
         self.delivered.append(event)
         assert not self.project.update(event).rejected
+        self.undoable = (event["id"], self.marks[-1][1]) if self.marks else None
 
     def switch(self, place, start, filed, dated=True):
         """Returns the event that closes the place if it is to stay open, and else restores it."""
@@ -191,8 +196,34 @@ class Nights(RuleBasedStateMachine):
         receipt = self.project.update(data.draw(st.sampled_from(self.delivered)))
         assert receipt.repeats and not receipt.version and not receipt.rejected
 
+    @precondition(lambda self: self.undoable)
+    @rule()
+    def revoke(self):
+        """The last event, which may be a revoke itself."""
+        name, before = self.undoable
+        vars(self.truth).update(copy.deepcopy(before))
+        self.file({"type": "revoke", "event": name})
+
+    @precondition(lambda self: len(self.marks) > 1)
+    @rule(data=st.data())
+    def roll_back(self, data):
+        version, before = data.draw(st.sampled_from(self.marks))
+        if version.kept(self.project.store):
+            vars(self.truth).update(copy.deepcopy(before))
+            self.undoable = None
+            rollback(self.project.config, version.number)
+
+    @rule()
+    def roll_back_a_night_and_run_it_again(self):
+        yesterday, numbers = find_version(self.project.config), self.project.export()
+        self.nights_pass(1, "zero")
+        rollback(self.project.config, yesterday.number)
+        assert self.project.export().equals(numbers)
+        self.project.run()
+
     @invariant()
     def the_forecast_is_the_truth(self):
+        self.marks.append((find_version(self.project.config), copy.deepcopy(vars(self.truth))))
         self.check(self.today)
 
     def check(self, as_of):

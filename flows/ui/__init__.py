@@ -1,0 +1,1 @@
+"""`flowrec ui`: a page over the store, which only reads."""
