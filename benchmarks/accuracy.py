@@ -5,6 +5,7 @@ benchmarks/results, so the reference is fitted once and several calls can share 
 """
 
 import shutil
+import time
 from pathlib import Path
 from typing import Any
 
@@ -50,14 +51,14 @@ PUBLISHED = {
 }
 
 
-def forecasts(path: Path, last: str | None = None, only_last: bool = False) -> pd.DataFrame:
-    """What each origin published, with the actuals and each series' size before it."""
+def forecasts(path: Path, last: str | None = None, count: int = 0) -> pd.DataFrame:
+    """What each origin published, or the last `count`, with the actuals and each series' size before it."""
     config = load_config(path)
     found = read_inputs(config)
     history, frames = found.history, []
     truth = build_panel(config, found.given, history, history.last, found.timeline)
     end = cutoff_of(last, history.calendar, config.form(), "last") if last else history.last
-    for origin in datasets.origins(config.name, end, config.horizon)[-only_last:]:
+    for origin in datasets.origins(config.name, end, config.horizon)[-count:]:
         as_of = history.calendar.text(origin)
         for _, result in pipeline.backfill(config, Executor(), as_of, as_of, tracking=False):
             if isinstance(result, Exception):
@@ -138,7 +139,7 @@ def crps(names: list[str], data: Path) -> None:
     for name in (name for name in names if name in PUBLISHED):
         horizon, last, theirs = PUBLISHED[name]
         whole = {"history": {"file": str(data.resolve() / name / "data.csv")}}
-        frame = forecasts(default(name, data, "crps", horizon=horizon, levels=levels, **whole), last, only_last=True)
+        frame = forecasts(default(name, data, "crps", horizon=horizon, levels=levels, **whole), last, count=1)
         columns = [*(f"lo-{one}" for one in levels[:0:-1]), "hi-0.01", *(f"hi-{one}" for one in levels[1:])]
         errors, chances = frame.actual.to_numpy()[:, None] - frame[columns].to_numpy(), np.arange(1, 100) / 100
         ours = 2 * np.maximum(chances * errors, (chances - 1) * errors).mean(axis=1).sum() / frame.actual.abs().sum()
@@ -189,8 +190,19 @@ def temporal(names: list[str], data: Path | None) -> None:
             row(["", coarser.name, f"{share:.3f}", *(f"{x:.1%}" for x in covered(frame)[:2])])
 
 
+def shortcuts(_: list[str], data: Path) -> None:
+    heading(
+        "The whole of `metro`, at its last two origins", "`shortcuts`", "RMSE", "Of the paths", "80%", "95%", "CPU time"
+    )
+    for taken in (True, False):
+        started = time.process_time()
+        frame = forecasts(default("metro", data, f"shortcuts-{taken}", shortcuts=taken, holidays="IN"), count=2)
+        errors = (f"{rmse(one):.5g}" for one in (frame, frame[frame.level == "path"]))
+        row([taken, *errors, *(f"{x:.1%}" for x in covered(frame)[:2]), f"{time.process_time() - started:.0f} s"])
+
+
 if __name__ == "__main__":
-    tables = {"points": points, "crps": crps, "switch": switch, "temporal": temporal}
+    tables = {"points": points, "crps": crps, "switch": switch, "temporal": temporal, "shortcuts": shortcuts}
     parser = options(__doc__)
     parser.add_argument("--sets", nargs="+", choices=SCORED, help="default: all that the data allows")
     parser.add_argument("--tables", nargs="+", choices=tables, help="default: all that the data allows")

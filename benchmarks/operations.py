@@ -13,8 +13,11 @@ import pandas as pd
 import psutil
 import yaml
 
-from benchmarks.harness import heading, machine, options, row
+from benchmarks.harness import duration, heading, machine, options, row, timed
 from benchmarks.parcels import write_parcels
+from tasks.config.loading import load_config
+from tasks.explore import network, series
+from tasks.explore.view import Viewer
 
 FLOWREC = [sys.executable, "-m", "flows"]
 SAMPLE = 200  # series that the plain script fits
@@ -45,8 +48,9 @@ def command(label: str, *arguments: object, against: float | None = None) -> flo
 def small(folder: Path) -> None:
     config = write_parcels(folder, 40, models=["SeasonalNaive"])
     watch(*FLOWREC, "run", config)  # compiles the kernels, which happens once for an installation
-    shutil.rmtree(folder / "store")
-    command("40 series with `SeasonalNaive`, cold", "run", config)
+    for _ in range(3):
+        shutil.rmtree(folder / "store")
+        command("40 series with `SeasonalNaive`, cold", "run", config)
 
 
 def script(folder: Path) -> None:
@@ -56,9 +60,9 @@ def script(folder: Path) -> None:
     row([f"The plain script, from {SAMPLE} series", f"{seconds:,.0f} s", memory, f"{seconds / ours:.2f}"])
 
 
-def nights(folder: Path, series: int = 100_000) -> float:
-    config = write_parcels(folder, series)
-    cold = command(f"{series:,} series, cold", "run", config)
+def nights(folder: Path) -> float:
+    config = write_parcels(folder, 100_000)
+    cold = command("100,000 series, cold", "run", config)
     shutil.copy(folder / "2026-01-01.parquet", folder / "drops")
     command("The next night", "run", config, against=cold)
     source, target = pd.read_parquet(folder / "2026-01-01.parquet").loc[0, ["depot", "hub"]]
@@ -67,7 +71,21 @@ def nights(folder: Path, series: int = 100_000) -> float:
     )
     command("`flowrec update`, closing an edge", "update", config, folder / "closure.jsonl")
     command("`flowrec export` to Parquet", "export", config, "-o", folder / "plan.parquet")
+    page(config)
     return cold
+
+
+def page(config: Path) -> None:
+    """What the server does for each question, without the browser."""
+    viewer = Viewer(load_config(config))
+    row(["`flowrec ui`: reading the store", duration(timed(viewer, budget=1e-9)[0]), "", ""])
+    names, (source, target) = viewer().now.ids, viewer().live.structure.edges[5]
+    for label, question in {
+        "a search and a lookup": lambda: (series.search(viewer(), names[-1][:12]), series.describe(viewer(), names[0])),
+        "a neighbourhood": lambda: network.picture(viewer()),
+        "the preview of a closure": lambda: network.preview(viewer(), source, target, 0),
+    }.items():
+        row([f"`flowrec ui`: {label}", duration(timed(question, budget=1e-9)[0]), "", ""])
 
 
 def workers(folder: Path) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError
 from flowrec.frequencies import Coarser
+from flowrec.network import Network
 from tasks.explore.view import View
 from tasks.history.holidays import local_days
 from tasks.release.explaining import member_weights
@@ -81,13 +82,14 @@ def _by_period(view: View, row: int, coarser: Coarser) -> dict[str, Any]:
     periods, cut = coarser.holding(steps), coarser.holding(np.array([steps[0] - 1, steps[-1] + 1]))
     flows = np.append(view.past.of([name], steps[: -len(view.periods)])[0], view.now.tables["forecast"][row])
     sums = pd.Series(flows).groupby(periods).sum(min_count=1).drop(cut, errors="ignore")
+    unknown = pd.Series(np.isnan(flows)).groupby(periods).any()[sums.index]
     over = sums.index < periods[-len(view.periods)]
     ahead: dict[str, Floats] = {"forecast": sums[~over].to_numpy()}
     times = view.times(sums.index[~over], coarser.calendar)
     if own := view.across_time(coarser.name):
         ahead = {key: table[row] for key, table in own.tables.items() if key != "so_far"}
         times = view.times(own.cutoff + 1 + np.arange(len(ahead["forecast"])), own.calendar)
-    history = {"ds": view.times(sums.index[over], coarser.calendar), "y": sums[over].to_numpy()}
+    history = {"ds": view.times(sums.index[over], coarser.calendar), "y": sums.mask(unknown)[over].to_numpy()}
     return {"history": history, "forecast": {"ds": times} | ahead}
 
 
@@ -101,6 +103,15 @@ def _relatives(view: View, row: int) -> dict[str, Any]:
     # Of two with the same bottom series, the earlier is the parent.
     above = (shared == sizes[row]) & (rows < m) & ((sizes > sizes[row]) | (rows < row))
     below = (shared == sizes) & (rows != row) & ~above
+    if (
+        isinstance(net := view.live.structure, Network) and row < m
+    ):  # an edge belongs to its two ends, whatever else holds it
+        count, kin = len(net.nodes), rows >= m
+        if row < count:
+            kin[count:m] = [net.nodes[row] in edge for edge in net.edges]
+        else:
+            kin[[net.nodes.index(end) for end in net.edges[row - count]]] = True
+        above, below = kin & (rows < row), kin & (rows > row) & (shared == sizes)
     found: dict[str, Any] = {}
     for key, flags in (("parents", above), ("parts", below)):
         groups = ((level, own[flags[own]]) for level, own in view.now.tags.items())

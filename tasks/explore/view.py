@@ -85,7 +85,8 @@ class View:
             with suppress(InputError):
                 one = Coarser.of(name, self.now.calendar, self.past.first)
                 ends = one.stretches(self.now.cutoff, len(self.periods))[0].ends
-                if ends and not any(other.calendar.counts_like(one.calendar) for other in found.values()):
+                held = one.begun(self.now.cutoff) <= self.now.cutoff - self.past.last + self.past.values.shape[1]
+                if ends and held and not any(other.calendar.counts_like(one.calendar) for other in found.values()):
                     found[name] = one
         return found
 

@@ -47,7 +47,7 @@ class Guess:
 
 
 def guess(path: Path) -> Guess:
-    table, found = read_table(path, ReadOptions(), [*TIME_NAMES[:4], *VALUE_NAMES]), Guess()
+    table, found = read_table(path, ReadOptions(), TIME_NAMES[:4]), Guess()
     if len(across := [k for k, name in enumerate(table.header) if is_date(name)]) > 2:
         _timing(found, [table.header[k] for k in across])
         _grouping(found, table, [k for k in range(across[0]) if table.header[k]], wide=True)

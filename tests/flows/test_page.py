@@ -59,7 +59,6 @@ def test_a_series_has_its_past_its_forecast_its_reasons_and_its_relatives(planne
     assert names(edge["parents"]) == {"node:A", "node:B"} and names(edge["parts"]) == {
         "path:direct",
         "path:on",
-        "edge:B->D",
     }
     weeks = ask("series", id="lone", freq="W")
     assert weeks["history"]["y"] == [49] * 6 and weeks["forecast"] == {

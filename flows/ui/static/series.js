@@ -4,7 +4,7 @@ import { draw } from "./chart.js";
 import { ask, card, choices, el, entry, figure, note, place, signed, table } from "./parts.js";
 
 const FREQUENCIES = { h: "hours", D: "days", B: "working days", W: "weeks", M: "months", Q: "quarters", Y: "years", 1: "steps" };
-const REASONS = { holidays: "holidays", regressors: "regressors", events: "changes and overrides", adjustment: "made to add up" };
+const REASONS = { holidays: "holidays", regressors: "regressors", events: "changes and overrides", adjustment: "to add up, within limits" };
 
 const spoken = (freq) => FREQUENCIES[freq.replace(/^([MQY])[SE]|-.*/g, "$1")] ?? freq;
 
