@@ -63,8 +63,9 @@ def script(folder: Path) -> None:
 def nights(folder: Path) -> float:
     config = write_parcels(folder, 100_000)
     cold = command("100,000 series, cold", "run", config)
-    shutil.copy(folder / "2026-01-01.parquet", folder / "drops")
-    command("The next night", "run", config, against=cold)
+    for day, label in (("2026-01-01", "The next night, on which the windows move"), ("2026-01-02", "The night after")):
+        shutil.copy(folder / f"{day}.parquet", folder / "drops")
+        command(label, "run", config, against=cold)
     source, target = pd.read_parquet(folder / "2026-01-01.parquet").loc[0, ["depot", "hub"]]
     (folder / "closure.jsonl").write_text(
         json.dumps({"id": "closure", "type": "remove_edge", "source": source, "target": target}) + "\n"
@@ -90,7 +91,8 @@ def page(config: Path) -> None:
 
 def workers(folder: Path) -> None:
     two, config = nights(folder), folder / "flowrec.yaml"
-    (folder / "drops/2026-01-01.parquet").unlink()
+    for path in folder.glob("drops/2026-*"):
+        path.unlink()
     config.write_text(config.read_text() + yaml.safe_dump({"store": "alone", "services": {"workers": 1}}))
     command("100,000 series, cold, with one worker", "run", config, against=two)
 
@@ -99,7 +101,7 @@ def million(folder: Path) -> None:
     command("1,000,000 series, cold", "run", write_parcels(folder, 1_000_000))
 
 
-TABLES = {one.__name__: one for one in (small, script, workers, million)}
+TABLES = {one.__name__: one for one in (small, script, nights, workers, million)}
 
 if __name__ == "__main__":
     parser = options(__doc__)

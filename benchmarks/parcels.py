@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import yaml
 
-DAYS = pd.date_range("2025-01-01", periods=366)  # the last is the next night's
+DAYS = pd.date_range("2025-01-01", periods=367)  # the last two are the next nights'
 
 
 def write_parcels(folder: Path, series: int, mean: float = 4.0, **settings: Any) -> Path:
-    """A year in `drops/`, a file a month; the day after it beside that, and a config. `mean` is a path's parcels a day.
+    """A year in `drops/`, a file a month; the two days after it beside that, and a config. `mean` is a path's parcels a day.
 
     Paths differ in size as a log-normal does. Each has its district's week and its depot's drift, and no row for a day
     with no parcel. About a twentieth of the series are nodes and edges.
@@ -42,9 +42,10 @@ def write_parcels(folder: Path, series: int, mean: float = 4.0, **settings: Any)
 
     (folder / "drops").mkdir(parents=True)
     for month in range(1, 13):
-        days = np.flatnonzero(DAYS[:-1].month == month)
+        days = np.flatnonzero(DAYS[:-2].month == month)
         pq.write_table(pa.concat_tables(map(day, days)), folder / f"drops/2025-{month:02}.parquet")
-    pq.write_table(day(len(DAYS) - 1), folder / "2026-01-01.parquet")
+    for number in (-2, -1):
+        pq.write_table(day(number), folder / f"{DAYS[number].date()}.parquet")
     config = {"network": {"columns": list(labels)}, "history": {"file": "drops/*.parquet"}, "freq": "D", "season": 7}
     config |= {"horizon": 7, "levels": [80, 95], "stale": {"after": 10**6}}
     (folder / "flowrec.yaml").write_text(yaml.safe_dump(config | settings))

@@ -61,7 +61,7 @@ if __name__ == "__main__":
                 duration(small[event]),
                 duration(seconds),
                 f"{seconds / small[event]:.1f}×",
-                f"{peer / seconds:,.0f}×",
+                f"{peer / seconds:,.0f}×" * (event != "Keep test"),  # that is no solve
             ]
         )
     row(["Peer, solving again", duration(peer_small), duration(peer), f"{peer / peer_small:.1f}×", ""])

@@ -47,7 +47,7 @@ def forecast(frame: Frame, *, as_of: Any = None, **config: Any) -> Frame:
 
 def _plain(value: Any, key: str, folder: Path, held: dict[str, Path]) -> Any:
     """As YAML would give it. A frame goes to the folder, and its name takes its place."""
-    if isinstance(value, dict):
+    if isinstance(value, dict | pd.Series):
         return {name: _plain(one, f"{key}.{name}", folder, held) for name, one in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(one, f"{key} {k + 1}", folder, held) for k, one in enumerate(value)]

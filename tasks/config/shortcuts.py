@@ -19,18 +19,21 @@ class Shortcuts:
     config: Config
     size: int  # the bottom series that the run's as-of knows
 
+    def _beyond(self, size: int) -> bool:
+        return self.config.shortcuts and self.size > size
+
     def _takes(self, key: str, beyond: int) -> bool:
-        return self.config.shortcuts and self.size > beyond and key not in self.config.model_fields_set
+        return self._beyond(beyond) and key not in self.config.model_fields_set
 
     @property
     def windows(self) -> int:
         named = "windows" in self.config.backtest.model_fields_set
-        return FEW_WINDOWS if self._takes("", VAST) and not named else self.config.backtest.windows
+        return FEW_WINDOWS if self._beyond(VAST) and not named else self.config.backtest.windows
 
     @property
     def anchored(self) -> bool:
         """Whether the windows lie on fixed dates, so that the following nights have the same."""
-        return self._takes("", LARGE) and not self.config.backtest.step
+        return self._beyond(LARGE) and not self.config.backtest.step
 
     def largest(self, model: str) -> int | None:
         """To how many series this model is fitted, if it is one that takes them one at a time."""

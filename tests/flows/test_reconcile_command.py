@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flowrec import Hierarchy, InputError, reconcile
+from flowrec import Constraint, Hierarchy, InputError, reconcile
 from flows import cli, commands
 from tests.projects import history, long
 
@@ -29,6 +29,7 @@ def files(tmp_path, monkeypatch):
     BASE.to_csv("base.csv", index=False)
     ERRORS.to_csv("errors.csv", index=False)
     ERRORS.assign(y=50, M=50 - ERRORS.M).to_csv("fitted.csv", index=False)
+    (tmp_path / "c.csv").write_text("name,unique_id,coefficient,lower,upper\ndock,r=N,2,,7\ndock,r=S,1,,\n")
     (tmp_path / "w.csv").write_text("unique_id,weight\ntotal,9\n")
     (tmp_path / "b.csv").write_text("unique_id,ds,upper\ntotal,2,3\nr=N,,4\n")
 
@@ -41,6 +42,8 @@ def files(tmp_path, monkeypatch):
         ("--weights shrink --residuals errors.csv", {"weights": "shrink", "residuals": ERRORS}),
         ("--weights variance --residuals fitted.csv", {"weights": "variance", "residuals": ERRORS}),
         ("--bounds b.csv --nonnegative", {"lower": 0, "upper": {"total": [np.inf, 3], "r=N": 4}}),
+        ("--constraints c.csv", {"constraints": [Constraint({"r=N": 2, "r=S": 1}, upper=7)]}),
+        ("--integer --nonnegative", {"integer": True, "lower": 0}),
     ],
 )
 def test_options(words, options):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import yaml
 
+from tasks.release.rollback import rollback
 from tasks.store.files import FORMAT, MARKER, Store
 from tasks.store.versions import all_versions
 from tests.projects import NEXT, Project, close, flat, override
@@ -102,3 +103,11 @@ def test_the_format_is_raised_in_one_write_before_any_other(release, monkeypatch
         project.run()
     assert {path.name for path, content in project.files().items() if before.get(path) != content} <= {MARKER}
     assert project.store.read_json(MARKER) == {"format": FORMAT} and project.export().equals(exported)
+
+
+def test_a_store_rolls_back_to_a_version_of_that_release(release):
+    project = opened(release / "steady")
+    number, exported = all_versions(project.store)[-1].number, project.export()
+    project.update(RESTORE)
+    rollback(project.config, number)
+    assert project.export().equals(exported) and project.run() and project.first_step()["path:round"] == 12
