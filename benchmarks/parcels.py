@@ -13,7 +13,7 @@ DAYS = pd.date_range("2025-01-01", periods=367)  # the last two are the next nig
 
 
 def write_parcels(folder: Path, series: int, mean: float = 4.0, **settings: Any) -> Path:
-    """A year in `drops/`, a file a month; the two days after it beside that, and a config. `mean` is a path's parcels a day.
+    """A year in `drops/`, a file a month; two more days beside that; and a config. `mean` is a path's daily parcels.
 
     Paths differ in size as a log-normal does. Each has its district's week and its depot's drift, and no row for a day
     with no parcel. About a twentieth of the series are nodes and edges.

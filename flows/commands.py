@@ -11,7 +11,6 @@ from flowrec.errors import InputError, some
 from flowrec.writing import write_frame
 from flows import services, terminal
 from flows.cron import validate_crons
-from flows.deputy import deputy
 from tasks.config.loading import load_config
 from tasks.config.outputs import require_no_input
 from tasks.execution import Patient
@@ -60,7 +59,7 @@ def check(config: str, write_history: str | None = None, cron: bool = True) -> N
 
 def run(config: str, as_of: str | None) -> int:
     settings = load_config(config)
-    with reporting(settings, "nightly"), deputy(config), services.prefect(settings):
+    with reporting(settings, "nightly"), services.prefect(settings):
         from flows.nightly import nightly
 
         version = nightly(str(Path(config).absolute()), as_of)

@@ -111,7 +111,8 @@ def _meanwhile(config: Config) -> None:
     """Uses the server's start-up time for what the flow will need."""
     say("Reading the inputs meanwhile")
     import_module("tasks.inputs.ingest").read_ahead(config)
-    import_module("flows.nightly")
+    for module in ("flows.nightly", "mlflow"):
+        import_module(module)
 
 
 def _healthy(server: subprocess.Popen[bytes], address: str) -> bool:

@@ -7,7 +7,6 @@ import shlex
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -51,28 +50,16 @@ def how_to_open(config: Config) -> str:
     return uri if uri.startswith("http") else f"mlflow ui --backend-store-uri {shlex.quote(uri)}"
 
 
-def _load() -> None:
-    for key, value in SETTINGS.items():
-        os.environ.setdefault(key, value)
-    import_module("mlflow")
-    for name in ("mlflow", "alembic"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-
-
-def prepare(config: Config) -> None:
-    """Does what it can of `connect` without touching MLflow's database or the store."""
-    _load()
-    if path := database(config):
-        import_module("mlflow.store.tracking.sqlalchemy_store") if path.exists() else sqlite.blank(path)
-
-
 @contextmanager
 def connect(config: Config) -> Iterator[Any]:
     """One process of a machine at a time has the client. The system frees the lock when its holder dies."""
-    _load()
+    for key, value in SETTINGS.items():
+        os.environ.setdefault(key, value)
     import sqlalchemy
     from mlflow import MlflowClient
 
+    for name in ("mlflow", "alembic"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     uri, user = address(config), getattr(os, "getuid", str)()
     with FileLock(Path(tempfile.gettempdir()) / f"flowrec-{digest(user, uri)[:16]}.lock", timeout=600):
         if (path := database(config)) and not path.exists():

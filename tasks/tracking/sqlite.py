@@ -1,14 +1,11 @@
 """The store's own MLflow database. It is built and upgraded under another name, so a kill leaves none half made."""
 
-import os
 import shutil
 import sqlite3
 import subprocess
 import sys
-import tempfile
 import uuid
 from contextlib import closing
-from functools import lru_cache
 from pathlib import Path
 
 from flowrec.errors import FlowRecError
@@ -29,27 +26,11 @@ def _draft(path: Path) -> Path:
 
 
 def create(path: Path) -> None:
-    (draft := _draft(path)).write_bytes(blank(path))
-    with draft.open("rb") as file:
-        os.fsync(file.fileno())
-    draft.replace(path)
-
-
-@lru_cache(maxsize=1)
-def blank(path: Path) -> bytes:
-    """A new database for this place. Asking early leaves the place untouched, and spares `create` a second or two."""
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
-    with tempfile.TemporaryDirectory(prefix="flowrec-") as folder:
-        # MLflow makes the folder for artifacts, so the real one is named afterwards.
-        made, artifacts = Path(folder, path.name), Path(folder, "mlartifacts").as_uri()
-        SqlAlchemyStore(url_of(made), artifacts).engine.dispose()
-        with closing(sqlite3.connect(made)) as database, database:
-            own = (path.parent / "mlartifacts").as_uri()
-            database.execute(
-                "update experiments set artifact_location = replace(artifact_location, ?, ?)", (artifacts, own)
-            )
-        return made.read_bytes()
+    draft = _draft(path)
+    SqlAlchemyStore(url_of(draft), (path.parent / "mlartifacts").as_uri()).engine.dispose()
+    draft.replace(path)
 
 
 def upgrade(path: Path) -> None:

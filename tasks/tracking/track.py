@@ -3,8 +3,7 @@
 import json
 import math
 import time
-from collections.abc import Callable, Mapping
-from contextvars import ContextVar
+from collections.abc import Mapping
 from typing import Any
 
 from flowrec.metrics import METRICS
@@ -17,14 +16,10 @@ from tasks.store.versions import Version, all_versions
 from tasks.tracking.connection import connect, experiment, safe_key
 
 Point = tuple[str, float | None, int]  # a metric's key, value and step
-# Another process that tracks in this one's place; it gives None if it cannot.
-DEPUTY: ContextVar[Callable[[], bool | None]] = ContextVar("deputy", default=lambda: None)
 
 
 def track(config: Config) -> bool:
     """Whether MLflow now has everything. Its being down never fails a run."""
-    if (done := DEPUTY.get()()) is not None:
-        return done
     store = Store.of(config)
     try:
         waiting = {name.removeprefix("outbox/") for name in store.list("outbox")}
