@@ -150,8 +150,13 @@ def _limits(names: list[str], given: list[Constraint], horizon: int, times: pd.I
         for row, one in enumerate(given):
             if one.lower is None and one.upper is None:
                 raise InputError(f"constraint {names[row]!r} needs `lower`, `upper` or both")
+            limit = getattr(one, side)
+            if isinstance(limit, pd.Series) and times is not None and not isinstance(limit.index, pd.RangeIndex):
+                if not (limit.index.is_unique and times.isin(limit.index).all()):
+                    raise InputError(f"constraint {names[row]!r}: `{side}` must have each time of `base` once")
+                limit = limit.loc[times]
             try:
-                table[row] = none if (limit := getattr(one, side)) is None else limit
+                table[row] = none if limit is None else limit
             except (TypeError, ValueError):
                 wanted = f"a number, or one for each of the {horizon} steps"
                 raise InputError(f"constraint {names[row]!r}: `{side}` must be {wanted}") from None

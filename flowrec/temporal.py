@@ -130,6 +130,7 @@ class Frequencies:
                 f"`base` has {found[key]} periods at frequency {key}, but the {found[finest]} at frequency {finest} "
                 f"make up {counts[key]}; give NaN for one that has no forecast"
             )
+        _require_same_span({key: one.times for key, one in forms.items() if isinstance(one, Layout)}, finest)
         return cls(structure, base, forms, counts, single)
 
     @property
@@ -264,3 +265,18 @@ def _named(value: Any, structure: Structure) -> Any:
     if isinstance(value := as_pandas(value), pd.DataFrame):
         return value.assign(unique_id=structure.ids[0]) if "ds" in value and "unique_id" not in value else value
     return [list(value)] if np.ndim(value) == 1 else value
+
+
+def _require_same_span(times: dict[int, pd.Index], finest: int) -> None:
+    """A period may bear the date of its start or its end, and so may a step."""
+    dated = {key: one.tz_localize(None) for key, one in times.items() if isinstance(one, pd.DatetimeIndex)}
+    if len(steps := dated.get(finest, pd.Index([]))) < 2:
+        return
+    slack = 1.1 * (steps[1:] - steps[:-1]).max()
+    for key, own in dated.items():
+        starts = np.arange(len(own)) * (size := key // finest)
+        for k in np.flatnonzero((own < steps[starts] - slack) | (own > steps[starts + size - 1] + slack))[:1]:
+            raise InputError(
+                f"at frequency {key}: the period {own[k]} does not hold the steps from {steps[starts[k]]} on; "
+                "all frequencies must start at the same moment"
+            )

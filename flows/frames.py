@@ -75,6 +75,8 @@ def _as_table(frame: Any) -> pa.Table:
 def _column(values: Any) -> pa.Array:
     if isinstance(values.dtype, pd.PeriodDtype):
         values = pd.PeriodIndex(values).to_timestamp()
+    if isinstance(getattr(values.dtype, "categories", values).dtype, pd.IntervalDtype):
+        values = values.astype(str)
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # numbers among text, as a spreadsheet gives them

@@ -49,7 +49,9 @@ def start_project(folder: Path, source: Path | None) -> tuple[Path, list[str]]:
         "\n".join(f"{key:42}  # {' '.join(why.split())}" if why else key for key, why in lines) + "\n", encoding="utf-8"
     )
     reading = read_inputs(load_config(path))
-    notes = [f"{reading.structure}, {found.periods:,} periods of {found.freq}"] * bool(reading.structure)
+    notes = [f"To forecast: {some(found.series or [found.value or 'the numbers under the dates'])}"]
+    notes += [f"By: {some(found.route or found.groups[-1], 9)}"] if not found.series else []
+    notes += [f"{reading.structure}, {found.periods:,} periods of {found.freq}"] * bool(reading.structure)
     return path, [
         *notes,
         *(f"warning: {text}" for text in reading.warnings),
@@ -80,6 +82,8 @@ def _config(found: Guess, file: str, name: str) -> list[tuple[str, str]]:
         lines.append((f"  value: {_yaml(found.value)}", f"what is forecast{others}"))
     if found.roll_up:
         lines.append(("  roll_up: true", "the rows have times of day, and are summed into days"))
+    if found.series and found.unused:
+        lines.append(("  unknown: ignore", "the other columns"))
     lines.append(("network:", ""))
     if found.series:
         lines.append(("  matrix: matrix.csv", "a series for each column, and their total; add rows for groups"))
@@ -91,9 +95,7 @@ def _config(found: Guess, file: str, name: str) -> list[tuple[str, str]]:
             *((f"    - {_yaml(one)}", "") for one in found.groups),
         ]
     if found.unused:
-        lines.append(
-            (f"  # Not used, since they rename another column, never vary, or seldom repeat: {some(found.unused)}", "")
-        )
+        lines.append((f"  # Not used: {some(found.unused)}", ""))
     lines += [
         (f"freq: {_yaml(found.freq)}", "from the spacing of the times"),
         (f"season: {season}", "periods until the pattern repeats"),

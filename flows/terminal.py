@@ -83,6 +83,7 @@ def board(found: "Board") -> str:
 
 def update(store: Store, receipt: "Receipt") -> str:
     lines = [f"Already applied, and skipped: {', '.join(receipt.repeats[:20])}"] if receipt.repeats else []
+    lines += [f"{name} has been revoked; to apply it again, give it a new id." for name in receipt.revoked[:20]]
     lines += [f"Waits for a file that is still being written: {one.where}: {one.problem}" for one in receipt.held[:20]]
     if not (version := receipt.version):
         return "\n".join([*lines, "No events to apply; nothing was published."])

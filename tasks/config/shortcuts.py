@@ -26,6 +26,12 @@ class Shortcuts:
         return self._beyond(beyond) and key not in self.config.model_fields_set
 
     @property
+    def key(self) -> list[object]:
+        """What decides them besides the config's values: naming a default turns its shortcut off."""
+        named = self.config.model_fields_set & {"models", "reconcilers", "samples"}
+        return [self._beyond(VAST), self.windows, sorted(named)] if self._beyond(LARGE) else []
+
+    @property
     def windows(self) -> int:
         named = "windows" in self.config.backtest.model_fields_set
         return FEW_WINDOWS if self._beyond(VAST) and not named else self.config.backtest.windows
@@ -37,7 +43,8 @@ class Shortcuts:
 
     def largest(self, model: str) -> int | None:
         """To how many series this model is fitted, if it is one that takes them one at a time."""
-        return LARGEST if self._takes("models", LARGE) and model != self.config.publish.model else None
+        whole = model == self.config.publish.model or {"mean", "median"} & set(self.config.combinations)
+        return LARGEST if self._takes("models", LARGE) and not whole else None
 
     @property
     def residuals(self) -> int | None:

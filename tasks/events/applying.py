@@ -29,6 +29,7 @@ OURS = ("cutoff", "filed", "arrived", "superseded", "created", "twins")  # what 
 class Receipt:
     version: Version | None = None
     repeats: list[str] = field(default_factory=list)
+    revoked: list[str] = field(default_factory=list)  # those of the repeats that no longer count
     rejected: list[Line] = field(default_factory=list)
     set_aside: str = ""  # the file that holds the rejected lines
     held: list[Line] = field(default_factory=list)  # they may depend on a file that is still being written
@@ -67,6 +68,7 @@ class Application:
                 else:
                     self._offer([one])
                 heads.add(_queue(one))
+        self.receipt.revoked = sorted(revoked(list(self.known.values())).intersection(self.receipt.repeats))
         self.receipt.held = [one.line for one in self.parked if one.line.problem]
         self.receipt.held_files = {one.delivery.key for one in self.parked}
         self.receipt.rejected += [one.line for one in arrivals if not one.record]
@@ -128,7 +130,7 @@ class Application:
         return None
 
     def _revoke(self, arrival: Arrival) -> str | None:
-        record: Record = arrival.record | {"filed": self.filed, "arrived": arrival.delivery.arrived}
+        record: Record = arrival.record | {"filed": min(self.filed, self.cutoff), "arrived": arrival.delivery.arrived}
         started = time.perf_counter()
         if (name := record["event"]) not in self.known:
             return f"there is no event {name!r} to revoke{nearest(name, self.known)}"

@@ -39,6 +39,25 @@ def revoked(records: Sequence[Record]) -> set[str]:
     return found
 
 
+def _orphans(records: list[Record], undone: set[str]) -> set[str]:
+    """The restores all of whose closures have been revoked since. They must not call off another instead."""
+    places = {place_of(one) for one in records if one["id"] in undone and one["type"].startswith("remove")}
+    if not any(one["type"].startswith("restore") and place_of(one) in places for one in records):
+        return set()
+    found, then = set[str](), Timeline()
+    for k, record in enumerate(records):
+        if record["type"] == "revoke":  # each restore is judged by what held when it was filed
+            then, gone = Timeline(), revoked(records[: k + 1])
+            for one in (one for one in records[:k] if one["id"] not in gone):
+                then.add(one)
+            continue
+        if record["type"].startswith("restore") and place_of(record) in places:
+            hit = {one.id for one in then.hit_by(record)}
+            found.update([record["id"]] if hit <= undone else [])
+        then.add(record)
+    return found
+
+
 class Timeline:
     """The ledger's events, folded. Closures that were undone before they began leave next to nothing."""
 
@@ -54,6 +73,7 @@ class Timeline:
         records = list(records)
         undone = revoked(records)
         self._filed = records if undone else []  # kept, since an earlier as-of has not seen the revoke
+        undone |= _orphans(records, undone)
         for record in records:
             self.add(record | {"revoked": True} if record["id"] in undone else record)
 
@@ -92,13 +112,16 @@ class Timeline:
         elif record["type"].startswith("restore"):
             self._restore(record)
 
-    def _restore(self, record: Record) -> None:
-        """Ends the closures that hold at its time; or, if there is none, calls off the next that is planned."""
-        place, time = place_of(record), start_of(record)
-        ended, unfinished = self._ended.setdefault(place, {}), self._closures(place, time)
+    def hit_by(self, restore: Record) -> list[Closure]:
+        """The closures that hold at its time; or, if there is none, the next that is planned."""
+        unfinished = self._closures(place_of(restore), time := start_of(restore))
         first = max(time, min((one.start for one in unfinished), default=time))
-        hit = [one for one in unfinished if one.start <= first]
-        self._lasting[place] = tuple(one for one in self._lasting.get(place, ()) if one.start > first)
+        return [one for one in unfinished if one.start <= first]
+
+    def _restore(self, record: Record) -> None:
+        place, time, hit = place_of(record), start_of(record), self.hit_by(record)
+        ended = self._ended.setdefault(place, {})
+        self._lasting[place] = tuple(one for one in self._lasting.get(place, ()) if one not in hit)
         for closure in hit:
             ended.pop((closure.start, closure.end), None)
             if closure.start < time:

@@ -77,19 +77,19 @@ def _holidays(view: View, periods: Ints) -> list[dict[str, Any]]:
 
 
 def _by_period(view: View, row: int, coarser: Coarser) -> dict[str, Any]:
-    """Whole periods only. The one that has begun is its actuals and the forecast of the rest."""
+    """Whole periods with no unknown step. The one that has begun is its actuals and the forecast of the rest."""
     name, steps = view.now.ids[row], np.arange(min(_shown(view)[0], view.now.cutoff), view.periods[-1] + 1)
     periods, cut = coarser.holding(steps), coarser.holding(np.array([steps[0] - 1, steps[-1] + 1]))
     flows = np.append(view.past.of([name], steps[: -len(view.periods)])[0], view.now.tables["forecast"][row])
     sums = pd.Series(flows).groupby(periods).sum(min_count=1).drop(cut, errors="ignore")
-    unknown = pd.Series(np.isnan(flows)).groupby(periods).any()[sums.index]
+    sums = sums.mask(pd.Series(np.isnan(flows)).groupby(periods).any()[sums.index])
     over = sums.index < periods[-len(view.periods)]
     ahead: dict[str, Floats] = {"forecast": sums[~over].to_numpy()}
     times = view.times(sums.index[~over], coarser.calendar)
     if own := view.across_time(coarser.name):
         ahead = {key: table[row] for key, table in own.tables.items() if key != "so_far"}
         times = view.times(own.cutoff + 1 + np.arange(len(ahead["forecast"])), own.calendar)
-    history = {"ds": view.times(sums.index[over], coarser.calendar), "y": sums.mask(unknown)[over].to_numpy()}
+    history = {"ds": view.times(sums.index[over], coarser.calendar), "y": sums[over].to_numpy()}
     return {"history": history, "forecast": {"ds": times} | ahead}
 
 

@@ -52,6 +52,7 @@ def _tried(store: Store, config: Config, deliveries: list[inbox.Delivery]) -> Wh
     before, receipt = read_forecasts(store, trial.parent.file("forecast.parquet")), trial.applied.receipt
     now, warnings = outcome(store, trial) if trial.applied.events else (before, [])
     live, run = trial.applied.live, trial.parent.run_manifest(store)
+    states = "is applied already", "was revoked, and needs a new id"
     return WhatIf(
         as_frame(now, run["model"], run["reconciler"]),
         differences(before, now),
@@ -60,5 +61,5 @@ def _tried(store: Store, config: Config, deliveries: list[inbox.Delivery]) -> Wh
         ),
         pd.DataFrame(binding_limits(live, now, run), columns=BINDING),
         [f"{line.where}: {line.problem}" for line in receipt.rejected],
-        [*warnings, *(f"the event {name!r} is applied already" for name in receipt.repeats)],
+        [*warnings, *(f"the event {name!r} {states[name in receipt.revoked]}" for name in receipt.repeats)],
     )

@@ -4,13 +4,14 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError, some
-from flowrec.readers.columns import TIME_NAMES, VALUE_NAMES, Columns, time_parts, with_one_time
+from flowrec.readers.columns import TIME_NAMES, Columns, time_parts, with_one_time
 from flowrec.readers.dates import BadTime, is_date, parse_stamps
 from flowrec.readers.numbers import read_numbers
 from flowrec.readers.periods import coded_dates
@@ -18,14 +19,18 @@ from flowrec.readers.table import Table, read_table
 from flowrec.readers.text import ReadOptions
 from flowrec.readers.words import folded, says_total
 
+# Matched against a header's words.
 AMOUNTS = (
-    r"quantit|qty|unit(?!.?(price|cost))|menge|anzahl|pieces|st.?ck|cantidad|demand|volume|count(?!r?y)|parcel|passenger|trips|rides|sold",
-    r"sales|absatz|amount|value|orders|revenue|umsatz|ventas|ventes",
+    r"y|value",
+    r"quantit\w*|qty|units?|\w*menge|anzahl|pieces|stue?ck|cantidad|demand|volume|count|cnt|sold"
+    r"|parcels?|passengers?|trips|rides",
+    r"sales|absatz|amount|orders|revenue|umsatz|ventas|ventes",
 )
-LABEL = re.compile(
-    r"(\b|_)(id|no|nr|code|key|number|zip)$|sku|store|shop|item|product|brand|artikel|filiale|depot|hub|branch"
+ASIDE = r"return\w*|retour\w*|stock|inventory|bestand|cost|margin|weight|target|budget|forecast"
+LABEL = (
+    r"id|no|nr|code|key|number|zip|sku|store|shop|item|product|brand|dept|department|artikel|filiale|depot|hub|branch"
 )
-DRIVER = re.compile(r"price|preis|prix|promo|deal|discount|feat|open|campaign|aktion")
+DRIVER = r"\w*(price|preis|prix|holiday)|promo\w*|deal|discount|feat|open|campaign|aktion|temp|temperature|weather"
 ROUTE = (r"origin|source|^from|^von|^start", r"via|hub|carrier", r"dest|target|^to($|[_ ])|^nach|^end")
 MOST_KEYS = 6
 
@@ -50,7 +55,7 @@ def guess(path: Path) -> Guess:
     table, found = read_table(path, ReadOptions(), TIME_NAMES[:4]), Guess()
     if len(across := [k for k, name in enumerate(table.header) if is_date(name)]) > 2:
         _timing(found, [table.header[k] for k in across])
-        _grouping(found, table, [k for k in range(across[0]) if table.header[k]], wide=True)
+        _grouping(found, table, [k for k in range(across[0]) if table.header[k]])
         return found
     parts = time_parts(table, Columns())
     freq = (
@@ -82,18 +87,22 @@ def guess(path: Path) -> Guess:
     if not numeric:
         raise InputError(f"{table.name} has no column of numbers to forecast: its header has {some(table.header, 8)}")
     if len(texts) == len(table) and not found.roll_up:
-        found.series = [table.header[k] for k in numeric if not says_total(table.header[k])]
+        ranks = {
+            table.header[k]: _rank(table.header[k])
+            for k in numeric
+            if not says_total(table.header[k]) or len(numeric) == 1
+        }
+        found.series = [name for name, rank in ranks.items() if rank == min(ranks.values())]
+        found.unused = [name for name in ranks if name not in found.series]
         return found
-    value = min(numeric, key=lambda k: (_rank(table.header[k]), -k))
-    labels = [k for k in free if k != value and (k not in numeric or LABEL.search(folded(table.header[k])))]
-    others = [table.header[k] for k in numeric if k != value and k not in labels]
-    found.value, found.drivers = table.header[value], [name for name in others if DRIVER.search(folded(name))]
-    found.other_values = [name for name in others if name not in found.drivers]
-    _grouping(
-        found,
-        table,
-        [k for k in labels if not _holds_dates(table, k) and not _follows(table.labels(k, False)[0], codes)],
-    )
+    value = min(numeric, key=lambda k: _rank(table.header[k]))
+    found.value, free = table.header[value], [k for k in free if k != value]
+    found.drivers = [table.header[k] for k in free if _has(table.header[k], DRIVER)]
+    free = [k for k in free if table.header[k] not in found.drivers]
+    labels = [k for k in free if k not in numeric or _is_label(table.header[k])]
+    found.other_values = [table.header[k] for k in free if k not in labels]
+    labels = [k for k in labels if not _holds_dates(table, k) and not _follows(table.labels(k, False)[0], codes)]
+    _grouping(found, table, labels, codes)
     return found
 
 
@@ -112,14 +121,25 @@ def _holds_numbers(table: Table, column: int) -> bool:
     return False
 
 
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))) or [""]
+
+
+def _has(name: str, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in _words(name))
+
+
+def _is_label(name: str) -> bool:
+    return bool(re.fullmatch(LABEL, _words(name)[-1]))
+
+
 def _rank(name: str) -> int:
     """The lower, the likelier that it is what flows."""
-    name = folded(name)
-    if name in VALUE_NAMES:
-        return 0
-    if LABEL.search(name) and not re.search(AMOUNTS[0], name) or DRIVER.search(name):
+    if _is_label(name) or _has(name, DRIVER):
         return 9
-    return next((k + 1 for k, words in enumerate(AMOUNTS) if re.search(words, name)), 5)
+    if _has(name, ASIDE):
+        return 8
+    return 0 if re.fullmatch(AMOUNTS[0], folded(name)) else next((k for k in (1, 2) if _has(name, AMOUNTS[k])), 5)
 
 
 def _follows(one: np.ndarray, other: np.ndarray) -> bool:
@@ -161,21 +181,38 @@ def _irregularity(times: np.ndarray) -> tuple[bool, int]:
     return not pd.to_datetime(times, unit="s").is_month_start.all(), np.diff(times).max(initial=0)
 
 
-def _grouping(found: Guess, table: Table, columns: list[int], wide: bool = False) -> None:
+def _combined(columns: list[Any], rows: int) -> np.ndarray:
+    found = np.zeros(rows, np.int64)
+    for codes in columns:
+        found = pd.factorize(found * (codes.max() + 1) + codes)[0]
+    return found
+
+
+def _grouping(found: Guess, table: Table, columns: list[int], times: np.ndarray | None = None) -> None:
     """A column whose labels each hold several of another's is its parent. One that only renames another is left out."""
     keys: dict[str, np.ndarray] = {}
     series = np.zeros(len(table), np.int64)
     labelled = {table.header[k]: table.labels(k, required=False) for k in columns}
     for name, (codes, labels) in sorted(labelled.items(), key=lambda one: len(one[1][1])):
-        finer = pd.factorize(series * len(labels) + codes)[0]
+        finer = _combined([series, codes], len(table))
         renames = any(_follows(codes, other) and _follows(other, codes) for other in keys.values())
-        scattered = not wide and (
+        scattered = times is not None and (
             3 * (finer.max() + 1) > len(table) or ("" in labels and (codes == labels.index("")).mean() > 0.5)
         )
         if renames or scattered or len(keys) == MOST_KEYS or (len(labels) == 1 and len(labelled) > 1):
             found.unused.append(name)
         else:
             keys[name], series = codes, finer
+    regular = times is not None and not found.roll_up
+    for name in list(keys) if regular else ():  # one that changes over a series' time, such as a status
+        others = _combined([codes for other, codes in keys.items() if other != name], len(table))
+        if (
+            len(keys) > 1
+            and not _follows(keys[name], others)
+            and _combined([others, times], len(table)).max() + 1 == len(table)
+        ):
+            found.drivers.append(name)
+            del keys[name]
     if not keys:
         raise InputError(f"{table.name} has no column that names its series, such as a shop or a product; add one")
     names = [name for name in table.header if name in keys]

@@ -52,6 +52,7 @@ class Files:
     calendar: Calendar
     names: list[str] = field(default_factory=list)
     skipped: set[str] = field(default_factory=set)
+    unfinished: bool = False  # they end with empty periods, which count only once later ones have values
     deliveries: list[Delivery] = field(default_factory=list)
     shown: list[pd.DataFrame] = field(default_factory=list)  # each one's keys, in its own order
     empty: dict[tuple[str, ...], str] = field(default_factory=dict)  # where each key with an empty label stands
@@ -92,7 +93,7 @@ def read_history_files(found: Reading, stored: History | None, thorough: bool) -
                 found.structure = structure_at(config, found.given, streams[stream], found.timeline, found.costs)[0]
             found.history = History(calendar, streams)
             # Whatever was left out, merged or doubted is judged on all the files, every night.
-            if _remarks(found) == said and not (found.totals or found.respelt):
+            if _remarks(found) == said and not (found.totals or found.respelt or files.unfinished):
                 stamps = settled.stamps(found, files.names)
     found.structure = found.structure or found.given
     if found.history:
@@ -138,6 +139,7 @@ def _read_file(found: Reading, files: Files, name: str, stream: str, regressors:
         )
     except NoRows as error:
         if name in config.queries:
+            regressors.keep_stored()
             return
         if name in (config.history.file, config.history.aggregates):
             raise
@@ -169,7 +171,7 @@ def _combined(found: Reading, files: Files, pattern: str) -> Cells:
     if found.config.history.roll_up:
         cells, notes = roll_up(cells.observed(), files.calendar, pattern)
         found.omit(*notes)
-    return cells
+    return found.whole_periods(pattern, cells)
 
 
 def _lay_over(found: Reading, files: Files, old: Cells | None) -> Cells:
@@ -182,6 +184,7 @@ def _lay_over(found: Reading, files: Files, old: Cells | None) -> Cells:
     files.deliveries = []  # as large as the history
     both, changed = overlay([old, cells] if old else [cells])
     whole = without_future_zeros(found, calendar, (cells if replacing else both).observed())
+    files.unfinished = cells.period[-1] > whole.period[-1]
     if config.network.keys:
         if (totals := grouped_totals(found, whole, files.shown[::-1])).any():
             whole = whole.only(~totals[whole.series]).observed()
@@ -202,9 +205,13 @@ def _lay_over(found: Reading, files: Files, old: Cells | None) -> Cells:
 def _read_regressors(found: Reading, regressors: RegressorLayers, calendar: Calendar) -> None:
     config = found.config
     for name in matching(config, config.regressors.file) if config.regressors.file else ():
-        table = read_table(
-            found.source(name), config.form(name), [*TIME_NAMES[:4], *config.network.keys, *config.regressors.names]
-        )
+        expected = [*TIME_NAMES[:4], *config.network.keys, *config.regressors.names]
+        try:
+            table = read_table(found.source(name), config.form(name), expected)
+        except NoRows:
+            if name not in config.queries or not regressors.keep_stored():
+                raise
+            continue
         columns = Columns(keys=[*config.network.keys, *config.regressors.names])
         if config.columns.times and all(table.find(part) is not None for part in config.columns.times):
             columns = replace(columns, time=config.history.time)

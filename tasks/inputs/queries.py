@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -17,31 +16,34 @@ from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
 from tasks.config.databases import Query
 from tasks.config.schema import Config
+from tasks.inputs.reading import Reading
 from tasks.store.database import transaction
 from tasks.store.history import History, regressor_of
 
 CHUNK = 50_000  # rows
 EARLIEST = datetime(1753, 1, 1)  # that every database can hold
+EPOCH = datetime(1970, 1, 1)
 EARLIEST_STEP = -(2**31)
 
 
-def fetch(config: Config, stored: History | None, folder: Path) -> Config:
-    """The config, with the place of each result."""
-    for name, query in config.queries.items():
-        pq.write_table(_result(config, name, query, stored), folder / name)
-    return config.holding({name: folder / name for name in config.queries})
+def fetch(found: Reading, stored: History | None, folder: Path) -> None:
+    """Gives the reading's config the place of each result."""
+    for name, query in found.config.queries.items():
+        pq.write_table(_result(found, name, query, stored), folder / name)
+    found.config = found.config.holding({name: folder / name for name in found.config.queries})
 
 
-def _result(config: Config, name: str, query: Query, stored: History | None) -> pa.Table:
+def _result(found: Reading, name: str, query: Query, stored: History | None) -> pa.Table:
     import sqlalchemy
 
+    config = found.config
     statement = sqlalchemy.text(re.sub(r"(?<![:\w])(:\w+)::", r"(\1)::", query.query))
     wanted = list(statement.compile().params)
     if len(wanted) > (name in (config.history.file, config.history.aggregates, config.regressors.file)):
         allowed = "only a query of history or regressors takes one, `:since`; write any other colon as `\\:`"
         raise InputError(f"{name} has the parameters {some(wanted)}, but {allowed}")
     with transaction(config, query.database, name) as connection:
-        since = _since(config, name, stored)
+        since = _since(found, name, stored) if wanted else 0
         if connection.dialect.name == "sqlite" and not isinstance(since, int):
             since = str(since)  # it compares times as text
         rows = connection.execution_options(yield_per=CHUNK).execute(statement, dict.fromkeys(wanted, since))
@@ -52,36 +54,34 @@ def _result(config: Config, name: str, query: Query, stored: History | None) -> 
     return pa.table([_joined([chunk[k] for chunk in chunks]) for k in range(len(header))], header)
 
 
-def _since(config: Config, name: str, stored: History | None) -> Any:
-    """The last stored time; or one before all others, if nothing is stored or the query replaces it."""
+def _since(found: Reading, name: str, stored: History | None) -> Any:
+    """The last stored time; or one before all others, if there is none."""
+    config = found.config
     calendar = stored.calendar if stored else Calendar(config.freq, config.timezone)
-    streams = stored.streams if stored and not config.history.replace else {}
-    if name == config.regressors.file:
-        own = [
-            max(
-                (
-                    int(cells.period[-1])
-                    for stream, cells in streams.items()
-                    if regressor_of(stream) == one and len(cells)
-                ),
-                default=None,
-            )
-            for one in config.regressors.names
-        ]
-    else:
-        cells = streams.get("rows" if name == config.history.file else "aggregates")
-        own = [int(cells.period[-1]) if cells else None]
-    if not stored or None in own:
+    if not stored or config.history.replace or (last := _last_stored(config, name, stored)) is None:
         return EARLIEST_STEP if calendar.unit == "step" else EARLIEST
-    last = min(stored.last, *(one for one in own if one is not None))
-    # Rows that are rolled up must come for whole periods, whether the query says > or >=.
-    seconds = int(calendar.begins(np.array([last]))[0] - 1 if config.history.roll_up else calendar.seconds([last])[0])
+    start = int(calendar.begins(np.array([last]))[0])
     if calendar.unit == "step":
-        return seconds
-    moment = datetime.fromtimestamp(seconds, UTC)
-    if calendar.zoned:
-        return moment.astimezone(ZoneInfo(str(calendar.timezone)))
-    return moment.replace(tzinfo=None) if calendar.unit == "second" or config.history.roll_up else moment.date()
+        return start
+    long = calendar.unit == "month" or (calendar.unit == "day" and calendar.step > 1)
+    if not (long or calendar.timezone or config.history.roll_up):
+        moment = EPOCH + timedelta(seconds=start)
+        return moment if calendar.unit == "second" else moment.date()
+    # That period must come whole, whether the query says > or >=, and in whichever zone its database keeps time.
+    found.resumed[name] = last
+    return EPOCH + timedelta(days=-bool(calendar.timezone), seconds=start - 1)
+
+
+def _last_stored(config: Config, name: str, stored: History) -> int | None:
+    """The period up to which the store has all that this query gives."""
+    wanted = {config.history.file: ["rows"], config.history.aggregates: ["aggregates"]}.get(name, [])
+    wanted += config.regressors.names if name == (config.regressors.file or config.history.file) else []
+    ends: dict[str, int] = {}
+    for stream, cells in stored.streams.items():
+        if len(cells):
+            key = regressor_of(stream) or stream
+            ends[key] = max(ends.get(key, cells.period[-1]), cells.period[-1])
+    return int(min(stored.last, *map(ends.__getitem__, wanted))) if set(wanted) <= ends.keys() else None
 
 
 def _array(cells: Sequence[Any]) -> pa.Array:

@@ -9,6 +9,7 @@ from pathlib import Path
 from flowrec.errors import InputError
 from flowrec.network import Edge
 from flowrec.readers.archives import require_small
+from flowrec.readers.cells import Cells
 from flowrec.readers.table import Table
 from flowrec.structure import Structure
 from tasks.config.holidays import Holiday
@@ -37,6 +38,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     totals: list[list[str]] = field(default_factory=list)  # the keys of series that proved to be sums of others
     respelt: dict[str, dict[str, str]] = field(default_factory=dict)  # by column: the label that stands for another
+    resumed: dict[str, int] = field(default_factory=dict)  # queries that began before the last stored period; and that
 
     @contextmanager
     def noting(self) -> Iterator[None]:
@@ -54,6 +56,11 @@ class Reading:
             self.notes.append(table.describe())
             self.omissions += [f"{table.name}: {text}" for text in table.omissions]
             self.warnings += table.warnings
+
+    def whole_periods(self, name: str, cells: Cells) -> Cells:
+        """Without the first period of a query that may have begun in the middle of it. The store has that one."""
+        partial = name in self.resumed and len(cells) and cells.period[0] < min(self.resumed[name], cells.period[-1])
+        return cells.only(cells.period > cells.period[0]) if partial else cells
 
     def size(self, cutoff: int) -> int:
         """The number of bottom series that a run as of this cutoff knows, before any event."""

@@ -44,7 +44,7 @@ class RegressorLayers:
             if categories is not None:
                 self._require_no_numbers(table, name)
                 self.categories[name] = categories
-            stream = regressor_stream(name, list(cells.keys))
+            stream, cells = regressor_stream(name, list(cells.keys)), self.found.whole_periods(table.name, cells)
             # The stream that was delivered last goes last, and so overrules one by other keys.
             self.streams[stream] = overlay([*filter(None, [self.streams.pop(stream, None)]), cells])[0]
             self.seen.add(name)
@@ -53,6 +53,11 @@ class RegressorLayers:
         earlier = (cells for stream, cells in self.streams.items() if regressor_of(stream) == name)
         if name not in self.categories and any(not np.isnan(cells.value).all() for cells in earlier):
             raise InputError(f"{table.name}: the regressor {name!r} has text here, but numbers in earlier files")
+
+    def keep_stored(self) -> bool:
+        """For a query that has no new row. False if nothing is stored."""
+        self.seen.update(filter(None, map(regressor_of, self.streams)))
+        return bool(self.streams)
 
     def require_all(self) -> None:
         where = self.config.regressors.file or self.config.history.file

@@ -44,7 +44,7 @@ def read_inputs(config: Config, thorough: bool = True) -> Reading:
         found.noting(),
         tempfile.TemporaryDirectory(prefix="flowrec-") if config.queries else nullcontext("") as folder,
     ):
-        found.config = fetch(config, stored, Path(folder))
+        fetch(found, stored, Path(folder))
         _read_tables(found, stored, thorough)
     return found
 

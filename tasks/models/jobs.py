@@ -53,7 +53,9 @@ def stage_jobs(run: Run, wanted: list[tuple[Spec, Population, list[str]]], worke
         for job in _jobs(run, model, population, pd.Index(digests, dtype=object), workers):
             together = job.batch, family.common(model) if isinstance(family, Learner) else job.keys
             other = jobs.get(together)
-            jobs[together] = replace(other, models=(*other.models, model), keys=other.keys + job.keys) if other else job
+            if other and job.keys[0] not in other.keys:
+                job = replace(other, models=(*other.models, model), keys=other.keys + job.keys)
+            jobs[together] = job
     return list(jobs.values())
 
 

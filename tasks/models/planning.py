@@ -61,7 +61,8 @@ class Plan:
 
 def fingerprint(run: Run, history: History) -> str:
     seen = history_digest(run.config, history, run.cutoff)
-    return digest(run.inputs.settings, seen, [model_key(model) for model in sized_specs(run.shortcuts)])
+    keys = [model_key(model) for model in sized_specs(run.shortcuts)]
+    return digest(run.inputs.settings, seen, keys, run.shortcuts.key)
 
 
 def already_published(run: Run) -> bool:

@@ -25,7 +25,9 @@ def shortcut_notes(shortcuts: Shortcuts, calendar: Calendar, structure: Structur
     config, found = shortcuts.config, []
     candidates, reconcilers = [*config.models, *config.combined], shortcuts.reconcilers(structure)
     for model in (one for one in sized_specs(shortcuts) if one.largest):
-        found.append(f"{model.name} is fitted to the {model.largest:,} largest series")
+        found.append(
+            f"{model.name} is fitted to the {model.largest:,} largest series, and the first other model stands in"
+        )
     if shortcuts.residuals:
         found.append(f"models keep {shortcuts.residuals:,} residuals")
     if (few := shortcuts.reconciled(candidates)) != candidates:

@@ -65,5 +65,5 @@ def _revokes(versions: list[Version], wanted: Version, end: int) -> list[Record]
     records, later = ledger(versions, end), [one for version in versions[wanted.number :] for one in version.events]
     undone, since = revoked(records), {one["id"] for one in later}
     names = [one["id"] for one in later if one["id"] not in undone and one.get("event") not in since]
-    stamps = {"type": "revoke", "mode": "local", "filed": end, "arrived": time.time()}
+    stamps = {"type": "revoke", "mode": "local", "filed": wanted.cutoff, "arrived": time.time()}
     return [{"id": f"{name} revoked by version {len(versions) + 1}", "event": name, **stamps} for name in names]

@@ -28,7 +28,18 @@ def binding_limits(live: LiveState, now: Forecasts, run: dict[str, Any]) -> list
         for names, found, limits in met
         for row, step in np.argwhere(np.isclose(found, limits, rtol=1e-7, atol=1e-9 * np.abs(values).max()))
     ]
-    rows += run["prices"] if "prices" in run else _prices(live, times) if rows or live.routing.sharing.whole else []
+    whole = live.routing.sharing.whole
+    if "prices" in run:  # across time; they are from before any event, so only those of limits that still bind count
+        spans = ((one, sums[one.row, one.start : one.stop].sum()) for one in shared.spans)
+        tight = {
+            shared.names[one.row]
+            for one, total in spans
+            if np.isclose(total, [one.lower, one.upper], 1e-7, whole).any()
+        }
+        cells, unmoved = {(one["name"], one["ds"]) for one in rows}, whole and not live.routing.closed
+        rows += [one for one in run["prices"] if unmoved or one["name"] in tight or (one["name"], one["ds"]) in cells]
+    elif rows or whole:
+        rows += _prices(live, times)
     if not rows:
         return []
     table = pd.DataFrame(rows).sort_values("price", ascending=False, kind="stable").drop_duplicates(["name", "ds"])

@@ -104,9 +104,9 @@ def _project(stage: Stage, name: str, routing: Routing, engine: Engine, slots: I
     )
     # A baseline states no bounds, yet flows that were never negative should not get negative intervals.
     low = np.maximum(low, np.minimum(point, 0)) if stage.nonnegative and name not in run.config.ours else low
-    bounds = (
-        (np.full_like(low, -np.inf), np.full_like(high, np.inf)) if run.shortcuts.cuts_intervals(name) else (low, high)
-    )
+    # An event's capacity, or a regressor that switches a flow off, bears on other series too.
+    cut = run.shortcuts.cuts_intervals(name) and not np.isfinite(high).any()
+    bounds = (np.full_like(low, -np.inf) if cut else low), high
     for columns in blocks(errors.shape[1], len(slots), AT_ONCE):
         count, moved = columns.stop - columns.start, errors[slots, columns]
         solution = engine.solve(np.add(moved, point, out=moved), bounds, [f"step {step + 1}"] * count, [step] * count)

@@ -70,6 +70,8 @@ def _engine(config: Config, address: str, what: str, writing: bool) -> Any:
         url = sqlalchemy.make_url(text)
     except (sqlalchemy.exc.ArgumentError, ValueError):
         raise InputError(f"{what}: `database` must be a URL such as postgresql://host/name or sqlite:///file") from None
+    if url.host and "@" in f"{url.host}{url.database}":
+        raise InputError(f"{what}: write an @ in the password as %40, or give the password a variable of its own")
     if url.get_backend_name() == "sqlite":
         path = config.file(url.database or "")
         if not (writing or path.is_file()):

@@ -5,6 +5,7 @@ number, so no lock is needed and none can go stale. The records also hold the ev
 """
 
 import json
+import math
 import time
 import uuid
 from collections.abc import Callable
@@ -105,11 +106,13 @@ def despite_pruning(store: Store, read: Callable[[], Read]) -> Read:
 
 def withdrawing(versions: list[Version], end: int | None) -> list[Version]:
     """With those marked that lie beyond this end of the history, or beyond one that a later version gives."""
-    versions = list(versions)
+    versions, restored = list(versions), math.inf  # a rollback also undoes those since the version that it restores
     for k, version in reversed(list(enumerate(versions))):
         if end is not None and version.cutoff > end:
             versions[k] = replace(version, withdrawn_to=end)
-        last = version.cutoff if version.restores else version.history_end
+        last = version.history_end
+        if version.restores and version.number <= restored:
+            last, restored = version.cutoff, version.restores
         if last is not None and (end is None or last < end):
             end = last
     return versions

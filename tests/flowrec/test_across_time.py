@@ -6,7 +6,7 @@ import pytest
 from hierarchicalforecast.methods import MinTrace
 from scipy import linalg, sparse
 
-from flowrec import Constraint, Hierarchy, InfeasibleError, InputError, Lp, reconcile_across_time
+from flowrec import Constraint, Hierarchy, InfeasibleError, InputError, Lp, reconcile, reconcile_across_time
 from flowrec.solvers import across, conic
 from flowrec.solvers.crossed import Crossed
 from tests.flowrec.test_convex_losses import LOSSES
@@ -184,3 +184,14 @@ def test_a_conflict_names_the_period(way):
     case = Case(1)
     with pytest.raises(InfeasibleError, match="period 2 of frequency 6.*node:n0"):
         case.solve(lower=1, upper={6: {"node:n0": [999, 5]}})
+
+
+def test_dates_are_heeded():
+    days = pd.date_range("2024-01-01", periods=4)
+    fine, tree = pd.DataFrame({"unique_id": "a", "ds": days, "M": 9.0}), Hierarchy.from_matrix([[1], [1]], ["all", "a"])
+    with pytest.raises(InputError, match="must start at the same moment"):
+        reconcile_across_time(tree, {1: fine, 2: fine[::2].assign(ds=days[::2] + pd.Timedelta(days=400))})
+    limit = Constraint({"a": 1}, upper=pd.Series([1, 2, 3, 4], days)[::-1])
+    assert reconcile(tree, fine, constraints=[limit]).values.query("unique_id == 'a'").M.tolist() == pytest.approx(
+        [1, 2, 3, 4]
+    )

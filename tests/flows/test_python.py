@@ -23,6 +23,7 @@ KINDS = {
     "filtered": lambda: long(history()).sample(frac=1, random_state=0),
     "indexed": lambda: long(history()).set_index(["unique_id", "ds"]),
     "mixed": lambda: long(history()).astype({"y": object}).replace({"y": {30.0: "30"}}),
+    "with bins": lambda: long(history()).assign(size=lambda frame: pd.cut(frame.y, 3)),
     "polars": lambda: pl.from_pandas(long(history())).with_columns(
         pl.col("ds").cast(pl.Date), pl.col("unique_id").cast(pl.Categorical)
     ),

@@ -114,3 +114,30 @@ def test_what_cannot_be_guessed_is_said_and_nothing_is_overwritten(tmp_path):
     with pytest.raises(InputError, match="no column of dates"):
         start_project(tmp_path / "b", tmp_path / "b.csv")
     assert not (tmp_path / "b").exists()
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        "sales stock",
+        "account_id sales",
+        "units_returned units_sold",
+        "product_sales temperature",
+        "item_price item_cnt_day",
+    ],
+)
+def test_what_flows_is_told_from_what_does_not(columns, tmp_path):
+    frame, rng = sales().drop(columns=["Qty", "Region"]).rename(columns={"Store": "Dept"}), np.random.default_rng(1)
+    frame = frame.assign(**{name: rng.poisson(500, len(frame)) for name in columns.split()})
+    config, _ = started(
+        tmp_path,
+        frame.assign(Promo=rng.choice(["Yes", "No"], len(frame)), Shelf=rng.choice(["low", "high"], len(frame))),
+    )
+    assert config.history.value in ("sales", "units_sold", "product_sales", "item_cnt_day") and set(
+        config.network.keys
+    ) == {"Dept", "Item"}
+
+
+def test_one_series_beside_its_drivers(tmp_path):
+    frame = sales().groupby("Order Date").Qty.sum().reset_index().assign(price=2.5, temperature=np.arange(60))
+    assert started(tmp_path, frame)[1] == frame.Qty.sum()

@@ -130,6 +130,7 @@ def test_the_password_is_nowhere(project, database, monkeypatch, caplog):
         ({"history": {"query": "select 1"}}, "in `history`: `database` is required"),
         ({"history": {"file": "a.csv", "database": "sqlite:///a", "query": "select 1"}}, "not both"),
         ({"history": {"database": "sqlite:///absent.db", "query": "select 1"}}, "no database file"),
+        ({"history": {"database": "postgresql://u:Sup@rSecret@127.0.0.1/x", "query": "select 1"}}, "as %40"),
         ({"history": {"database": "no url", "query": "select 1"}}, "must be a URL"),
         ({"history": {"database": "unheard://of", "query": "select 1"}}, "install its SQLAlchemy driver"),
         ({"network": {"paths": {"database": "sqlite:///a", "quary": "x"}}}, "did you mean 'query'"),
@@ -139,3 +140,43 @@ def test_mistakes_in_the_config(settings, cause, project):
     with pytest.raises(InputError, match=cause):
         project.set(**settings).run()
     assert not (project.folder / "absent.db").exists()
+
+
+@pytest.mark.parametrize("zone", ["America/Los_Angeles", "Asia/Tokyo"])
+@pytest.mark.parametrize(("freq", "kept_in"), [("h", "UTC"), ("h", None), ("D", "UTC")])
+def test_no_hour_is_lost_whichever_zone_the_database_keeps(zone, freq, kept_in, project, database):
+    times = pd.date_range("2024-01-01", periods=24 * 12, freq="h", tz=zone)
+    rows = pd.DataFrame(
+        {"unique_id": "lone", "ds": times.tz_convert(kept_in) if kept_in else times.tz_localize(None), "y": 1}
+    )
+    rows = rows.astype({"ds": str}) if "sqlite" in database.url else rows
+    from_query(project, database, "select * from sales where ds > :since", roll_up=freq == "D").set(
+        freq=freq, timezone=zone
+    )
+    for count in (10, 11, 12):
+        database.put("sales", rows[: 24 * count])
+        project.run()
+    assert bottom_history(read_inputs(project.config)).y.tolist() == ([1] * 288 if freq == "h" else [24] * 12)
+
+
+def test_a_query_that_sums_days_into_months_gives_the_last_one_whole(project, database):
+    days = pd.date_range("2023-01-01", "2023-12-31")
+    rows = pd.DataFrame({"unique_id": "lone", "day": days.date, "ds": (days + pd.offsets.MonthEnd(0)).date, "y": 1})
+    query = "select unique_id, ds, sum(y) as y from sales where day > :since group by unique_id, ds"
+    for count in (334, 365):
+        database.put("sales", rows[:count])
+        from_query(project, database, query).set(freq="ME", season=1).run()
+    assert bottom_history(read_inputs(project.config)).y.tolist() == rows.groupby("ds").size().tolist()
+
+
+@pytest.mark.parametrize(
+    "own", [{}, {"query": "select ds, warmth from sales where unique_id = 'lone' and ds > :since"}]
+)
+def test_a_regressor_is_fetched_whole_when_it_is_new_and_stands_when_nothing_is(own, project, database):
+    rows = long(history())
+    database.put("sales", rows.assign(ds=rows.ds.dt.date, warmth=rows.ds.dt.day))
+    from_query(project, database, "select * from sales where ds > :since").run()
+    project.set(regressors={"past": ["warmth"], **own}).run()
+    assert project.run() and [
+        len(set(cells.period)) for cells in read_inputs(project.config).history.streams.values()
+    ] == [42, 42]

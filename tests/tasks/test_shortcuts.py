@@ -1,5 +1,6 @@
 """What a large run leaves out, and what a night does not read again. The thresholds are lowered to fit a test."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -143,3 +144,34 @@ def test_files_with_totals_are_judged_together_every_night(drops):
     drops.opened.clear()
     drops.write("day-3.csv", wide[40:]).run()
     assert len(drops.opened) == 3
+
+
+def test_a_file_that_ends_with_empty_rows_is_read_again_once_they_count(drops):
+    drops.write("day-3.csv", history()[40:41] * np.nan).run()
+    drops.write("day-4.csv", history()[41:]).set(horizon=7, reconcilers=["bu"]).run()
+    assert drops.forecast().loc["path:lone"].iloc[5] == history().lone.iloc[33]
+
+
+def test_intervals_keep_an_events_capacity_in_a_large_run(large):
+    large.set(models=["SES"], levels=[95]).run()
+    large.update(
+        {
+            "id": "new",
+            "type": "add_edge",
+            "source": "F",
+            "target": "G",
+            "paths": {"p8": ["F", "G"], "p9": ["E", "F", "G"]},
+            "forecast": 45,
+            "capacity": 50,
+        }
+    )
+    cut = large.run() and large.export()
+    assert large.set(shortcuts=False).run() and large.export().equals(cut)
+
+
+def test_naming_a_default_makes_a_backfill_due_again(large):
+    assert (
+        large.set(models=["Naive"]).backfill("2024-03-01")["2024-03-01"]
+        and not large.backfill("2024-03-01")["2024-03-01"]
+    )
+    assert large.set(samples=100).backfill("2024-03-01")["2024-03-01"]

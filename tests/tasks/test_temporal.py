@@ -152,3 +152,8 @@ def test_a_shared_weekly_capacity_and_one_that_is_used_up(weekly):
 def test_what_cannot_work_is_refused_by_name(settings, cause, weekly):
     with pytest.raises(InputError, match=cause):
         weekly.set(**settings).run()
+
+
+def test_two_frequencies_with_the_same_rates(steady):
+    steady.set(horizon=14, temporal=["W-FRI", "W-SAT"]).run()
+    assert steady.first_step()["path:lone"] == pytest.approx(7)

@@ -148,3 +148,37 @@ def test_a_run_does_not_bring_back_what_a_rollback_revoked_meanwhile(steady):
     steady.update(close("A", "B"))
     steady.run(publish=lambda: rollback(steady.config, 1))
     assert steady.first_step()["path:direct"] == 10
+
+
+def test_the_restore_of_a_revoked_closure_calls_off_no_other(steady):
+    steady.set(horizon=7).run()
+    for event in (
+        close("A", "B", "planned", effective="2024-02-16"),
+        close("A", "B"),
+        restore("A", "B", effective="2024-02-14"),
+        revoke("close"),
+    ):
+        steady.update(event)
+    assert steady.forecast().loc["path:direct"].tolist() == pytest.approx([10] * 4 + [0] * 3)
+    assert steady.update(close("A", "B")).revoked == ["close"]
+    steady.update(revoke("revoke", "back"))
+    assert steady.forecast().loc["path:direct"].tolist() == pytest.approx([0, 0, 10, 10, 0, 0, 0])
+
+
+def test_a_night_that_was_rolled_back_to_stays_without_the_events_when_it_is_run_again(steady):
+    steady.run()
+    steady.update(close("A", "B"))
+    for count in (1, 2):
+        steady.write("history.csv", days(count)).run()
+    rollback(steady.config, 1)
+    assert steady.run(LAST) and steady.first_step()["path:direct"] == 10
+    rollback(steady.config, 4)
+    assert "withdrawn" not in set(listing(steady.config).state) and steady.first_step()["path:direct"] == 0
+
+
+def test_a_dry_run_across_time_lists_no_limit_that_has_ceased_to_bind(project):
+    project.set(horizon=7, temporal=["W"], reconcilers={"flowrec": {"lower": 0, "upper": {"edge:A->B": 110}}}).run()
+    assert (
+        what_if(project.config, []).binding.shadow_price.max() > 0
+        and what_if(project.config, [close("A", "B")]).binding.empty
+    )

@@ -5,11 +5,11 @@ import { ask, card, choices, el, limits, link, note, place, signed, table } from
 export async function attention(summary, { level = "" }) {
   const found = await ask("attention", { level });
   const levels = [["", "all levels"], ...Object.keys(summary.levels).map((name) => [name, name])];
-  const cards = [changes(found.changes), misses(found.misses), binding(found.binding), summary.network && stranded(found.stranded)];
+  const columns = [[changes(found.changes), binding(found.binding)], [misses(found.misses), summary.network && stranded(found.stranded)]];
   const nodes = [
     found.warnings.length && el("section", { class: "warning" }, found.warnings.map((text) => el("p", {}, text))),
     choices(levels, level, (value) => place("attention", { level: value })),
-    el("div", { class: "pair" }, cards),
+    el("div", { class: "pair" }, columns.map((cards) => el("div", { class: "stack" }, cards))),
   ];
   return { nodes: nodes.filter(Boolean) };
 }

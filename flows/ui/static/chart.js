@@ -39,7 +39,7 @@ export function draw(chart, { history, forecast, earlier = [], holidays = [], ca
   const traces = [...bands(forecast), ...before, line("what happened", history.ds, history.y, { color: "#333", width: 1.4 }),
     line("forecast", forecast.ds, forecast.forecast, { color: BLUE, width: 2.6 })];
   if (capacity.some((value) => value !== null)) traces.push(line("capacity", forecast.ds, capacity, { color: RED, width: 1.5, dash: "dash" }));
-  const count = Math.min(history.ds.length, Math.max(5 * forecast.ds.length, Math.min(3 * season, 170), 26));
+  const count = Math.min(history.ds.length, Math.max(5 * forecast.ds.length, Math.min(3 * season, 60), 26));
   const layout = {
     ...axes(traces, history.ds.at(-count) ?? forecast.ds[0], forecast.ds.at(-1)),
     margin: { l: 55, r: 10, t: 34, b: 40 },

@@ -14,7 +14,8 @@ export function el(tag, attributes = {}, ...children) {
 
 export const query = (given) => new URLSearchParams(Object.entries(given).filter(([, value]) => value !== ""));
 export const place = (screen, given = {}) => `#${screen}?${query(given)}`;
-export const link = (id) => el("a", { href: place("series", { id }) }, id);
+const breakable = (id) => id.split(/(?<=[/>])/).map((part) => [part, el("wbr")]);
+export const link = (id) => el("a", { href: place("series", { id }) }, breakable(id));
 export const note = (...text) => el("p", { class: "note" }, text);
 export const card = (title, ...children) => el("section", {}, el("h2", {}, title), children);
 
@@ -51,7 +52,7 @@ export function choices(options, chosen, href) {
 
 export function entry(series, freq = "") {
   const href = place("series", { id: series.id, freq });
-  return el("a", { class: "entry", href }, el("span", {}, series.id), el("span", {}, figure(series.total)));
+  return el("a", { class: "entry", href }, el("span", {}, breakable(series.id)), el("span", {}, figure(series.total)));
 }
 
 export function limits(rows) {
