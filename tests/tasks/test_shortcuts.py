@@ -153,7 +153,7 @@ def test_a_file_that_ends_with_empty_rows_is_read_again_once_they_count(drops):
 
 
 def test_intervals_keep_an_events_capacity_in_a_large_run(large):
-    large.set(models=["SES"], levels=[95]).run()
+    large.set(models=["SES"], levels=[95], backtest={"windows": 2, "step": 3}).run()
     large.update(
         {
             "id": "new",
