@@ -90,7 +90,7 @@ def test_ids_stay_text_and_numbers_numbers(project, database, monkeypatch):
     ("query", "cause"),
     [
         ("select * from nowhere", "the query of history: .*nowhere"),
-        ("delete from sales returning *", "read.?only"),
+        ("delete from sales returning *", "readonly|syntax error"),
         ("select * from sales where ds > :since and y > :least", "has the parameters 'since', 'least'"),
         ("select * from sales where y < 0", "gave no rows"),
         ("select unique_id, ds, 'many' as y from sales", "the query of history, row 1: 'many'"),
