@@ -159,10 +159,11 @@ def test_no_hour_is_lost_whichever_zone_the_database_keeps(zone, freq, kept_in, 
     assert bottom_history(read_inputs(project.config)).y.tolist() == ([1] * 288 if freq == "h" else [24] * 12)
 
 
-def test_a_query_that_sums_days_into_months_gives_the_last_one_whole(project, database):
+@pytest.mark.parametrize("test", ["> :since", ">= date(:since)"])
+def test_a_query_that_sums_days_into_months_gives_the_last_one_whole(test, project, database):
     days = pd.date_range("2023-01-01", "2023-12-31")
     rows = pd.DataFrame({"unique_id": "lone", "day": days.date, "ds": (days + pd.offsets.MonthEnd(0)).date, "y": 1})
-    query = "select unique_id, ds, sum(y) as y from sales where day > :since group by unique_id, ds"
+    query = f"select unique_id, ds, sum(y) as y from sales where day {test} group by unique_id, ds"
     for count in (334, 365):
         database.put("sales", rows[:count])
         from_query(project, database, query).set(freq="ME", season=1).run()
