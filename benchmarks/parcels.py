@@ -21,6 +21,8 @@ def write_parcels(folder: Path, series: int, mean: float = 4.0, **settings: Any)
     rng, side = np.random.default_rng(0), series**0.5
     depots, hubs, districts = (max(int(side * share), 2) for share in (0.5, 0.025, 1.5 if series > 1000 else 0.7))
     count = series - (depots + districts) * (hubs + 1) - hubs
+    if count > depots * hubs * districts:
+        raise ValueError(f"a network of this shape has no room for {series:,} series")
     depot, hub, district = np.unravel_index(
         np.sort(rng.choice(depots * hubs * districts, count, False)), (depots, hubs, districts)
     )
