@@ -27,7 +27,7 @@ def is_frame(value: Any) -> bool:
     return isinstance(narwhals.from_native(value, pass_through=True), narwhals.DataFrame | narwhals.LazyFrame)
 
 
-def _eager(frame: Any) -> Any:
+def eager(frame: Any) -> Any:
     import narwhals
 
     found = narwhals.from_native(frame)
@@ -51,7 +51,7 @@ def as_pandas(value: Any) -> Any:
         return value
     import narwhals
 
-    frame = _eager(value)
+    frame = eager(value)
     exact = [
         narwhals.col(name).cast(narwhals.Float64)
         for name, kind in frame.schema.items()
@@ -85,7 +85,7 @@ def like(given: Any, frame: pd.DataFrame) -> Any:
     import narwhals
     import pyarrow
 
-    source = _eager(given)
+    source = eager(given)
     frame = frame.astype({name: str for name in ["unique_id"] if name in frame and frame[name].dtype == object})
     result = narwhals.from_arrow(pyarrow.Table.from_pandas(frame, preserve_index=False), backend=source.implementation)
     same_ids = "unique_id" not in frame or len(frame) == len(

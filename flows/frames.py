@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flowrec.errors import InputError, some
-from flowrec.frames import is_frame
+from flowrec.frames import eager, is_frame
 from tasks import pipeline
 from tasks.config.loading import config_of
 from tasks.execution import Executor
@@ -62,8 +62,7 @@ def _plain(value: Any, key: str, folder: Path, held: dict[str, Path]) -> Any:
 
 def _as_table(frame: Any) -> pa.Table:
     if not isinstance(frame, pd.DataFrame):
-        found = narwhals.from_native(frame)
-        return (found.collect() if isinstance(found, narwhals.LazyFrame) else found).to_arrow()
+        return eager(frame).to_arrow()
     if frame.columns.nlevels > 1:
         raise InputError("the frame has several rows of column names; `stack` it, so that each row names its series")
     numbering = frame.index.names == [None] and frame.index.dtype.kind in "iu"

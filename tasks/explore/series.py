@@ -81,7 +81,7 @@ def _by_period(view: View, row: int, coarser: Coarser) -> dict[str, Any]:
     name, steps = view.now.ids[row], np.arange(min(_shown(view)[0], view.now.cutoff), view.periods[-1] + 1)
     periods, cut = coarser.holding(steps), coarser.holding(np.array([steps[0] - 1, steps[-1] + 1]))
     flows = np.append(view.past.of([name], steps[: -len(view.periods)])[0], view.now.tables["forecast"][row])
-    sums = pd.Series(flows).groupby(periods).sum(min_count=1).drop(cut, errors="ignore")
+    sums = pd.Series(flows).groupby(periods).sum().drop(cut, errors="ignore")
     sums = sums.mask(pd.Series(np.isnan(flows)).groupby(periods).any()[sums.index])
     over = sums.index < periods[-len(view.periods)]
     ahead: dict[str, Floats] = {"forecast": sums[~over].to_numpy()}

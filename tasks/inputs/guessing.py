@@ -78,11 +78,8 @@ def guess(path: Path) -> Guess:
         found.time = table.header[time]
     codes, texts = table.labels(time, required=False)
     _timing(found, [text for text in texts if is_date(text) or text.isdecimal()])
-    free = [
-        k
-        for k, name in enumerate(table.header)
-        if name and k != time and k not in time_parts(table, Columns()).values()
-    ]
+    taken = {time, *time_parts(table, Columns()).values()}
+    free = [k for k, name in enumerate(table.header) if name and k not in taken]
     numeric = [k for k in free if _holds_numbers(table, k)]
     if not numeric:
         raise InputError(f"{table.name} has no column of numbers to forecast: its header has {some(table.header, 8)}")
