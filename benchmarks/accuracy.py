@@ -25,6 +25,7 @@ from tasks.history.panel import build_panel
 from tasks.inputs.sources import read_inputs
 from tasks.release.export import export
 from tasks.scoring.frequencies import over_periods
+from tasks.store.tiles import BySeries
 
 SCORED = (*datasets.NAMES, *datasets.GROUPED[:-1])
 LEVELS = [80, 95]
@@ -56,7 +57,7 @@ def forecasts(path: Path, last: str | None = None, count: int = 0) -> pd.DataFra
     config = load_config(path)
     found = read_inputs(config)
     history, frames = found.history, []
-    truth = build_panel(config, found.given, history, history.last, found.timeline)
+    truth = build_panel(config, found.given, BySeries.of(history), history.last, found.timeline)
     end = cutoff_of(last, history.calendar, config.form(), "last") if last else history.last
     for origin in datasets.origins(config.name, end, config.horizon)[-count:]:
         as_of = history.calendar.text(origin)
@@ -64,11 +65,13 @@ def forecasts(path: Path, last: str | None = None, count: int = 0) -> pd.DataFra
             if isinstance(result, Exception):
                 raise result
         frame = export(config, as_of)
-        ids = frame.unique_id[:: config.horizon]
-        sizes = np.nanmean(np.abs(truth.values[truth.structure.rows(ids), : origin - history.first + 1]), axis=1)
+        rows, seen = truth.structure.rows(frame.unique_id[:: config.horizon]), origin - history.first + 1
+        sizes = np.nanmean(np.abs(truth.values[rows][:, :seen]), axis=1)
         largest = (sizes >= np.quantile(sizes, 0.9)).repeat(config.horizon)
         frames.append(
-            frame.assign(actual=truth.actuals(ids, origin, config.horizon).ravel(), largest=largest, origin=origin)
+            frame.assign(
+                actual=truth.delivered[rows][:, seen : seen + config.horizon].ravel(), largest=largest, origin=origin
+            )
         )
     return pd.concat(frames)
 

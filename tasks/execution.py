@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from flowrec.errors import FlowRecError, InputError
+from tasks.progress import metered
 from tasks.secrets import describe
 
 DELAYS = [2.0, 10.0, 30.0]  # seconds before each new try of a step that met a passing fault
@@ -52,6 +53,23 @@ class Executor:
             except Exception as error:  # the caller knows which it can do without
                 result = error
             yield number, result
+
+    def gather(self, calls: Sequence[Call], what: str, heavy: bool) -> list[Any]:
+        """The results in order, or else the first call's fault. Unless they are `heavy`, they are one step here."""
+        if not heavy:
+            return self.step(_in_turn(calls)) if calls else []
+        results = dict(metered(self.spread(calls), what, len(calls))) if calls else {}
+        for fault in (results[k] for k in sorted(results) if isinstance(results[k], BaseException)):
+            raise fault
+        return [results[k] for k in range(len(calls))]
+
+
+def _in_turn(calls: Sequence[Call]) -> Callable[[], list[Any]]:
+    def work() -> list[Any]:
+        return [call.work(*call.arguments) for call in calls]
+
+    work.__name__ = calls[0].work.__name__
+    return work
 
 
 class Patient(Executor):

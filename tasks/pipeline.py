@@ -10,12 +10,14 @@ from tasks.inputs.ingest import ingest
 from tasks.models import planning
 from tasks.models.blending import learn_weights
 from tasks.models.fitting import drop_failed, fit_all
+from tasks.models.staging import stage_all
 from tasks.progress import metered
 from tasks.reconcile.candidates import reconcile_all
 from tasks.release.delivery import deliver
-from tasks.release.publish import publish
+from tasks.release.publish import publish, write_draft
 from tasks.run import Inputs, Run
-from tasks.scoring.backtest import evaluate
+from tasks.scoring.backtest import evaluate, score_windows
+from tasks.scoring.intervals import stage_outlooks
 from tasks.store.files import CacheLost
 from tasks.store.versions import Version
 from tasks.tracking.track import track
@@ -29,11 +31,13 @@ def forecast(run: Run, executor: Executor) -> Version:
     version, losses = None, 0
     while version is None:
         try:
-            plan = executor.step(planning.plan, run, executor.workers)
+            plan = stage_all(executor.step(planning.plan, run), executor)
             plan = executor.step(drop_failed, plan, fit_all(plan, executor))
-            plan = executor.step(learn_weights, plan)
-            evaluation = executor.step(evaluate, plan, reconcile_all(plan, executor))
-            version = executor.step(publish, plan, evaluation)
+            plan = learn_weights(plan, executor)
+            failed = reconcile_all(plan, executor)
+            evaluation = executor.step(evaluate, plan, failed, score_windows(plan, failed, executor))
+            stage_outlooks(plan, evaluation, executor)
+            version = executor.step(publish, plan, write_draft(plan, evaluation, executor))
         except CacheLost:
             if (losses := losses + 1) > 3:
                 raise

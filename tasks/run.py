@@ -1,7 +1,10 @@
 """One as-of's place in time and in the store."""
 
 import time
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
 
 from flowrec.calendar import DAY, Calendar
 from flowrec.frequencies import Coarser
@@ -12,8 +15,18 @@ from tasks.config.reconcilers import FlowRecOptions
 from tasks.config.rules import NO_SUMS, Rules
 from tasks.config.schema import Config
 from tasks.config.shortcuts import Shortcuts
+from tasks.execution import Call
 from tasks.store.arrays import read_structure
 from tasks.store.files import SCRATCH, Store, digest
+from tasks.store.tiles import BySeries, read_by_series, tile_folders
+
+HEAVY = 4_000_000  # bottom series × periods, from which every step is worth sending to workers
+
+
+@lru_cache(maxsize=1)
+def _history(store: Store, snapshot: int, order: str, _: str) -> BySeries:
+    """Once for each command."""
+    return read_by_series(store, snapshot, order)
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,14 @@ class Inputs:
     warnings: list[str]
     read_at: float
     sizes: dict[int, int]  # the number of bottom series at each cutoff
+    order: str  # a digest of what decides the order of the series
+
+    def history(self) -> BySeries:
+        return _history(self.store, self.snapshot, self.order, self.work)
+
+    @property
+    def tiles(self) -> dict[str, tuple[str, str]]:
+        return tile_folders(self.store, self.snapshot, self.order)
 
     def given(self) -> Structure | None:
         return None if self.config.network.keys else read_structure(self.store, f"{self.work}/given.parquet")
@@ -83,12 +104,25 @@ class Run:
         return f"{self.work}/{cutoff}/{name}{SCRATCH}"
 
     @property
+    def heavy(self) -> bool:
+        return self.inputs.sizes[self.cutoff] * (self.cutoff + 1 - self.inputs.first) > HEAVY
+
+    @property
     def shortcuts(self) -> Shortcuts:
         return Shortcuts(self.config, self.inputs.sizes[self.cutoff])
 
     @property
     def windows(self) -> list[int]:
         return backtest_cutoffs(self.shortcuts, self.inputs.calendar, self.inputs.first, self.cutoff)
+
+    @property
+    def cutoffs(self) -> list[int]:
+        """Its own, and then the windows'."""
+        return [self.cutoff, *self.windows]
+
+    def calls(self, work: Callable[..., Any], cutoffs: Iterable[int], *arguments: Any) -> list[Call]:
+        """One for each cutoff, which follows the arguments."""
+        return [Call(work, (*arguments, one), f"{work.__name__} {self.inputs.calendar.text(one)}") for one in cutoffs]
 
 
 def backtest_cutoffs(shortcuts: Shortcuts, calendar: Calendar, first: int, cutoff: int) -> list[int]:

@@ -30,6 +30,14 @@ class Cells:
         end = int(np.searchsorted(self.period, cutoff, side="right"))
         return self.only(slice(end))
 
+    def census(self) -> tuple[Ints, Ints]:
+        """The periods that have rows, and how many each has."""
+        every = np.arange(self.period[0], self.period[-1] + 1) if len(self) else self.period
+        if len(every) > len(self):
+            return np.unique(self.period, return_counts=True)
+        counts = np.diff(np.searchsorted(self.period, every), append=len(self))
+        return every[counts > 0], counts[counts > 0]
+
     def observed(self) -> "Cells":
         """Without the last periods in which every cell is empty: those are the future."""
         if not (known := ~np.isnan(self.value)).any():
@@ -113,5 +121,8 @@ def stacked(layers: Sequence[Cells]) -> Cells:
 
 def common_keys(frames: Sequence[pd.DataFrame]) -> tuple[pd.DataFrame, list[Ints]]:
     """The distinct rows of all in order, and where each frame's went."""
+    if all(frames[0].equals(frame) for frame in frames[1:]) and len(frames) > 1:
+        keys, own = sorted_keys(frames[0])
+        return keys, [own] * len(frames)
     keys, codes = sorted_keys(pd.concat(frames))
     return keys, np.split(codes, np.cumsum([len(frame) for frame in frames[:-1]], dtype=int))

@@ -129,10 +129,11 @@ def _unique(table: Table, entries: Entries, period: Ints, calendar: Calendar, ad
     return Cells(keys, series[first], period[first], value[first])
 
 
-def validate_span(cells: Cells, calendar: Calendar, max_gap: int | None, name: str) -> None:
-    """Refuses history whose times are sparser than `freq`, or so far apart that one must be mistyped."""
-    starts = np.flatnonzero(np.concatenate([[True], cells.period[1:] != cells.period[:-1]]))
-    periods, counts = cells.period[starts], np.diff(starts, append=len(cells))
+def validate_span(periods: Ints, counts: Ints, series: int, calendar: Calendar, max_gap: int | None, name: str) -> None:
+    """Refuses history whose times are sparser than `freq`, or so far apart that one must be mistyped.
+
+    `counts` has the number of rows in each of the periods that have any.
+    """
     gaps = np.diff(periods) - 1
     if calendar.unit == "step" and gaps.any():
         _require_steps(calendar.seconds(periods), name)
@@ -154,7 +155,7 @@ def validate_span(cells: Cells, calendar: Calendar, max_gap: int | None, name: s
         )
     span = int(periods[-1] - periods[0] + 1)
     limits.require_within(span, limits.PERIODS, f"periods in {name}")
-    limits.require_within(span * len(cells.keys), limits.CELLS, f"series × periods in {name}")
+    limits.require_within(span * series, limits.CELLS, f"series × periods in {name}")
 
 
 def _require_steps(steps: Ints, name: str) -> None:

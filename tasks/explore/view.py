@@ -17,12 +17,14 @@ from flowrec.updates.engine import LiveState
 from tasks.config.schema import Config
 from tasks.events.ledger import read_timeline
 from tasks.history.panel import build_panel
+from tasks.history.tables import last_periods
 from tasks.release.explaining import explain
 from tasks.release.export import find_version
 from tasks.release.periods import at_frequency
 from tasks.store.files import Store, StoreError
 from tasks.store.forecasts import HOLIDAYS, Forecasts, read_forecasts, read_state
 from tasks.store.history import latest_snapshot, read_history
+from tasks.store.tiles import BySeries
 from tasks.store.versions import Version, all_versions, current, despite_pruning, withdrawing
 
 PERIODS = 1_100  # of history that the page can show
@@ -133,13 +135,11 @@ class Viewer:
         if self._view and self._seen and self._seen[1] == state[1]:
             past = self._view.past
         else:
-            history, topology = read_history(store, state[1]), live.routing.topology
+            history, topology = BySeries.of(read_history(store, state[1])), live.routing.topology
             panel = build_panel(
                 self.config, topology.origin, history, history.last, read_timeline(store, versions), topology.costs
             )
-            past = Past(
-                panel.structure, np.ascontiguousarray(panel.delivered[:, -PERIODS:]), history.last, history.first
-            )
+            past = Past(panel.structure, last_periods(panel.delivered, PERIODS), history.last, history.first)
         cutoffs = sorted({one.cutoff for one in versions if one.withdrawn_to is None and one.cutoff < version.cutoff})
         earlier = [found for cutoff in cutoffs[::-1][:EARLIER] if (found := self._forecasts(current(versions, cutoff)))]
         previous = current(

@@ -6,14 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from flowrec.arrays import Floats, Mask
-from flowrec.blocks import CELLS, blocks
+from flowrec.blocks import Table
 from flowrec.structure import Structure
 from tasks.config.schema import Config
 from tasks.history.gaps import bridge
+from tasks.history.tables import mapped, product
 
 
 def settle_aggregates(
-    config: Config, structure: Structure, measured: Floats, parts: Floats, delivered: Floats, closed: Mask, blind: Mask
+    config: Config, structure: Structure, measured: Floats, parts: Table, delivered: Table, closed: Table, blind: Mask
 ) -> tuple[Floats, Mask, list[str]]:
     """Fills `measured` in place. Returns it as delivered, the stand-ins, and the counts.
 
@@ -21,9 +22,9 @@ def settle_aggregates(
     new one is not reported yet.
     """
     A, own, notes = structure.A, ~np.isnan(measured), []
-    whole, filled = not np.isnan(parts[:, 0]).any(), np.zeros_like(own)
-    started = np.ones_like(own) if whole else _summed(abs(A), lambda part: ~np.isnan(part), parts) > 0
-    sums = A @ parts if whole else _summed(A, np.nan_to_num, parts)
+    sums, started, filled = product(A, parts), np.ones_like(own), np.zeros_like(own)
+    if np.isnan(sums[:, 0]).any():  # some parts start late
+        sums, started = _summed(A, np.nan_to_num, parts), _summed(abs(A), lambda part: ~np.isnan(part), parts) > 0
     flowed = sums
     if delivered is not parts:
         flowed = _summed(A, lambda part, own: np.where(np.isnan(part), 0, own), parts, delivered)
@@ -47,10 +48,8 @@ def settle_aggregates(
     return np.where(started, actual, np.nan), filled, notes
 
 
-def _summed(A: sparse.csr_matrix, term: Callable[..., np.ndarray], *tables: np.ndarray) -> Floats:
-    """A few periods at a time, which spares a copy of the whole."""
-    stretches = blocks(tables[0].shape[1], len(tables[0]), 100 * CELLS)
-    return np.hstack([A @ term(*(table[:, periods] for table in tables)) for periods in stretches])
+def _summed(A: sparse.csr_matrix, term: Callable[..., np.ndarray], *tables: Table) -> Floats:
+    return product(A, mapped(term, *tables))
 
 
 def _disagreement(structure: Structure, gap: Floats, own: Mask) -> str:

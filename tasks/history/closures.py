@@ -8,6 +8,7 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from itertools import compress, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,20 +38,40 @@ class Observed:
 
 @dataclass
 class Flows:
-    """Path × period, changed in place."""
+    """Some paths × period, changed in place."""
 
+    paths: Ints  # among the structure's, ascending
     values: Floats
     delivered: Floats  # what flowed, in the cells that are restated
     restated: Mask
     unobserved: Mask
     closed: Mask
 
-    def of(self, paths: Ints) -> "Flows":
-        return Flows(*(table[paths] for table in vars(self).values()))
+    @classmethod
+    def untouched(cls, paths: Ints, values: Floats) -> "Flows":
+        return cls(paths, values, np.zeros(values.shape), *(np.zeros(values.shape, dtype=bool) for _ in range(3)))
 
-    def put(self, paths: Ints, part: "Flows") -> None:
+    def at(self, paths: Any) -> Any:
+        """Their rows here."""
+        return np.searchsorted(self.paths, paths)
+
+    def of(self, rows: Ints) -> "Flows":
+        return Flows(*(table[rows] for table in vars(self).values()))
+
+    def put(self, rows: Ints, part: "Flows") -> None:
         for table, own in zip(vars(self).values(), vars(part).values(), strict=True):
-            table[paths] = own
+            table[rows] = own
+
+
+def _pairs(network: Network) -> Ints:
+    _, stops, offsets = path_arrays(network)
+    return np.asarray(stops[offsets[:-1]].astype(np.int64) * len(network.nodes) + stops[offsets[1:] - 1])
+
+
+def paths_near_closures(network: Network, timeline: Timeline) -> Ints:
+    """Those that have been closed, and the others between the same ends."""
+    pair, rows = _pairs(network), network.find(map(place_id, timeline.ever_closed))
+    return np.flatnonzero(np.isin(pair, pair[network.A[rows[rows >= 0]].indices]))
 
 
 def mark_closures(config: Config, network: Network, timeline: Timeline, first: int, flows: Flows) -> None:
@@ -60,7 +81,7 @@ def mark_closures(config: Config, network: Network, timeline: Timeline, first: i
         closed, row = timeline.closed(place, first, periods + 1), network.find([place_id(place)])[0]
         brief = [time - first for time in timeline.undone.get(place, ()) if 0 < time - first <= periods]
         if (closed.any() or brief) and row >= 0:
-            paths = network.A[row].indices
+            paths = flows.at(network.A[row].indices)
             flows.closed[paths] |= _as_shown(config, closed, brief, flows.values[paths])[:-1]
 
 
@@ -98,19 +119,26 @@ def _unusual(config: Config, earlier: Mask, length: int) -> bool:
 
 
 def restate_closures(
-    config: Config, network: Network, flows: Flows, starts: Mapping[int, int], newborn: Collection[int]
+    config: Config,
+    network: Network,
+    flows: Flows,
+    starts: Mapping[int, int],
+    newborn: Collection[int],
+    elsewhere: Floats,
 ) -> list[Observed]:
-    """`starts` has the first column of each path that an event opened, and `newborn` those with no history yet."""
-    _, stops, offsets = path_arrays(network)
-    pair = stops[offsets[:-1]].astype(np.int64) * len(network.nodes) + stops[offsets[1:] - 1]
+    """`starts` has the first column of each path that an event opened, and `newborn` those with no history yet.
+
+    `elsewhere` is the volume of all other paths.
+    """
+    pair = _pairs(network)[flows.paths]
     affected = np.flatnonzero(np.isin(pair, pair[flows.closed.any(axis=1)]))
-    found, busy = [], _any(flows.values, 0)  # a day on which nothing flows anywhere shows no detour
+    found, busy = [], _any(flows.values, 0) | (elsewhere > 0)  # a day on which nothing flows anywhere shows no detour
     for _, members in pd.Series(affected).groupby(pair[affected]):
-        paths = members.to_numpy()
-        part, ids = flows.of(paths), [network.ids[network.n_aggregates + path] for path in paths]
-        births = np.array([starts.get(path, -1) for path in paths.tolist()])
-        found += _restate_pair(config, part, ids, births, np.isin(paths, list(newborn)), busy)
-        flows.put(paths, part)
+        part = flows.of(members.to_numpy())
+        ids = [network.ids[network.n_aggregates + path] for path in part.paths]
+        births = np.array([starts.get(path, -1) for path in part.paths.tolist()])
+        found += _restate_pair(config, part, ids, births, np.isin(part.paths, list(newborn)), busy)
+        flows.put(members.to_numpy(), part)
     return found
 
 

@@ -1,52 +1,49 @@
 """What an empty cell or an absent row stands for."""
 
-from typing import Any
+from collections import Counter
 
 import numpy as np
 
 from flowrec.arrays import Floats, Mask
-from flowrec.blocks import by_blocks
 from tasks.config.schema import Config
 
 
-def read_conventions(config: Config, values: Floats, present: Mask) -> list[str]:
-    """Puts in the zeros that the config says are meant, and returns the counts."""
-    rules = config.history
+def read_conventions(config: Config, values: Floats, present: Mask) -> Counter[str]:
+    """Puts in the zeros that the config says are meant, and counts them."""
+    rules, blank = config.history, present & np.isnan(values)
     absent = rules.absent or ("zero" if config.network.keys else "zero_after_start")
-
-    def read(values: Floats, present: Mask) -> tuple[Any, Any]:
-        blank = present & np.isnan(values)
-        if rules.empty == "zero":
-            values[blank] = 0
-        if absent != "missing":
-            np.putmask(values, ~present & (absent == "zero" or np.maximum.accumulate(~np.isnan(values), axis=1)), 0)
-        return np.count_nonzero(blank), present.size - np.count_nonzero(present)
-
-    empty, count = np.sum(by_blocks(read, values, present), axis=0)
-    notes = [f"{empty:,} empty cells read as {rules.empty} (`history.empty`)"] * bool(empty)
-    return notes + [f"{count:,} absent rows read as {absent} (`history.absent`)"] * bool(count)
+    if rules.empty == "zero":
+        values[blank] = 0
+    if absent != "missing":
+        np.putmask(values, ~present & (absent == "zero" or np.maximum.accumulate(~np.isnan(values), axis=1)), 0)
+    return Counter(
+        {
+            f"empty cells read as {rules.empty} (`history.empty`)": int(np.count_nonzero(blank)),
+            f"absent rows read as {absent} (`history.absent`)": present.size - int(np.count_nonzero(present)),
+        }
+    )
 
 
-def fill_gaps(config: Config, values: Floats, unobserved: Mask, gaps: Mask) -> list[str]:
-    """Gives every series a value from its start to the cutoff, and marks the stand-ins in `gaps`. Returns the counts.
+def fill_gaps(config: Config, values: Floats, unobserved: Mask, gaps: Mask) -> Counter[str]:
+    """Gives every series a value from its start to the cutoff, marks the stand-ins in `gaps`, and counts them.
 
     A series does not end while it cannot be observed.
     """
-
-    def fill(values: Floats, unobserved: Mask, gaps: Mask) -> tuple[Any, Any]:
-        if not (missing := np.isnan(values)).any():
-            return 0, 0
+    ended, count = 0, 0
+    if (missing := np.isnan(values)).any():
         gaps[:] = np.maximum.accumulate(~missing, axis=1) & missing
         rows = np.flatnonzero(gaps.any(axis=1))
         own, after = values[rows], np.minimum.accumulate(missing[rows, ::-1], axis=1)[:, ::-1]
-        ended = (after & ~unobserved[rows]).sum(axis=1) >= patience(config)
+        over = (after & ~unobserved[rows]).sum(axis=1) >= patience(config)
         _fill(own, config.season)
-        values[rows] = np.where(after & ended[:, None], 0, own)
-        return int(ended.sum()), np.count_nonzero(gaps & ~unobserved)
-
-    ended, count = np.sum(by_blocks(fill, values, unobserved, gaps), axis=0)
-    notes = [f"{ended:,} series have ended, and count as zero since their last value (`history.ended_after`)"]
-    return notes * bool(ended) + [f"{count:,} missing values are filled for fitting, and not scored"] * bool(count)
+        values[rows] = np.where(after & over[:, None], 0, own)
+        ended, count = int(over.sum()), int(np.count_nonzero(gaps & ~unobserved))
+    return Counter(
+        {
+            "series have ended, and count as zero since their last value (`history.ended_after`)": ended,
+            "missing values are filled for fitting, and not scored": count,
+        }
+    )
 
 
 def patience(config: Config) -> int:

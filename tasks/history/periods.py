@@ -3,6 +3,7 @@
 import numpy as np
 
 from flowrec.arrays import Floats
+from flowrec.blocks import rowwise
 from flowrec.constraints import Shared, Span
 from flowrec.frequencies import Coarser
 from flowrec.readers.constraints import resolved
@@ -13,12 +14,13 @@ from tasks.history.panel import Panel
 
 def flowed_so_far(panel: Panel, coarser: list[Coarser]) -> Floats:
     """Series × frequency, summed from the bottom series so that it is coherent. A gap counts as it was filled."""
-    m, width = panel.structure.n_aggregates, panel.values.shape[1]
-    totals = np.zeros((panel.structure.n_bottom, len(coarser)))
-    for total, one in zip(totals.T, coarser, strict=True):
-        own = np.s_[m:, max(width - one.begun(panel.cutoff), 0) :]
-        total[:] = np.nansum(np.where(np.isnan(panel.delivered[own]), panel.values[own], panel.delivered[own]), axis=1)
-    return panel.structure.aggregate(totals)
+    starts = [max(panel.values.shape[1] - one.begun(panel.cutoff), 0) for one in coarser]
+
+    def totals(values: Floats, delivered: Floats) -> Floats:
+        flowed = np.where(np.isnan(delivered), values, delivered)
+        return np.column_stack([np.nansum(flowed[:, start:], axis=1) for start in starts])
+
+    return panel.structure.aggregate(rowwise(totals, panel.values, panel.delivered)[panel.structure.n_aggregates :])
 
 
 def shared_limits(

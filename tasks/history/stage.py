@@ -1,7 +1,6 @@
 """The history and the network as one cutoff saw them, laid out in the store for the steps that follow."""
 
 import threading
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache
 
-from flowrec.arrays import Floats, Mask
+from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import rowwise
 from flowrec.constraints import Shared
 from flowrec.metrics import naive_scale
@@ -19,6 +18,7 @@ from tasks.events.changes import Change, dump_changes, load_changes
 from tasks.history.closures import Observed
 from tasks.history.panel import Evidence, Panel
 from tasks.history.periods import flowed_so_far, shared_limits
+from tasks.history.tables import last_periods
 from tasks.run import Run
 from tasks.store.arrays import read_arrays, read_structure, structure_digest, write_arrays, write_structure
 from tasks.store.files import SCRATCH, Store, digest
@@ -36,7 +36,6 @@ class Stage:
     structure: Structure
     varies: Mask  # the series that are not constant
     scale: Floats  # MASE's unit
-    demand: Floats  # what followed, restated, as far as the run may see it
     nonnegative: bool
     key: str  # a digest of the structure and its whole history
     changes: list[Change]
@@ -69,36 +68,62 @@ class Stage:
         horizon, coarser = self.run.config.horizon, self.run.inputs.coarser
         return shared_limits(rules, self.structure, self.cutoff, horizon, coarser, self.so_far, self.nonnegative)
 
-    def actuals(self, ids: Sequence[str]) -> Floats:
-        """What these series carried over the horizon, as far as the run may see it."""
-        rows = id_index(read_stage(self.run, self.run.cutoff).structure).get_indexer(ids)
-        return np.where((rows < 0)[:, None], np.nan, self._past("actuals")[rows])
+    def actuals(self, structure: Structure) -> Floats:
+        """What these series carried over a window's horizon, as far as the run may see it."""
+        return self._followed("actuals", structure)
+
+    @cached_property
+    def demand(self) -> Floats:
+        """The same for its own series, restated."""
+        return self._followed("demand", self.structure)
+
+    def _followed(self, name: str, structure: Structure) -> Floats:
+        arrays, shape = read_arrays(self.run.store, self.run.staged(self.run.cutoff, f"after-{self.cutoff}"), [name])
+        rows = rows_among(staged_structure(self.run, shape), structure)
+        return np.where((rows < 0)[:, None], np.nan, arrays[name][rows])
 
 
-def write_stage(run: Run, panel: Panel, final: Panel, digests: list[str], changes: list[Change]) -> None:
-    """`final` is what the run's own cutoff saw, from its first window on."""
+def rows_among(structure: Structure, other: Structure) -> Ints:
+    """The row of each series of the other, or -1."""
+    return np.arange(len(other)) if structure is other else id_index(structure).get_indexer(id_index(other))
+
+
+def write_stage(run: Run, panel: Panel, digests: list[str], changes: list[Change]) -> None:
     config, store, cutoff, horizon = run.config, run.store, panel.cutoff, run.config.horizon
-    if not store.exists(name := _structure_file(run, shape := shape_of(panel.structure))):
+    if not store.exists(name := structure_file(run, shape := shape_of(panel.structure))):
         write_structure(store, name, panel.structure)
     staged_structure(run, shape, panel.structure)
     width = min(max(4 * horizon, 4 * config.season, 64), RESIDUALS) if run.shortcuts.residuals else RESIDUALS
-    past = {"history": panel.values[:, -width:], "filled": panel.filled[:, -width:]}
-    if cutoff == final.cutoff:
-        past["delivered"] = panel.delivered[:, -width:]
-    else:
-        past["actuals"] = final.actuals(final.structure.ids, cutoff, horizon)
-    for name, table in past.items():
-        write_arrays(store, run.staged(cutoff, name), {name: table})
+    for name, table in {"history": panel.values, "filled": panel.filled}.items():
+        write_arrays(store, run.staged(cutoff, name), {name: last_periods(table, width)})
     arrays = {
-        "varies": rowwise(lambda own: np.nanmax(own, axis=1) > np.nanmin(own, axis=1), panel.values[:, -RESIDUALS:]),
+        "varies": rowwise(_varies, panel.values),
         "scale": rowwise(lambda own: naive_scale(own, config.season), panel.values),
-        "demand": final.actuals(panel.structure.ids, cutoff, horizon, restated=True),
     }
     if config.temporal:
         arrays["so_far"] = flowed_so_far(panel, run.inputs.coarser)
     record = {"nonnegative": panel.nonnegative, "key": digest(shape, "".join(digests)), "structure": shape}
     record |= {"changes": dump_changes(changes), "evidence": asdict(panel.evidence)}
     write_arrays(store, run.staged(cutoff, "series"), arrays, record)
+    if cutoff == run.cutoff:
+        _write_outcomes(run, panel, width)
+
+
+def _varies(values: Floats) -> Mask:
+    return np.asarray(np.fmax.reduce(values[:, -RESIDUALS:], axis=1) > np.fmin.reduce(values[:, -RESIDUALS:], axis=1))
+
+
+def _write_outcomes(run: Run, final: Panel, width: int) -> None:
+    """What flowed lately, and after each window."""
+    write_arrays(run.store, run.staged(run.cutoff, "delivered"), {"delivered": last_periods(final.delivered, width)})
+    if not run.windows:
+        return
+    steps = np.add.outer(np.subtract(run.windows, run.cutoff), np.arange(run.config.horizon))  # from the end
+    actuals = rowwise(lambda own: own[:, steps], final.delivered)
+    demand = rowwise(lambda own, filled: np.where(filled[:, steps], np.nan, own[:, steps]), final.values, final.filled)
+    for k, cutoff in enumerate(run.windows):
+        arrays = {"actuals": actuals[:, k], "demand": demand[:, k]}
+        write_arrays(run.store, run.staged(run.cutoff, f"after-{cutoff}"), arrays, shape_of(final.structure))
 
 
 @lru_cache(maxsize=1)
@@ -107,19 +132,19 @@ def shape_of(structure: Structure) -> str:
 
 
 def staged_structure(run: Run, shape: str, known: Structure | None = None) -> Structure:
-    place = run.store, _structure_file(run, shape)
+    place = run.store, structure_file(run, shape)
     with _lock:
         found = _structures[place] = known or _structures.get(place) or read_structure(*place)
     return found
 
 
-def _structure_file(run: Run, shape: str) -> str:
+def structure_file(run: Run, shape: str) -> str:
     return f"{run.inputs.work}/structure-{shape}{SCRATCH}"
 
 
 def read_stage(run: Run, cutoff: int) -> Stage:
     arrays, record = read_arrays(run.store, run.staged(cutoff, "series"))
-    arrays.setdefault("so_far", arrays["demand"][:, :0])
+    arrays.setdefault("so_far", np.zeros((len(arrays["scale"]), 0)))
     shown = record["evidence"]
     record["evidence"] = Evidence(shown["paths"], shown["silent"], [Observed(**one) for one in shown["observed"]])
     record["changes"] = load_changes(record["changes"])

@@ -11,7 +11,7 @@ from flowrec.arrays import Ints
 from flowrec.errors import InputError, some
 from flowrec.hierarchy import group
 from flowrec.network import Edge, Network, Route, name_routes, with_paths
-from flowrec.readers.cells import ID, Cells
+from flowrec.readers.cells import ID
 from flowrec.structure import Structure
 from flowrec.updates.topology import Topology, places_on
 from tasks.config.schema import Config
@@ -22,13 +22,13 @@ _last: list[tuple[NetworkSection, pd.DataFrame, tuple[Structure, Ints]]] = []
 
 
 def structure_at(
-    config: Config, given: Structure | None, cells: Cells, timeline: Timeline, edges: Collection[Edge] = ()
+    config: Config, given: Structure | None, keys: pd.DataFrame, timeline: Timeline, edges: Collection[Edge] = ()
 ) -> tuple[Structure, Ints]:
     """With the row of each of the history's series, or -1. `edges` are those that the config lists."""
     if config.network.keys:
-        return _named_by(config, cells.keys)
+        return _named_by(config, keys)
     assert given is not None
-    ids, rows = cells.keys[ID].tolist(), given.find(cells.keys[ID])
+    ids, rows = keys[ID].tolist(), given.find(keys[ID])
     if not isinstance(given, Network) or not (timeline.created or timeline.ever_closed) or (rows >= 0).all():
         return given, rows
     # Such a path joins the structure once it has history, unless the structure has its route under another id.
@@ -49,7 +49,7 @@ def structure_at(
 def _named_by(config: Config, keys: pd.DataFrame) -> tuple[Structure, Ints]:
     """Most cutoffs of a run have the same series, and building a million takes seconds."""
     for network, known, found in list(_last):
-        if network == config.network and known.equals(keys):
+        if network == config.network and (known is keys or known.equals(keys)):
             return found
     if config.network.groups:
         tree, membership = group(keys, config.network.groups)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import flowrec
-from flowrec.arrays import Floats
+from flowrec.blocks import Table
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
 from flowrec.structure import id_index
@@ -28,7 +28,7 @@ from tasks.progress import counted
 from tasks.reconcile.settings import on_structure
 from tasks.run import backtest_cutoffs
 from tasks.store.files import Store
-from tasks.store.history import History
+from tasks.store.tiles import BySeries
 
 
 def check(config: Config, found: Reading | None = None) -> tuple[list[str], list[str]]:
@@ -40,11 +40,13 @@ def check(config: Config, found: Reading | None = None) -> tuple[list[str], list
         shortcuts = Shortcuts(config, found.size(history.last))
         windows = backtest_cutoffs(shortcuts, history.calendar, history.first, history.last)
         with found.noting():
-            panel = build_panel(config, found.given, history, history.last, found.timeline, found.costs)
+            panel = build_panel(
+                config, found.given, past := BySeries.of(history), history.last, found.timeline, found.costs
+            )
             lines += [f"  {note}" for note in panel.notes]
-            regressors = regressors_at(config, history, panel, strict=True)
-            found.problems += _conflicts(found, history, [history.last, *reversed(windows)])
-            warnings += [*regressors.warnings, *(alarms := _alarms(found, history, panel, regressors.known))]
+            regressors = regressors_at(config, past, panel, strict=True)
+            found.problems += _conflicts(found, past, [history.last, *reversed(windows)])
+            warnings += [*regressors.warnings, *(alarms := _alarms(found, past, panel, regressors.known))]
             enforce(config, alarms)
         lines.append(f"Backtest windows: {len(windows)}")
         with found.noting():
@@ -68,15 +70,13 @@ def check(config: Config, found: Reading | None = None) -> tuple[list[str], list
     return [*lines, *(f"warning: {text}" for text in warnings)], found.problems
 
 
-def _alarms(found: Reading, history: History, panel: Panel, known: dict[str, Floats]) -> list[str]:
+def _alarms(found: Reading, history: BySeries, panel: Panel, known: dict[str, Table]) -> list[str]:
     config, holidays = found.config, found.holidays
     alarms = course_of(config, history, panel, panel.values, holidays).of_history(config)
     if not alarms or not (known or holidays):
         return alarms
     periods = np.arange(history.first, history.last + config.horizon + 1)
-    adjusted = adjust(
-        panel.structure, panel.values, panel.filled, history.calendar, periods, config.season, holidays, known
-    )[0]
+    adjusted = adjust(panel, history.calendar, periods, config.season, holidays, known).values
     return course_of(config, history, panel, adjusted, holidays).of_history(config)
 
 
@@ -84,7 +84,7 @@ def bottom_history(found: Reading) -> pd.DataFrame:
     """As it was read: no absent row or empty cell is filled in."""
     assert found.history
     cells = found.history.streams["rows"]
-    structure, rows = structure_at(found.config, found.given, cells, found.timeline, found.costs)
+    structure, rows = structure_at(found.config, found.given, cells.keys, found.timeline, found.costs)
     kept = (rows[cells.series] >= structure.n_aggregates) & ~np.isnan(cells.value)
     series, period = rows[cells.series[kept]], cells.period[kept]
     order = np.argsort(series, kind="stable")
@@ -92,7 +92,7 @@ def bottom_history(found: Reading) -> pd.DataFrame:
     return pd.DataFrame({"unique_id": id_index(structure)[series[order]], "ds": times, "y": cells.value[kept][order]})
 
 
-def _conflicts(found: Reading, history: History, cutoffs: list[int]) -> list[str]:
+def _conflicts(found: Reading, history: BySeries, cutoffs: list[int]) -> list[str]:
     """Bounds that no coherent forecast can meet. Fixed series wait for a run, which has their values."""
     config, problems = found.config, []
     faulty = {name for name in found.rules if any(f"`reconcilers.{name}`" in text for text in found.problems)}

@@ -9,6 +9,7 @@ from flowrec.readers.cells import Cells
 from tasks.history.holidays import holiday_counts
 from tasks.inputs.reading import Reading
 from tasks.models.effects.filters import week_length
+from tasks.store.history import History
 
 REGULAR = 8  # a series with a row in so many periods running is expected in the next
 
@@ -29,8 +30,8 @@ def without_future_zeros(found: Reading, calendar: Calendar, cells: Cells) -> Ce
 def warn_of_gaps(found: Reading, stored_end: int | None) -> None:
     if not found.history:
         return
-    config, calendar, cells = found.config, found.history.calendar, found.history.streams["rows"]
-    last, periods = found.history.last, cells.period[np.append(True, cells.period[1:] != cells.period[:-1])]
+    config, calendar = found.config, found.history.calendar
+    last, periods = found.history.last, found.history.index.periods
     if (
         calendar.unit != "step"
         and last >= (now := calendar.now())
@@ -46,8 +47,8 @@ def warn_of_gaps(found: Reading, stored_end: int | None) -> None:
             f"no series has a row for {some(map(calendar.text, missing[::-1]))}, which counts as zero; "
             "if a file is missing, deliver it, or deliver those rows with no value"
         )
-    if not found.timeline.records and len(absent := _missing_series(cells, periods)):
-        names = some(map(", ".join, cells.keys.iloc[absent].to_numpy().tolist()), 3)
+    if not found.timeline.records and len(absent := _missing_series(found.history)):
+        names = some(map(", ".join, found.history.index.keys.iloc[absent].to_numpy().tolist()), 3)
         found.warnings.append(
             f"{calendar.text(last)} has no row for {names}, unlike the periods before; that counts as zero"
         )
@@ -69,10 +70,11 @@ def _missing_periods(found: Reading, calendar: Calendar, present: Ints) -> Ints:
     )
 
 
-def _missing_series(cells: Cells, periods: Ints) -> Ints:
+def _missing_series(history: History) -> Ints:
     """Regular series that the last period lacks, if they carry a good share of the flow."""
-    if len(periods) <= REGULAR:
+    if len(periods := history.index.periods) <= REGULAR:
         return periods[:0]
+    cells = history.reaching(periods[-REGULAR - 1]).streams["rows"]
     start, end = np.searchsorted(cells.period, periods[[-REGULAR - 1, -1]])
     series, size = cells.series[start:end], len(cells.keys)
     volume = np.bincount(series, np.abs(np.nan_to_num(cells.value[start:end])), size)
@@ -80,7 +82,8 @@ def _missing_series(cells: Cells, periods: Ints) -> Ints:
     if not volume[absent].sum() > 0.1 * volume.sum():
         return periods[:0]
     # One that has paused before, as on Sundays or at night, may do so again.
-    recent = np.searchsorted(cells.period, periods[-min(len(periods), 400)])
+    cells = history.reaching(since := periods[-min(len(periods), 400)]).streams["rows"]
+    recent = np.searchsorted(cells.period, since)
     rows, first = np.bincount(cells.series[recent:], minlength=size), np.full(size, periods[-1])
     np.minimum.at(first, cells.series[recent:], cells.period[recent:])
     absent &= rows >= 0.97 * (len(periods) - 1 - np.searchsorted(periods, first))

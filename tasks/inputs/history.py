@@ -1,5 +1,7 @@
 """Lays the history files over the stored history."""
 
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,7 +30,8 @@ from tasks.inputs.regressors import RegressorLayers
 from tasks.inputs.spellings import respelt, settle_spellings
 from tasks.inputs.totals import grouped_totals, unlisted_totals
 from tasks.progress import metered
-from tasks.store.history import History, regressor_of
+from tasks.store.history import History, Unread, regressor_of
+from tasks.store.index import Index
 
 
 def ensure_compatible(config: Config, stored: History) -> History:
@@ -61,7 +64,10 @@ class Files:
 def read_history_files(found: Reading, stored: History | None, thorough: bool) -> Calendar:
     config, before = found.config, len(found.problems)
     calendar = stored.calendar if stored else Calendar(config.freq, config.timezone)
-    streams = dict(stored.streams) if stored and not config.history.replace else {}
+    streams, unread = (
+        dict(stored.streams) if stored and not config.history.replace else {},
+        stored.unread if stored else None,
+    )
     found.totals = list(stored.totals) if streams and stored and config.history.totals is None else []
     regressors, stamps, said = RegressorLayers(found, stored), {}, _remarks(found)
     for stream, pattern in (("rows", config.history.file), ("aggregates", config.history.aggregates)):
@@ -85,13 +91,14 @@ def read_history_files(found: Reading, stored: History | None, thorough: bool) -
                 cells = _combined(found, files, pattern)
                 streams[stream] = overlay([old, cells])[0] if old and not config.history.replace else cells
             else:
-                streams[stream] = _lay_over(found, files, old)
+                streams[stream], unread = _laid_over(found, files, stored)
             if stream == "aggregates":
                 continue
-            validate_span(streams[stream], calendar, config.history.max_gap, pattern)
+            index = Index.of(streams[stream], unread.index if unread else None)
+            validate_span(index.periods, index.counts, len(index.keys), calendar, config.history.max_gap, pattern)
             if found.given or config.network.keys:
-                found.structure = structure_at(config, found.given, streams[stream], found.timeline, found.costs)[0]
-            found.history = History(calendar, streams)
+                found.structure = structure_at(config, found.given, index.keys, found.timeline, found.costs)[0]
+            found.history = History(calendar, streams, index)
             # Whatever was left out, merged or doubted is judged on all the files, every night.
             if _remarks(found) == said and not (found.totals or found.respelt or files.unfinished):
                 stamps = settled.stamps(found, files.names)
@@ -101,7 +108,9 @@ def read_history_files(found: Reading, stored: History | None, thorough: bool) -
             _read_regressors(found, regressors, calendar)
             own = {name: cells for name, cells in streams.items() if not regressor_of(name)}
             own |= {name: respelt(found, cells, add=False) for name, cells in regressors.streams.items()}
-            found.history = History(calendar, own, regressors.categories, found.totals, stamps)
+            found.history = History(
+                calendar, own, found.history.index, regressors.categories, found.totals, stamps, unread
+            )
     return calendar
 
 
@@ -174,6 +183,20 @@ def _combined(found: Reading, files: Files, pattern: str) -> Cells:
     return found.whole_periods(pattern, cells)
 
 
+def _laid_over(found: Reading, files: Files, stored: History | None) -> tuple[Cells, Unread | None]:
+    """Over the last stored blocks alone, unless that shows anything to remark on."""
+    if stored and stored.unread and not (found.config.history.replace or found.config.history.roll_up or found.totals):
+        recent = stored.reaching(min(one.cells.period[0] for one in files.deliveries if len(one.cells)))
+        trial = replace(found, notes=[], omissions=[], warnings=[], totals=[], respelt=deepcopy(found.respelt))
+        with suppress(InputError):
+            cells = recent.unread and _lay_over(trial, own := replace(files), recent.streams["rows"])
+            if cells and not (_remarks(trial) or trial.totals or trial.respelt or own.unfinished):
+                found.changes, found.notes = trial.changes, found.notes + trial.notes
+                return cells, recent.unread
+        stored = recent
+    return _lay_over(found, files, stored.reaching(stored.first).streams["rows"] if stored else None), None
+
+
 def _lay_over(found: Reading, files: Files, old: Cells | None) -> Cells:
     config, calendar, replacing = found.config, files.calendar, found.config.history.replace
     settle_spellings(found, [*([old] if old and not replacing else []), *(one.cells for one in files.deliveries)])
@@ -239,7 +262,7 @@ def _known(found: Reading, table: Table, sheet: Sheet, stream: str) -> Cells:
         structure, rows = known, known.find(cells.keys[ID])
         rows[rows >= structure.n_aggregates] = -1
     else:
-        structure, rows = structure_at(config, known, cells, found.timeline, found.costs)
+        structure, rows = structure_at(config, known, cells.keys, found.timeline, found.costs)
     unknown = rows < 0
     if unknown.any() and stream == "rows":
         unknown &= ~unlisted_totals(found, cells, sheet.entries.order, structure, rows)

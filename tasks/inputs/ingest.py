@@ -53,7 +53,8 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
     settings, rules = _stage(store, work, found), {name: one.text for name, one in found.rules.items()}
     keys = {name: digest(options.model_dump(), rules.get(name)) for name, options in config.reconcilers.items()}
     place, sizes = (number, calendar, history.first, cutoffs), {one: found.size(one) for one in cutoffs}
-    return Inputs(config, store, work, *place, found.sources, settings, keys, warnings, read_at, sizes)
+    order = digest(config.network.groups, found.given and "\n".join(found.given.ids))[:8]
+    return Inputs(config, store, work, *place, found.sources, settings, keys, warnings, read_at, sizes, order)
 
 
 def read_ahead(config: Config) -> None:

@@ -65,7 +65,7 @@ class Reading:
     def size(self, cutoff: int) -> int:
         """The number of bottom series that a run as of this cutoff knows, before any event."""
         assert self.history
-        return self.given.n_bottom if self.given else len(self.history.streams["rows"].until(cutoff).keys)
+        return self.given.n_bottom if self.given else len(self.history.index.series(cutoff))
 
     def source(self, name: str) -> Path:
         path = self.config.file(name)

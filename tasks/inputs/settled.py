@@ -7,8 +7,6 @@ from tasks.store.arrays import structure_digest
 from tasks.store.files import digest
 from tasks.store.history import History
 
-WORTHWHILE = 1_000_000  # values; a smaller history is read whole, and what its files draw is then said every night
-
 
 def stamps(found: Reading, names: list[str]) -> dict[str, str]:
     """For each file, a digest of its content and of all that shapes how it is read. None where that cannot be told."""
@@ -22,7 +20,7 @@ def stamps(found: Reading, names: list[str]) -> dict[str, str]:
 
 def unchanged(found: Reading, stored: History | None, names: list[str]) -> set[str]:
     """Nothing unless all of the last night's files are as they were, since one may overrule another."""
-    if not stored or not stored.settled or len(stored.streams["rows"]) < WORTHWHILE:
+    if not stored or not stored.settled or not stored.long:  # what a short one's files draw is said every night
         return set()
     for name in names:
         found.source(name)

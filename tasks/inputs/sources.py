@@ -27,15 +27,22 @@ from tasks.models import registry
 from tasks.reconcile import baselines
 from tasks.store.files import Store
 from tasks.store.history import History, read_latest
+from tasks.store.versions import despite_pruning
+
+RECENT = 32  # stored periods that new ones are judged beside, at least
 
 
 def read_inputs(config: Config, thorough: bool = True) -> Reading:
-    """Unless it is `thorough`, files that the store holds already may go unread."""
+    """Unless it is `thorough`, files that the store holds already may go unread, and so may its earlier blocks."""
+    return _read(config, True) if thorough else despite_pruning(Store.of(config), lambda: _read(config, False))
+
+
+def _read(config: Config, thorough: bool) -> Reading:
     found, stored = Reading(config), None
     with found.noting():
         store = Store.of(config)
         found.timeline = read_timeline(store)
-        found.snapshot, stored = read_latest(store)
+        found.snapshot, stored = read_latest(store, None if thorough else RECENT)
         stored = stored and ensure_compatible(config, stored)
     for file in filter(None, (target.file for target in config.deliver)):
         with found.noting():

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Floats, Ints
-from flowrec.blocks import blocks, by_blocks, rowwise
+from flowrec.blocks import Table, blocks, by_blocks, rowwise
 from flowrec.calendar import Calendar
 from tasks.history.panel import Panel
 from tasks.history.regressors import RegressorTables
@@ -28,7 +28,7 @@ RECENT = 200  # periods, by whose flow a series counts as large
 
 
 class Population:
-    def __init__(self, panel: Panel, calendar: Calendar, values: Floats, regressors: RegressorTables) -> None:
+    def __init__(self, panel: Panel, calendar: Calendar, values: Table, regressors: RegressorTables) -> None:
         self.panel, self.calendar, self.regressors = panel, calendar, regressors
         self.values = values
         self.starts: Ints = rowwise(lambda own: np.isnan(own).argmin(axis=1), values)
@@ -36,18 +36,20 @@ class Population:
 
     @cached_property
     def histories(self) -> list[str]:
-        return [
-            one for rows in blocks(*self.values.shape) for one in _row_digests(self.values[rows], self.starts[rows])
-        ]
+        return self._by_row(self.values)
+
+    def _by_row(self, table: Table) -> list[str]:
+        return [one for rows in blocks(*table.shape) for one in _row_digests(table[rows], self.starts[rows])]
 
     @cached_property
     def shape(self) -> str:
         return shape_of(self.panel.structure)
 
     def largest(self, count: int) -> Ints:
-        return np.sort(np.argsort(-rowwise(volumes, self.values[:, -RECENT:]), kind="stable")[:count])
+        sizes = rowwise(lambda own: volumes(own[:, -RECENT:]), self.values)
+        return np.sort(np.argsort(-sizes, kind="stable")[:count])
 
-    def _tables(self, depends: Dependence) -> dict[str, Floats]:
+    def _tables(self, depends: Dependence) -> dict[str, Table]:
         known = {f"known:{name}": one for name, one in self.regressors.known.items() if depends.known}
         return known | {f"past:{name}": one for name, one in self.regressors.past.items() if depends.past}
 
@@ -68,8 +70,7 @@ class Population:
     def _own(self, depends: Dependence) -> list[str]:
         found, structure = self.histories, self.panel.structure
         if tables := self._tables(depends):
-            own = ((table[row, start:] for table in tables.values()) for row, start in enumerate(self.starts))
-            found = [digest(one, list(tables), *rows) for one, rows in zip(found, own, strict=True)]
+            found = [digest(list(tables), one) for one in zip(found, *map(self._by_row, tables.values()), strict=True)]
         if depends.labels:
             labels = zip(found, structure.ids, structure.levels, self.panel.groups.to_numpy().tolist(), strict=True)
             found = [digest(row) for row in labels]
@@ -81,9 +82,9 @@ class Population:
         """A batch of these series, with their last `reach` periods."""
         structure, width = self.panel.structure, self.values.shape[1]
         start = max(self.starts.min(), width - (reach or width))
-        columns = {"digest": digests[rows], "y": self.values[rows, start:] + 0.0}
+        columns = {"digest": digests[rows], "y": self.values[rows][:, start:] + 0.0}
         columns |= {"unique_id": [structure.ids[row] for row in rows], "level": [structure.levels[row] for row in rows]}
-        columns |= {name: one[rows, start:] for name, one in self._tables(depends).items()}
+        columns |= {name: one[rows][:, start:] for name, one in self._tables(depends).items()}
         columns |= {f"group:{name}": one for name, one in self.panel.groups.iloc[rows].items()}
         write_arrays(run.store, name, columns, {"first": rows[0], "structure": self.shape})
 

@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 
 import flowrec
 from flowrec.arrays import Floats
+from tasks.execution import Executor
 from tasks.history.stage import read_stage
 from tasks.models.base import read_base
 from tasks.models.planning import Plan
@@ -19,19 +20,20 @@ PULL = 2.0  # towards the inverse errors, as a share of the best member's square
 EVENNESS = 0.35  # with 0 the largest series decide, and with 1 every series counts alike
 
 
-def learn_weights(plan: Plan) -> Plan:
+def learn_weights(plan: Plan, executor: Executor) -> Plan:
     run, names = plan.run, list(plan.models)
     if "blend" not in plan.candidates or "blend" in names:
         return plan
-    products, weights = {cutoff: _error_products(plan, cutoff) for cutoff in run.windows}, {}
+    found = executor.gather(run.calls(weigh, run.windows, plan), "windows", run.heavy)
+    products, weights = dict(zip(run.windows, found, strict=True)), {}
     for cutoff in (*run.windows, run.cutoff):
         earlier = [one for window, one in products.items() if window + run.config.horizon <= cutoff and one.any()]
         weights[cutoff] = dict(zip(names, blend_weights(earlier, len(names)).tolist(), strict=True))
     return replace(plan, weights=weights)
 
 
-def _error_products(plan: Plan, cutoff: int) -> Floats:
-    """Member × member."""
+def weigh(plan: Plan, cutoff: int) -> Floats:
+    """The products of the errors, member × member."""
     stage = read_stage(plan.run, cutoff)
     bases = np.hstack([read_base(plan, name, cutoff).values for name in plan.models])
     values = flowrec.reconcile(stage.structure, bases, weights="structural").values

@@ -6,15 +6,18 @@ of Sundays, nor a holiday has to be learnt from the few periods that there are.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from flowrec.arrays import Floats
+from flowrec.blocks import Table, rowwise
 from flowrec.calendar import DAY
 from flowrec.frequencies import Coarser
 from tasks.config import defaults
 from tasks.history.panel import Panel
 from tasks.history.regressors import RegressorTables
+from tasks.history.tables import mapped, tabulated
 from tasks.models.batches import Population
 from tasks.models.effects.filters import week_length
 from tasks.models.family import Spec
@@ -39,14 +42,15 @@ def specs(run: Run, coarser: Coarser) -> list[Spec]:
     ]
 
 
-def stage_coarser(run: Run, panel: Panel, adjusted: Floats) -> Iterator[tuple[Spec, Population, list[str]]]:
+def stage_coarser(run: Run, panel: Panel, adjusted: Table) -> Iterator[tuple[Spec, Population, list[str]]]:
     """Each model, its series and their digests."""
     for number, coarser in enumerate(run.inputs.coarser):
-        rates, shape = _rates(run, coarser, panel.cutoff, adjusted)
-        fitted = (~np.isnan(rates)).sum(axis=1) >= FEWEST_PERIODS
-        arrays = {"shape": shape, "fitted": fitted}
+        rates, shape = tabulated(partial(_rates, run, coarser, panel.cutoff), adjusted)
+        fitted = rowwise(lambda own: (~np.isnan(own)).sum(axis=1) >= FEWEST_PERIODS, rates)
+        arrays = {"shape": shape[:], "fitted": fitted}
         if fitted.any():
-            population = Population(panel, coarser.calendar, np.where(fitted[:, None], rates, 0), RegressorTables())
+            rates = mapped(lambda own, fitted: np.where(fitted[:, None], own, 0), rates, fitted)
+            population = Population(panel, coarser.calendar, rates, RegressorTables())
             for model in specs(run, coarser):
                 arrays[model_key(model)] = digests = population.digests(dependence_of(model))
                 yield model, population, digests

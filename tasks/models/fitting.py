@@ -107,11 +107,12 @@ def fit_all(plan: Plan, executor: Executor) -> dict[str, str]:
     say(f"Base forecasts: fitting {sum(job.count * len(job.models) for job in jobs):,} series in {len(jobs):,} batches")
     quick, left = sum(job.seconds for job in jobs) < QUICK, Counter(key for job in jobs for key in job.keys)
     lessons = list({job.lesson: job for job in jobs if job.course}.values())
-    for work, own, what in ((learn, lessons, "pooled models"), (fit, jobs, "batches")):
-        if not (own := [job for job in own if errors.keys().isdisjoint(job.keys)]):
+    first = [*((learn, job) for job in lessons), *((fit, job) for job in jobs if not job.course)]
+    for wave, what in ((first, "batches"), ([(fit, job) for job in jobs if job.course], "batches of pooled models")):
+        if not (own := [(work, job) for work, job in wave if errors.keys().isdisjoint(job.keys)]):
             continue
-        for number, result in metered(executor.spread([_call(plan, work, job) for job in own], quick), what, len(own)):
-            job = own[number]
+        for number, result in metered(executor.spread([_call(plan, *one) for one in own], quick), what, len(own)):
+            work, job = own[number]
             if isinstance(result, StoreError):
                 raise result
             if isinstance(result, BaseException):

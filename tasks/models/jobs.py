@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from flowrec.arrays import Mask
-from flowrec.blocks import blocks
+from tasks.history.tables import parts_of
 from tasks.models.batches import Population
 from tasks.models.family import Learner, Spec
 from tasks.models.registry import dependence_of, family_of, model_key
@@ -15,7 +18,6 @@ from tasks.run import Run
 from tasks.store.files import Store, StoreError, digest
 
 MOST_SERIES, FEWEST_SERIES = 2_000, 32  # in one batch, for a model that takes one series at a time
-BLOCK = 4_000_000  # values in one batch, for the others
 LEFT_OUT = ""  # in the place of the digest of a series that a model is not fitted to
 
 
@@ -61,7 +63,7 @@ def stage_jobs(run: Run, wanted: list[tuple[Spec, Population, list[str]]], worke
 
 def _jobs(run: Run, model: Spec, population: Population, digests: pd.Index, workers: int) -> list[Job]:
     cutoff, family, depends = population.panel.cutoff, family_of(model), dependence_of(model)
-    lacking = ~_cached(run.store, f"cache/{model_key(model)}/{cutoff}", digests)
+    lacking = ~cached(run.store, f"cache/{model_key(model)}/{cutoff}", pa.array(digests, pa.string()))
     if not lacking.any():
         return []
     reach, rows = family.reach(model), np.flatnonzero(~digests.duplicated() & (lacking | depends.others))
@@ -69,7 +71,7 @@ def _jobs(run: Run, model: Spec, population: Population, digests: pd.Index, work
     if depends.others and not isinstance(family, Learner):
         parts = [rows if depends.labels else rows[digests[rows].argsort()]]
     elif family.vectorised:
-        parts = [rows[part] for part in blocks(len(rows), int(width), BLOCK)]
+        parts = [rows[part] for part in parts_of(len(rows), int(width))]
     else:
         quick = family.seconds(model, len(rows), int(width)) < math.inf
         count = max(1 if quick else min(2 * workers, len(rows) // FEWEST_SERIES), math.ceil(len(rows) / MOST_SERIES))
@@ -90,13 +92,14 @@ def _jobs(run: Run, model: Spec, population: Population, digests: pd.Index, work
     return jobs
 
 
-def _cached(store: Store, folder: str, digests: pd.Index) -> Mask:
-    found = [np.array([LEFT_OUT], dtype=object)]
+def cached(store: Store, folder: str, digests: Any) -> Mask:
+    """Which of them need no fit."""
+    found = [pa.array([LEFT_OUT])]
     for name in store.list(folder):
         try:
-            found.append(store.read_table(name, columns=["digest"])["digest"].to_numpy())
+            found += store.read_table(name, columns=["digest"])["digest"].chunks
         except StoreError as error:
             if error.passing:
                 raise
             store.remove(name)  # damaged, and only a cache
-    return np.asarray(digests.isin(np.concatenate(found)))
+    return np.asarray(pc.is_in(digests, pa.concat_arrays(found)))

@@ -15,7 +15,7 @@ from flowrec.errors import InputError, SolverError
 from flowrec.solvers.problem import Status
 from flowrec.structure import unfactored
 from tasks.config.reconcilers import FlowRecOptions
-from tasks.execution import Call, Executor, reason
+from tasks.execution import Executor, reason
 from tasks.history.stage import Stage, read_stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
@@ -59,8 +59,7 @@ def reconcile_all(plan: Plan, executor: Executor) -> list[Failure]:
     run, failed = plan.run, list[Failure]()
     models, reconcilers = counted(len(plan.reconciled), "model"), counted(len(plan.reconcilers), "reconciler")
     say(f"Reconciling {models} × {reconcilers}, for the forecast and {counted(len(run.windows), 'backtest window')}")
-    label = run.inputs.calendar.text
-    calls = [Call(reconcile_cutoff, (plan, one), f"reconcile {label(one)}") for one in (run.cutoff, *run.windows)]
+    calls = run.calls(reconcile_cutoff, run.cutoffs, plan)
     for _, result in metered(executor.spread(calls, quick=True), "cutoffs", len(calls)):
         if isinstance(result, BaseException):
             raise result

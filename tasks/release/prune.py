@@ -8,7 +8,7 @@ from flowrec.errors import InputError
 from tasks.config.schema import Config
 from tasks.progress import counted
 from tasks.store.files import Store, StoreError
-from tasks.store.history import snapshot_file, snapshots
+from tasks.store.history import files_of, snapshot_file, snapshots
 from tasks.store.versions import ROLL, Version, all_versions, current, new_id
 
 NOTICE = "pruning.json"
@@ -125,5 +125,4 @@ def _read(store: Store, name: str) -> dict | None:
 
 
 def _blocks(store: Store, number: int) -> list[str]:
-    snapshot = _read(store, snapshot_file(number)) or {"streams": {}}
-    return [name for names in snapshot["streams"].values() for name in names]
+    return files_of(_read(store, snapshot_file(number)) or {"streams": {}})

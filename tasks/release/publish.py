@@ -1,43 +1,61 @@
 """Commits a run's version, unless newer events or newer inputs have overtaken it."""
 
 from dataclasses import replace
+from typing import Any
 
 from flowrec.errors import FlowRecError, some
 from tasks.events.ledger import ledger
 from tasks.events.timeline import Timeline
+from tasks.execution import Call, Executor
 from tasks.history.stage import read_stage
 from tasks.models.planning import Plan
-from tasks.progress import warn
+from tasks.progress import counted, say, stranded, warn
 from tasks.release.manifest import run_manifest
 from tasks.release.writing import write_run
 from tasks.run import Run
-from tasks.scoring import intervals
 from tasks.scoring.backtest import Evaluation
+from tasks.scoring.intervals import score_intervals
 from tasks.scoring.live import score_earlier
-from tasks.store.history import history_digest, read_history, read_latest, stored_end
+from tasks.store.files import digest
+from tasks.store.history import history_digest, read_latest, stored_end
 from tasks.store.versions import Version, all_versions, commit, current, new_id, roll
 
 
-def publish(plan: Plan, evaluation: Evaluation) -> Version | None:
-    """None if an update has landed since the plan, which must then be made again."""
-    run, store, name = plan.run, plan.run.store, new_id()
-    stage = read_stage(run, run.cutoff)
-    spread, scores = (
-        intervals.calibration(plan, evaluation.chosen, evaluation.windows) if run.config.levels else (None, {})
-    )
+def write_draft(plan: Plan, evaluation: Evaluation, executor: Executor) -> Version:
+    """Writes the version's files, which count for nothing until it is published."""
+    run, name = plan.run, new_id()
     draft = Version(name, run.kind, run.cutoff, run.as_of, name, plan.fingerprint, bool(evaluation.failures))
     draft = replace(draft, snapshot=run.inputs.snapshot, read_at=run.inputs.read_at)
+    calls = [Call(write_run, (plan, evaluation, draft), "write the forecast")]
+    if run.config.levels and evaluation.windows:
+        calls.append(Call(score_intervals, (plan, evaluation), "score the intervals"))
     try:
-        record = write_run(plan, stage, evaluation, draft, spread)
-        record |= {"interval_scores": scores, "live": score_earlier(stage, all_versions(store))}
-        store.write_json(draft.file("manifest.json"), run_manifest(plan, stage, evaluation) | record)
+        (record, warnings), *scores = executor.gather(calls, "forecasts", run.heavy)
+        executor.step(describe, plan, evaluation, draft, record | {"interval_scores": scores[0] if scores else {}})
     except Exception:
-        store.discard(draft.file(""))
+        run.store.discard(draft.file(""))
         raise
+    if record["events"]:
+        say(f"Applied {counted(len(record['events']), 'earlier event')}: {some(record['events'])}")
+    for text in warnings:
+        warn(text)
+    stranded(record["stranded"])
+    return draft
+
+
+def describe(plan: Plan, evaluation: Evaluation, draft: Version, record: dict[str, Any]) -> None:
+    store, stage = plan.run.store, read_stage(plan.run, plan.run.cutoff)
+    live = score_earlier(stage, all_versions(store))
+    store.write_json(draft.file("manifest.json"), run_manifest(plan, stage, evaluation) | record | {"live": live})
+
+
+def publish(plan: Plan, draft: Version) -> Version | None:
+    """None if an update has landed since the plan, which must then be made again."""
+    run, store = plan.run, plan.run.store
     while True:
         versions, end = all_versions(store), stored_end(store)
         timeline = Timeline(ledger(versions, end))
-        if (newer := _overtaken_by(run, versions, end)) or timeline.known_at(run.cutoff).key != plan.timeline:
+        if (newer := _overtaken_by(run, versions, end)) or timeline.known_at(run.cutoff).key != plan.timeline.key:
             store.discard(draft.file(""))
             return _yield_to(run, newer) if newer else None
         if published := commit(store, replace(draft, history_end=_cut_back_to(versions, end)), versions):
@@ -61,12 +79,9 @@ def _overtaken_by(run: Run, versions: list[Version], end: int) -> Version | None
         return None
     if other.cutoff == run.cutoff or end < run.cutoff:
         return other
-    latest, ours = read_latest(run.store)[1], read_history(run.store, run.inputs.snapshot)
-    return (
-        other
-        if latest and history_digest(run.config, latest, run.cutoff) != history_digest(run.config, ours, run.cutoff)
-        else None
-    )
+    latest, ours = read_latest(run.store, last=1)[1], run.inputs.history().indexes
+    seen = {digest(history_digest(run.config, one, run.cutoff)) for one in (latest.indexes if latest else ours, ours)}
+    return other if len(seen) > 1 else None
 
 
 def _yield_to(run: Run, newer: Version) -> Version:

@@ -11,12 +11,14 @@ from tasks.config.schema import Config
 from tasks.events.ledger import ledger
 from tasks.events.timeline import Timeline, place_of, start_of
 from tasks.history.panel import Evidence, build_panel
+from tasks.history.tables import last_periods
 from tasks.reconcile import baselines
 from tasks.reconcile.routing import apply_changes, rebased
 from tasks.store.arrays import read_structure
 from tasks.store.files import Store
 from tasks.store.forecasts import PAST, STATE, UNROUTED, read_forecasts, read_state
 from tasks.store.history import read_history
+from tasks.store.tiles import BySeries
 from tasks.store.versions import Version
 
 
@@ -67,7 +69,7 @@ def reroute(
     origin, horizon = routing.topology.origin, routing.sheet.horizon
     if not isinstance(origin, Network):
         return _settled(live, run.cutoff, timeline, Evidence())
-    history = read_history(store, manifest["inputs"]["snapshot"])
+    history = BySeries.of(read_history(store, manifest["inputs"]["snapshot"]))
     config = config.model_copy(update={"horizon": horizon})
     then = Timeline(ledger([one for one in versions if one.number < run.number], history.last)).known_at(run.cutoff)
     before, now = (
@@ -75,7 +77,7 @@ def reroute(
     )
     assert isinstance(now.structure, Network)
     m, rows = now.structure.n_aggregates, before.structure.find(now.structure.ids)
-    recent, earlier = (np.nan_to_num(panel.values[:, -config.enough_periods :]) for panel in (now, before))
+    recent, earlier = (np.nan_to_num(last_periods(panel.values, config.enough_periods)) for panel in (now, before))
     changed = (rows < 0) | ~np.isclose(recent, earlier[rows], rtol=1e-9, atol=0).all(axis=1)
     for row in m + np.flatnonzero(changed[m:]):
         slot = routing.topology.slot(name := now.structure.ids[row])

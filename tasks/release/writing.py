@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.calibration import Spread
 from flowrec.errors import some
 from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState
 from tasks.config.reconcilers import FlowRecOptions
 from tasks.events.changes import Override
 from tasks.history.guard import enforce
-from tasks.history.stage import Stage
+from tasks.history.stage import Stage, read_stage
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
-from tasks.progress import counted, say, stranded, warn
 from tasks.reconcile import baselines
 from tasks.reconcile.across_time import across_time
 from tasks.reconcile.candidates import read_candidate, read_routed
@@ -33,16 +31,15 @@ from tasks.store.versions import Version
 MOST_PRICES = 1_000  # that a manifest keeps
 
 
-def write_run(
-    plan: Plan, stage: Stage, evaluation: Evaluation, draft: Version, spread: Spread | None
-) -> dict[str, Any]:
-    """Returns what the manifest says about them."""
+def write_run(plan: Plan, evaluation: Evaluation, draft: Version) -> tuple[dict[str, Any], list[str]]:
+    """Returns what the manifest says about them, and the warnings that have not been given yet."""
     run, config, (model, name) = plan.run, plan.run.config, evaluation.chosen
+    stage, unscored = read_stage(run, run.cutoff), list[str]()
     own, candidate = read_base(plan, model, run.cutoff), read_candidate(plan, stage, evaluation.chosen)
     base, values, record = own, candidate.values, dict[str, Any]()
     if config.temporal:  # events then start from the joint answer, which holds what the coarser frequencies know
         values, prices = across_time(plan, stage, name, own)
-        base, record["frequencies"] = replace(own, values=values), score_frequencies(plan, evaluation)
+        base, (record["frequencies"], unscored) = replace(own, values=values), score_frequencies(plan, evaluation)
         record["prices"] = [] if prices is None else prices[:MOST_PRICES].to_dict("records")
     routed = route(stage, name, base, values)
     live, paths = within_limits(stage, name, routed.live, True), None
@@ -53,8 +50,8 @@ def write_run(
         write_forecasts(run.store, draft.file(file), forecasts)
 
     tables = {"forecast": live.values, "base": live.base}
-    if spread:
-        ends, paths = intervals.sampled(stage, name, base, live, spread)
+    if config.levels:
+        ends, paths = intervals.sampled(stage, name, base, live, intervals.spread_at(stage, evaluation.windows))
         tables |= ends
     write("forecast.parquet", tables)
     if config.temporal:
@@ -91,12 +88,7 @@ def write_run(
         start = within_limits(stage, name, unrouted(stage, name, base, values), False)
         write_state(run.store, draft, _for_updates(stage, name, base, start, False), loss, UNROUTED)
 
-    if routed.applied:
-        say(f"Applied {counted(len(routed.applied), 'earlier event')}: {some(routed.applied)}")
-    for note in (*routed.notes, *warnings):
-        warn(note)
-    stranded(live.stranded)
-    return record | {
+    record |= {
         "events": routed.applied,
         "notes": [*plan.notes, *routed.notes],
         "warnings": [*run.inputs.warnings, *plan.warnings, *warnings],
@@ -105,6 +97,7 @@ def write_run(
         "updates": {"reconciler": updater, "loss": loss, "limits": config.bounds_owner, "routed": bool(stage.changes)},
         "structure": str(live.structure),
     }
+    return record, [*unscored, *routed.notes, *warnings]
 
 
 def _alarms(plan: Plan, stage: Stage, base: Base, values: Floats) -> list[str]:

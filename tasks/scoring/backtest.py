@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from flowrec.arrays import Floats
 from flowrec.metrics import METRICS, error_sums, pooled
-from flowrec.structure import id_index
-from tasks.history.stage import read_stage
+from tasks.execution import Executor
+from tasks.history.stage import read_stage, rows_among
 from tasks.models.planning import Plan
 from tasks.progress import warn
 from tasks.reconcile.candidates import Failure, read_candidate, read_routed, reconcilers_of
@@ -29,29 +30,46 @@ class Evaluation:
     windows: list[int]  # those in which the chosen pair was scored
 
 
-def evaluate(plan: Plan, failed: list[Failure]) -> Evaluation:
+Scored = dict[Pair, tuple[Floats, float]]  # the sums of its errors, and its incoherence
+
+
+def score_windows(plan: Plan, failed: list[Failure], executor: Executor) -> list[Scored]:
+    return executor.gather(plan.run.calls(score, plan.run.windows, plan, failed), "windows", plan.run.heavy)
+
+
+def score(plan: Plan, failed: list[Failure], cutoff: int) -> Scored:
+    stage, levels = read_stage(plan.run, cutoff), read_stage(plan.run, plan.run.cutoff).structure.tags
+    structure = routed_bounds(stage, BASE).structure if stage.changes else stage.structure
+    rows, own = (
+        {level: structure.tags.get(level, np.zeros(0, int)) for level in levels},
+        rows_among(stage.structure, structure),
+    )
+    actual, scale = stage.actuals(structure), np.where(own < 0, np.nan, stage.scale[own])
+    routed = ((pair, read_routed(plan, stage, pair)) for pair in _pairs(plan, failed, cutoff))
+    return {pair: (error_sums(values, actual, scale, rows), structure.incoherence(values)) for pair, values in routed}
+
+
+def _pairs(plan: Plan, failed: list[Failure], cutoff: int) -> list[Pair]:
+    """Those that failed neither at this cutoff nor at the run's own."""
+    lost = {one.pair for one in failed if one.cutoff in (cutoff, plan.run.cutoff)}
+    return [(m, name) for m in plan.candidates for name in reconcilers_of(plan, m) if (m, name) not in lost]
+
+
+def evaluate(plan: Plan, failed: list[Failure], windows: list[Scored]) -> Evaluation:
     run, config = plan.run, plan.run.config
     failures = [*plan.failures, *_described(run, failed)]
     for text in failures[len(plan.failures) :]:
         warn(text)
     lost = {(one.pair, one.cutoff) for one in failed}
-    pairs = [(m, name) for m in plan.candidates for name in reconcilers_of(plan, m)]
-    pairs = [pair for pair in pairs if (pair, run.cutoff) not in lost]
-    final = read_stage(run, run.cutoff)
+    pairs, final = _pairs(plan, failed, run.cutoff), read_stage(run, run.cutoff)
     levels, scores = list(final.structure.tags), {}
     for pair in pairs:
         scores[pair] = {key: value for key, value in vars(read_candidate(plan, final, pair)).items() if key != "values"}
     sums = {pair: np.zeros((len(run.windows), len(levels), config.horizon, 5)) for pair in pairs}
-    for window, cutoff in enumerate(run.windows):
-        stage = read_stage(run, cutoff)
-        structure = routed_bounds(stage, BASE).structure if stage.changes else stage.structure
-        rows = {level: structure.tags.get(level, np.zeros(0, int)) for level in levels}
-        own = id_index(stage.structure).get_indexer(structure.ids)
-        actual, scale = stage.actuals(structure.ids), np.where(own < 0, np.nan, stage.scale[own])
-        for pair in (pair for pair in pairs if (pair, cutoff) not in lost):
-            values = read_routed(plan, stage, pair)
-            sums[pair][window] = error_sums(values, actual, scale, rows)
-            scores[pair]["incoherence"] = max(scores[pair]["incoherence"], structure.incoherence(values))
+    for window, found in enumerate(windows):
+        for pair, (table, incoherence) in found.items():
+            sums[pair][window] = table
+            scores[pair]["incoherence"] = max(scores[pair]["incoherence"], incoherence)
     for pair, table in sums.items():
         scores[pair]["metrics"] = summary(table, levels)
         scores[pair]["windows"] = [summary(window, levels) for window in table]
@@ -66,8 +84,8 @@ def evaluate(plan: Plan, failed: list[Failure]) -> Evaluation:
     table, reluctance = np.array([sums[pair][scored] for pair in rivals]), 2.0 if rivals[0][0] == "blend" else 1.0
     selector = Selector(config, levels, list(compress(run.windows, scored)), table, reluctance)
     chosen = selector.pick(list(range(scored.sum())))
-    windows = [cutoff for cutoff in run.windows if (rivals[chosen], cutoff) not in lost]
-    return Evaluation(rivals[chosen], selector.reason(chosen), scores, selector.held_out(), failures, windows)
+    own = [cutoff for cutoff in run.windows if (rivals[chosen], cutoff) not in lost]
+    return Evaluation(rivals[chosen], selector.reason(chosen), scores, selector.held_out(), failures, own)
 
 
 def _described(run: Run, failed: list[Failure]) -> list[str]:

@@ -11,7 +11,6 @@ from flowrec.frequencies import Coarser
 from tasks.history.stage import read_stage
 from tasks.models.base import read_base
 from tasks.models.planning import Plan
-from tasks.progress import warn
 from tasks.reconcile.across_time import across_time
 from tasks.reconcile.candidates import read_routed
 from tasks.reconcile.routing import route
@@ -26,19 +25,23 @@ def over_periods(table: Floats, coarser: Coarser, cutoff: int) -> Floats:
     )
 
 
-def score_frequencies(plan: Plan, evaluation: Evaluation) -> list[dict[str, Any]]:
-    """For the chosen pair, the finest frequency first. A score is NaN where no window holds the end of a period."""
+def score_frequencies(plan: Plan, evaluation: Evaluation) -> tuple[list[dict[str, Any]], list[str]]:
+    """For the chosen pair, the finest frequency first; and warnings.
+
+    A score is NaN where no window holds the end of a period.
+    """
     run, (model, name), coarser = plan.run, evaluation.chosen, plan.run.inputs.coarser
     sums = np.zeros((len(coarser) + 1, 2, 3))  # frequency × (across time, summed) × (squares, sizes, count)
+    warnings = []
     for cutoff in evaluation.windows:
         stage, base = read_stage(run, cutoff), read_base(plan, model, cutoff)
         try:
             values = across_time(plan, stage, name, base)[0]
             live = route(stage, name, replace(base, values=values), values).live
         except (InputError, SolverError) as error:
-            warn(f"the window as of {run.inputs.calendar.text(cutoff)} is not scored across time: {error}")
+            warnings.append(f"the window as of {run.inputs.calendar.text(cutoff)} is not scored across time: {error}")
             continue
-        actual = stage.actuals(live.structure.ids)
+        actual = stage.actuals(live.structure)
         for k, errors in enumerate((live.values - actual, read_routed(plan, stage, evaluation.chosen) - actual)):
             for row, own in zip(sums, (errors, *(over_periods(errors, one, cutoff) for one in coarser)), strict=True):
                 row[k] += np.nansum(own**2), np.nansum(np.abs(own)), (~np.isnan(own)).sum()
@@ -46,4 +49,4 @@ def score_frequencies(plan: Plan, evaluation: Evaluation) -> list[dict[str, Any]
     return [
         {"freq": freq, "rmse": ours[0] ** 0.5, "summed_rmse": plain[0] ** 0.5, "mae": ours[1], "summed_mae": plain[1]}
         for freq, (ours, plain) in zip((run.config.freq, *run.config.temporal), means.tolist(), strict=True)
-    ]
+    ], warnings

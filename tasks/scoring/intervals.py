@@ -7,36 +7,52 @@ from flowrec.blocks import rowwise
 from flowrec.calibration import Outlook, Spread, Window, calibrate
 from flowrec.metrics import coverage, crps, scaled
 from flowrec.sampling import interval_names, intervals_of
-from flowrec.structure import id_index
 from flowrec.updates.engine import LiveState
-from tasks.history.stage import Stage, read_stage
+from tasks.execution import Executor
+from tasks.history.stage import Stage, read_stage, rows_among
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
 from tasks.reconcile.candidates import read_candidate
 from tasks.reconcile.routing import route
 from tasks.reconcile.settings import Pair
+from tasks.scoring.backtest import Evaluation
 from tasks.scoring.samples import known_residuals, samples
+from tasks.store.arrays import read_arrays, write_arrays
 
 
-def calibration(plan: Plan, pair: Pair, windows: list[int]) -> tuple[Spread, dict[str, float]]:
-    """The forecast's spread; and coverage and CRPS in the last window, from the spread that earlier ones gave it."""
-    run, seen, scores = plan.run, list[tuple[int, list[str], Outlook, Floats]](), {}
-    for cutoff in (*windows, run.cutoff):
-        stage = read_stage(run, cutoff)
-        base, point = read_base(plan, pair[0], cutoff), read_candidate(plan, stage, pair).values
-        history = np.where(stage.filled, np.nan, stage.history)
-        outlook = Outlook.of(point, known_residuals(stage, base), history, run.config.season)
-        if cutoff in (run.cutoff, *windows[-1:]):
-            earlier = [one for one in seen if one[0] + run.config.horizon <= cutoff]
-            rows = id_index(stage.structure).get_indexer
-            spread = calibrate(outlook, [Window(then, errors, rows(ids)) for _, ids, then, errors in earlier])
-        if cutoff in windows[-1:]:
-            scores = _scores(stage, pair[1], base, route(stage, pair[1], base, point).live, spread)
-        errors = stage.demand - point
-        seen.append(
-            (cutoff, stage.structure.ids, outlook, errors if base.off is None else np.where(base.off, np.nan, errors))
-        )
-    return spread, scores
+def stage_outlooks(plan: Plan, evaluation: Evaluation, executor: Executor) -> None:
+    run = plan.run
+    cutoffs = [run.cutoff, *evaluation.windows] if run.config.levels else []
+    executor.gather(run.calls(look_ahead, cutoffs, plan, evaluation.chosen), "cutoffs", run.heavy)
+
+
+def look_ahead(plan: Plan, pair: Pair, cutoff: int) -> None:
+    """Stages what was known of each series' errors at a cutoff, and for a window what they then were."""
+    run, stage = plan.run, read_stage(plan.run, cutoff)
+    base, point = read_base(plan, pair[0], cutoff), read_candidate(plan, stage, pair).values
+    history = np.where(stage.filled, np.nan, stage.history)
+    arrays = dict(vars(Outlook.of(point, known_residuals(stage, base), history, run.config.season)))
+    if cutoff != run.cutoff:
+        arrays["errors"] = np.where(False if base.off is None else base.off, np.nan, stage.demand - point)
+    write_arrays(run.store, run.staged(cutoff, "outlook"), arrays)
+
+
+def spread_at(stage: Stage, windows: list[int]) -> Spread:
+    """From those of these windows that had ended by then."""
+    run, earlier = stage.run, []
+    for cutoff in (one for one in windows if one + run.config.horizon <= stage.cutoff):
+        arrays = read_arrays(run.store, run.staged(cutoff, "outlook"))[0]
+        errors, rows = arrays.pop("errors"), rows_among(stage.structure, read_stage(run, cutoff).structure)
+        earlier.append(Window(Outlook(**arrays), errors, rows))
+    own = read_arrays(run.store, run.staged(stage.cutoff, "outlook"), ["point", "typical", "level"])[0]
+    return calibrate(Outlook(**own), earlier)
+
+
+def score_intervals(plan: Plan, evaluation: Evaluation) -> dict[str, float]:
+    """Coverage and CRPS in the last window, from the spread that earlier ones gave it."""
+    stage, (model, name) = read_stage(plan.run, evaluation.windows[-1]), evaluation.chosen
+    base, point = read_base(plan, model, stage.cutoff), read_candidate(plan, stage, evaluation.chosen).values
+    return _scores(stage, name, base, route(stage, name, base, point).live, spread_at(stage, evaluation.windows))
 
 
 def sampled(
@@ -54,7 +70,7 @@ def sampled(
 
 def _scores(stage: Stage, name: str, base: Base, live: LiveState, spread: Spread) -> dict[str, float]:
     structure, scores = live.structure, {}
-    actual = stage.actuals(structure.ids)
+    actual = stage.actuals(structure)
     if base.off is not None:  # nothing is forecast for those times
         actual[np.pad(base.off, ((0, live.routing.sheet.size - len(base.off)), (0, 0)))[live.view()[1]]] = np.nan
     ends = sampled(stage, name, base, live, spread, actual)[0]

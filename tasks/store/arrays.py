@@ -27,7 +27,11 @@ def write_arrays(store: Store, name: str, arrays: Mapping[str, Any], record: Any
 
 def read_arrays(store: Store, name: str, columns: Sequence[str] | None = None) -> tuple[dict[str, Any], Any]:
     table = store.read_table(name, columns)
-    return {key: as_array(table[key]) for key in table.column_names}, json.loads(table.schema.metadata[b"flowrec"])
+    return {key: as_array(table[key]) for key in table.column_names}, read_record(table)
+
+
+def read_record(table: pa.Table) -> Any:
+    return json.loads(table.schema.metadata[b"flowrec"])
 
 
 def as_array(chunks: pa.ChunkedArray) -> Any:

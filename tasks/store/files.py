@@ -259,13 +259,23 @@ class Store:
         except (pa.ArrowException, OSError) as error:
             raise StoreError(f"{self}/{name} is damaged: {describe(error)}") from None
 
-    def write_table(self, name: str, table: pa.Table) -> None:
+    def read_groups(self, name: str, groups: Sequence[int]) -> pa.Table:
+        """These row groups of a Parquet file, and nothing else of it."""
+        with self._at(name, "read") as (system, path), system.open(path, "rb") as file:
+            try:
+                return pq.ParquetFile(file, page_checksum_verification=True).read_row_groups(groups, use_threads=False)
+            except (pa.ArrowException, OSError) as error:
+                raise ValueError(f"it is damaged: {describe(error)}") from None
+
+    def write_table(self, name: str, table: pa.Table, group_rows: int | None = None) -> None:
         buffer = pa.BufferOutputStream()
         if name.endswith(SCRATCH):
             feather.write_feather(table, buffer, compression="lz4", chunksize=len(table) or None)
         else:  # forecasts seldom repeat, and finding that out is most of the time that writing them takes
             repeating = [one.name for one in table.schema if not pa.types.is_nested(one.type)]
-            pq.write_table(table, buffer, compression="zstd", use_dictionary=repeating, write_page_checksum=True)
+            pq.write_table(
+                table, buffer, group_rows, compression="zstd", use_dictionary=repeating, write_page_checksum=True
+            )
         self.write(name, memoryview(buffer.getvalue()))
 
     def list(self, folder: str) -> list[str]:

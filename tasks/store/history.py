@@ -1,9 +1,15 @@
-"""History as numbered snapshots. Each lists blocks of periods, so a new day rewrites only the last block."""
+"""History as numbered snapshots. Each lists blocks of periods, so a new day rewrites only the last block.
+
+A long stream also has an index, so that a night can leave the earlier blocks unread.
+"""
 
 import json
 import threading
 import uuid
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
+from itertools import chain, pairwise
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -13,32 +19,73 @@ import pyarrow as pa
 from cachetools import LRUCache, cached
 
 from flowrec.arrays import Floats, Ints
-from flowrec.blocks import rowwise
 from flowrec.calendar import Calendar
-from flowrec.readers.cells import Cells, common_keys
+from flowrec.readers.cells import Cells, common_keys, stacked
+from flowrec.solvers.threads import each
 from tasks.config.schema import Config
+from tasks.store.arrays import read_record
 from tasks.store.files import Store, StoreError, digest, to_json
+from tasks.store.index import Index, one_spelling, read_index, write_index
 from tasks.store.versions import despite_pruning
 
 BLOCK = 64  # periods
+LONG = 1_000_000  # values; a stream with fewer is always read whole
 KEPT_CELLS = 30_000_000  # that stay in memory once read
+
+
+@dataclass(frozen=True)
+class Unread:
+    """The first blocks of the stored rows."""
+
+    store: Store
+    blocks: list[str]
+    index: Index
 
 
 @dataclass(frozen=True)
 class History:
     calendar: Calendar
     streams: dict[str, Cells]  # "rows", and perhaps "aggregates" and regressors
+    known: Index | None = None  # of all the rows, if that has been worked out
     categories: dict[str, list[str]] = field(default_factory=dict)  # of the regressors that are not numbers
     totals: list[list[str]] = field(default_factory=list)  # the keys of series that proved to be sums of others
     settled: dict[str, str] = field(default_factory=dict)  # files that it holds as they are, with a digest of each
+    unread: Unread | None = None  # what comes before the cells of "rows", whose keys include its series
 
     @property
     def first(self) -> int:
-        return int(self.streams["rows"].period[0])
+        return int(self.unread.index.periods[0] if self.unread else self.streams["rows"].period[0])
 
     @property
     def last(self) -> int:
         return int(self.streams["rows"].period[-1])
+
+    @property
+    def long(self) -> bool:
+        return bool(self.unread) or len(self.streams["rows"]) >= LONG
+
+    @cached_property
+    def index(self) -> Index:
+        """Of all the rows, read or not."""
+        return self.known or Index.of(self.streams["rows"])
+
+    @cached_property
+    def indexes(self) -> dict[str, Index]:
+        return {name: self.index if name == "rows" else Index.of(cells) for name, cells in self.streams.items()}
+
+    def reaching(self, period: int) -> "History":
+        """With the rows from this period on read, at least."""
+        if not (unread := self.unread) or period > unread.index.periods[-1]:
+            return self
+        numbers = block_numbers(unread.index)
+        count = int(np.searchsorted(numbers, period // BLOCK))
+        cells = stacked([read_blocks(unread.store, self.calendar, *unread.blocks[count:]), self.streams["rows"]])
+        rest = Unread(unread.store, unread.blocks[:count], unread.index.until(numbers[count] * BLOCK - 1))
+        return replace(self, streams=self.streams | {"rows": cells}, unread=rest if count else None)
+
+
+def block_numbers(index: Index) -> Ints:
+    return np.unique(index.periods // BLOCK)
 
 
 def regressor_stream(name: str, keys: list[str]) -> str:
@@ -62,23 +109,20 @@ def latest_snapshot(store: Store) -> int:
 
 
 def cells_digest(cells: Cells) -> str:
-    names = "\n".join([*cells.keys.columns, *cells.keys.to_numpy().ravel()])
-    values = cells.value
-    if np.isnan(values).any() or np.signbit(values).any():  # NaN and zero have several spellings
-        values = rowwise(lambda own: np.where(np.isnan(own), np.nan, own + 0.0), values)
+    names, values = "\n".join([*cells.keys.columns, *cells.keys.to_numpy().ravel()]), one_spelling(cells.value)
     return digest(names, np.asarray(cells.series, np.int32), np.asarray(cells.period, np.int64), values)
 
 
-def history_digest(config: Config, history: History, cutoff: int) -> list[str]:
+def history_digest(config: Config, indexes: dict[str, Index], cutoff: int) -> list[str]:
     """Of all that a run as of this cutoff may see."""
-    ahead = {name: config.horizon * (regressor_of(name) in config.regressors.known) for name in history.streams}
-    return [cells_digest(cells.until(cutoff + ahead[name])) for name, cells in history.streams.items()]
+    ahead = {name: config.horizon * (regressor_of(name) in config.regressors.known) for name in indexes}
+    return [index.digest(cutoff + ahead[name]) for name, index in indexes.items()]
 
 
 def write_history(store: Store, history: History, over: int, sources: dict[str, str]) -> int | None:
     """The snapshot that holds this history: `over` if it did already, and None if another run was faster.
 
-    A block is taken over from `over`, or else gets a name that was never used. So `prune` cannot take a new block for
+    A file is taken over from `over`, or else gets a name that was never used. So `prune` cannot take a new one for
     an old one with the same content.
     """
     try:
@@ -87,22 +131,37 @@ def write_history(store: Store, history: History, over: int, sources: dict[str, 
         if latest_snapshot(store) > over:  # overtaken, and pruned
             return None
         raise
+    stored = {PurePosixPath(name).stem.partition("-")[0]: name for name in files_of(before)}
+
+    def kept(content: str, write: Callable[[str], None]) -> str:
+        if content not in stored:
+            write(name := f"history/blocks/{content}-{uuid.uuid4().hex[:8]}.parquet")
+        return stored.get(content) or name
+
+    def kept_block(cells: Cells, rows: slice) -> str:
+        block = cells.only(rows)
+        return kept(cells_digest(block), lambda name: store.write_table(name, _table(block, history.calendar)))
+
     record: dict[str, Any] = {"calendar": asdict(history.calendar), "streams": {}}
     record |= {"categories": history.categories} if history.categories else {}
     record |= {"totals": history.totals} if history.totals else {}
     for stream, cells in history.streams.items():
-        blocks = record["streams"][stream] = []
-        stored = {PurePosixPath(name).stem.partition("-")[0]: name for name in before["streams"].get(stream, ())}
         ends = np.searchsorted(cells.period, np.arange(cells.period[0] // BLOCK, cells.period[-1] // BLOCK + 2) * BLOCK)
-        for block in (cells.only(slice(start, end)) for start, end in zip(ends, ends[1:], strict=False) if end > start):
-            content = cells_digest(block)
-            blocks.append(stored.get(content, f"history/blocks/{content}-{uuid.uuid4().hex[:8]}.parquet"))
-            if content not in stored:
-                store.write_table(blocks[-1], _table(block, history.calendar))
+        stretches = [slice(start, end) for start, end in pairwise(ends) if end > start]
+        unread = history.unread.blocks if history.unread and stream == "rows" else []
+        record["streams"][stream] = unread + each(partial(kept_block, cells), stretches, len(cells) >= LONG)
+        if unread or len(cells) >= LONG:
+            index = history.indexes[stream]
+            name = kept(index.digest(index.periods[-1]), partial(write_index, store, index=index))
+            record.setdefault("indexes", {})[stream] = name
     if all(before.get(key) == record.get(key) for key in {*record, "totals"}):
         return over
     record |= {"sources": sources} | ({"settled": history.settled} if history.settled else {})
     return over + 1 if store.create(snapshot_file(over + 1), to_json(record)) else None
+
+
+def files_of(snapshot: dict[str, Any]) -> list[str]:
+    return [*chain.from_iterable(snapshot["streams"].values()), *snapshot.get("indexes", {}).values()]
 
 
 def _table(cells: Cells, calendar: Calendar) -> pa.Table:
@@ -116,19 +175,31 @@ def _table(cells: Cells, calendar: Calendar) -> pa.Table:
     return pa.table({**columns, "ds": times, "y": cells.value})
 
 
-def read_history(store: Store, number: int) -> History:
-    record = store.read_json(snapshot_file(number))
-    calendar = Calendar(**record["calendar"])
-    streams = {name: _read(store, calendar, *blocks) for name, blocks in record["streams"].items()}
-    return History(calendar, streams, record.get("categories", {}), record.get("totals", []), record.get("settled", {}))
+def read_history(store: Store, number: int, last: int | None = None) -> History:
+    """With `last`, rows that have an index may be read no further back than that many periods."""
+    record, index, unread = store.read_json(snapshot_file(number)), None, None
+    calendar, blocks = Calendar(**record["calendar"]), dict(record["streams"])
+    if last and (name := record.get("indexes", {}).get("rows")):
+        numbers = block_numbers(index := read_index(store, name))
+        if count := int(np.searchsorted(numbers, (index.periods[-1] + 1 - last) // BLOCK)):
+            unread = Unread(store, blocks["rows"][:count], index.until(numbers[count] * BLOCK - 1))
+            blocks["rows"] = blocks["rows"][count:]
+    streams = {name: read_blocks(store, calendar, *names) for name, names in blocks.items()}
+    if unread and index:
+        rows = streams["rows"]
+        streams["rows"] = Cells(
+            index.keys, index.find(rows.keys).astype(np.int32)[rows.series], rows.period, rows.value
+        )
+    others = record.get("categories", {}), record.get("totals", []), record.get("settled", {})
+    return History(calendar, streams, index, *others, unread)
 
 
-def read_latest(store: Store) -> tuple[int, History | None]:
+def read_latest(store: Store, last: int | None = None) -> tuple[int, History | None]:
     """With its snapshot's number, which is 0 if there is none."""
 
     def read() -> tuple[int, History | None]:
         number = latest_snapshot(store)
-        return number, read_history(store, number) if number else None
+        return number, read_history(store, number, last) if number else None
 
     return despite_pruning(store, read)
 
@@ -138,6 +209,8 @@ def stored_end(store: Store) -> int:
 
     def read() -> int:
         record = store.read_json(snapshot_file(latest_snapshot(store)))
+        if name := record.get("indexes", {}).get("rows"):
+            return int(read_record(store.read_table(name, []))["periods"][-1])
         return int(
             _periods(store.read_table(record["streams"]["rows"][-1], ["ds"])[-1:], Calendar(**record["calendar"]))[0]
         )
@@ -147,7 +220,7 @@ def stored_end(store: Store) -> int:
 
 # Blocks are named by their content, and a backfill reads them for every cutoff.
 @cached(LRUCache(KEPT_CELLS, len), lock=threading.Lock())
-def _read(store: Store, calendar: Calendar, *blocks: str) -> Cells:
+def read_blocks(store: Store, calendar: Calendar, *blocks: str) -> Cells:
     parts = [_block(store.read_table(name), calendar) for name in blocks]
     keys, codes = common_keys([part[0] for part in parts])
     ends = np.cumsum([len(part[1]) for part in parts])

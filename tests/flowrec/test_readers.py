@@ -71,7 +71,7 @@ def read(path, freq="D", timezone=None, **options):
         open_history(path, columns, options, Calendar(freq, timezone)), columns, Calendar(freq, timezone)
     )
     cells, calendar = sheet.cells, sheet.calendar
-    validate_span(cells, calendar, None, path.name)
+    validate_span(*cells.census(), len(cells.keys), calendar, None, path.name)
     names = cells.keys.iloc[:, 0].to_numpy()[cells.series]
     return {
         (name, calendar.text(period)): value

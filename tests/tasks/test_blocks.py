@@ -8,8 +8,8 @@ from statsforecast import models
 from flowrec import Network, blocks, reconcile
 from flowrec.sampling import intervals_of
 from flowrec.solvers import newton
-from tasks.history import gaps
-from tasks.models import jobs, registry
+from tasks.history import gaps, tables
+from tasks.models import registry
 from tasks.models.family import Batch, Ragged
 from tasks.scoring import samples
 from tasks.store.files import Store
@@ -23,7 +23,7 @@ TREES = {"PooledTrees": {"rows": 2000, "n_estimators": 10}, "PooledLinear": {"ro
 def tiny_blocks(monkeypatch):
     def shrink():
         monkeypatch.setattr(blocks, "CELLS", 50)
-        monkeypatch.setattr(jobs, "BLOCK", 450)
+        monkeypatch.setattr(tables, "BLOCK", 450)
 
     return shrink
 

@@ -7,7 +7,6 @@ import pytest
 from tasks.config import shortcuts
 from tasks.execution import Executor
 from tasks.inputs import history as reading
-from tasks.inputs import settled
 from tasks.inputs.check import check
 from tasks.pipeline import nightly
 from tests.projects import Project, history, long
@@ -104,7 +103,7 @@ def test_little_work_asks_for_no_workers(project):
 @pytest.fixture
 def drops(project, monkeypatch):
     """With the names of the files that the last run read."""
-    monkeypatch.setattr(settled, "WORTHWHILE", 0)
+    monkeypatch.setattr("tasks.store.history.LONG", 0)
     original, project.opened = reading.open_history, []
     monkeypatch.setattr(
         reading, "open_history", lambda path, *more: project.opened.append(path.name) or original(path, *more)

@@ -5,12 +5,16 @@ holidays near t. Each coefficient's prior variance is learnt, so most days aroun
 that the history lacks does what the others do. Each series then departs from that as far as its own history shows.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from flowrec.arrays import Floats, Ints, Mask
+from flowrec.blocks import Table
 from flowrec.calendar import Calendar
 from tasks.config.holidays import Holiday
 from tasks.history.holidays import AROUND, by_name, grain, holiday_counts, local_days
+from tasks.history.tables import total
 from tasks.models.effects.filters import by_phase, irregular, week_length
 
 MOST_NAMES = 60  # with an effect of their own; the rarer holidays share one
@@ -20,33 +24,46 @@ LIKE_SUNDAY = 0.5  # how far a public holiday is taken to be, until the history 
 
 
 def holiday_effects(
-    logs: Floats, known: Mask, weights: Floats, holidays: list[Holiday], calendar: Calendar, periods: Ints, cycle: int
-) -> Floats:
-    """Series × period. `periods` run on through the horizon, and `weights` say how far each series speaks for all."""
-    count = logs.shape[1]
+    logs: Table, known: Table, weights: Floats, holidays: list[Holiday], calendar: Calendar, periods: Ints, cycle: int
+) -> Callable[[Floats, Mask], Floats]:
+    """What gives some series × period from their `logs` and `known`.
+
+    `periods` run on through the horizon, and `weights` say how far each series speaks for all.
+    """
+    count, to_sunday = logs.shape[1], _to_sunday(calendar, periods, logs.shape[1])
     marks, spreads = _columns(holidays, calendar, periods, count)
-    gaps, rest = _to_sunday(logs, calendar, periods), irregular(logs, cycle)
     public = holiday_counts([one for one in holidays if one.public], calendar, periods).clip(0, 1)
-    shares = weights[:, None] * known / np.maximum(weights @ known, 1e-300)
-    gap = weights @ gaps / weights.sum()
-    usual = (shares * rest).sum(axis=0) - irregular(LIKE_SUNDAY * (public * gap)[:count], cycle)
+
+    def sums(logs: Floats, known: Mask, weights: Floats) -> Floats:
+        return np.concatenate([weights @ (known * irregular(logs, cycle)), weights @ known, weights @ to_sunday(logs)])
+
+    rest, shares, gap = np.split(total(sums, logs, known, weights), [count, 2 * count])
+    gap = gap / weights.sum()
+    usual = rest / np.maximum(shares, 1e-300) - irregular(LIKE_SUNDAY * (public * gap)[:count], cycle)
     design, size = np.vstack([marks, marks * gap]), max(np.abs(gap).mean(), 0.2)
     seen = irregular(design[:, :count], cycle)
     common = _sparse_fit(seen, usual, np.concatenate([spreads, spreads / size]) ** 2)
     added, scaled = common.reshape(2, -1) @ marks
-    effects = added + (scaled + LIKE_SUNDAY * public) * gaps
 
     design = np.vstack([design, common @ design + LIKE_SUNDAY * public * gap])
     design *= np.append(0.3 * np.abs(common) + 0.15 * np.concatenate([spreads, spreads / size]), 0.4)[:, None]
-    left = (rest - irregular(effects[:, :count], cycle)) * known
     basis, sizes, times = np.linalg.svd(irregular(design[:, :count], cycle), full_matrices=False)
-    along, squares, counts = left @ times.T, (left**2).sum(axis=1), np.maximum(known.sum(axis=1), 1)
-    taken = np.zeros_like(along)
-    for _ in range(3):  # the noise is what the departures leave
-        noise = (squares - (along**2 * taken * (2 - taken)).sum(axis=1)).clip(0) / (counts - taken.sum(axis=1)).clip(1)
-        inverse = 1 / (sizes**2 + DOUBT * _per_day(calendar) * noise[:, None] + 1e-9)
-        taken = sizes**2 * inverse
-    return effects + (along * sizes * inverse) @ (basis.T @ design)
+    departures = basis.T @ design
+
+    def of_series(logs: Floats, known: Mask) -> Floats:
+        effects = added + (scaled + LIKE_SUNDAY * public) * to_sunday(logs)
+        left = irregular(logs - effects[:, :count], cycle) * known
+        along, squares, counts = left @ times.T, (left**2).sum(axis=1), np.maximum(known.sum(axis=1), 1)
+        taken = np.zeros_like(along)
+        for _ in range(3):  # the noise is what the departures leave
+            noise = (squares - (along**2 * taken * (2 - taken)).sum(axis=1)).clip(0) / (
+                counts - taken.sum(axis=1)
+            ).clip(1)
+            inverse = 1 / (sizes**2 + DOUBT * _per_day(calendar) * noise[:, None] + 1e-9)
+            taken = sizes**2 * inverse
+        return np.asarray(effects + (along * sizes * inverse) @ departures)
+
+    return of_series
 
 
 def _per_day(calendar: Calendar) -> float:
@@ -70,15 +87,19 @@ def _columns(holidays: list[Holiday], calendar: Calendar, periods: Ints, count: 
     return np.array(columns).reshape(-1, len(periods)), np.array(spreads)
 
 
-def _to_sunday(logs: Floats, calendar: Calendar, periods: Ints) -> Floats:
+def _to_sunday(calendar: Calendar, periods: Ints, count: int) -> Callable[[Floats], Floats]:
     """By how much each series usually differs on a Sunday at that time of day; nothing for longer periods."""
     week = week_length(calendar)
-    if week % 7 or not 0 < week <= logs.shape[1]:
-        return np.zeros((len(logs), len(periods)))
-    recent = min(logs.shape[1] // week, 26) * week
-    profile, start = by_phase(logs[:, -recent:], week).mean(axis=1), logs.shape[1] - recent
-    phase, weekday = (np.arange(len(periods)) - start) % week, (local_days(calendar, periods) + 3) % 7
-    return profile[:, (phase + (6 - weekday) * (week // 7)) % week] - profile[:, phase]
+    if week % 7 or not 0 < week <= count:
+        return lambda logs: np.zeros((len(logs), len(periods)))
+    recent = min(count // week, 26) * week
+    phase, weekday = (np.arange(len(periods)) - count + recent) % week, (local_days(calendar, periods) + 3) % 7
+
+    def gaps(logs: Floats) -> Floats:
+        profile = by_phase(logs[:, -recent:], week).mean(axis=1)
+        return np.asarray(profile[:, (phase + (6 - weekday) * (week // 7)) % week] - profile[:, phase])
+
+    return gaps
 
 
 def _sparse_fit(design: Floats, target: Floats, variances: Floats) -> Floats:

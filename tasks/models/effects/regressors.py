@@ -4,86 +4,122 @@ A bottom series is regressed on its own regressors and on those of the aggregate
 takes from its neighbours. Coefficients are shrunk to those of its level. An aggregate starts from its parts' effects.
 """
 
-import numpy as np
-import pandas as pd
+from functools import partial
 
-from flowrec.arrays import Floats, Mask
+import numpy as np
+
+from flowrec.arrays import Floats, Ints, Mask
+from flowrec.blocks import Table, by_blocks, rowwise
 from flowrec.structure import Structure
+from tasks.history.regressors import carried_on, extremes
 from tasks.history.relatives import of_ancestors, of_parts, volumes
+from tasks.history.tables import below, joined, mapped, product, tabulated, total
 from tasks.models.effects.filters import irregular
 
-BLOCK = 2_000  # series whose regressors are in memory at once
 
-
-def switched_off(structure: Structure, values: Floats, regressors: dict[str, Floats]) -> tuple[Mask, dict[str, Floats]]:
+def switched_off(
+    structure: Structure, values: Table, filled: Table, regressors: dict[str, Table]
+) -> tuple[Table, dict[str, Table]]:
     """Series × period, through the horizon: where a regressor has a value at which nothing has flowed.
 
     The regressors are returned as if it had not, since that is all the effect that it has there.
     """
-    m, count, rest = structure.n_aggregates, values.shape[1], dict(regressors)
-    flows, known = np.abs(np.nan_to_num(values[m:])), ~np.isnan(values[m:])
-    off = np.zeros((structure.n_bottom, next(iter(regressors.values())).shape[1]), dtype=bool)
-    for name, table in regressors.items():
-        for value in (0, 1) if np.isin(table[m:], (0, 1)).all() else (0,):
-            at = table[m:] == value
-            inside, outside = at[:, :count] & known, ~at[:, :count] & known
-            times, others = inside.sum(axis=1), np.maximum(outside.sum(axis=1), 1)
-            flowed, usual = (flows * inside).sum(axis=1), times * (flows * outside).sum(axis=1) / others
-            # Minus the logarithm of the chance of so many zeros.
-            surprise = -times * np.log1p(-((flows > 0) & outside).sum(axis=1) / (others + 1))
+    m, rest = structure.n_aggregates, dict(regressors)
+    flows = mapped(lambda own, filled: np.where(filled, 0, own), below(values, m), below(filled, m))
+    off = mapped(lambda own: np.zeros(own.shape, dtype=bool), below(next(iter(regressors.values())), m))
+    for name, table in ((name, below(table, m)) for name, table in regressors.items()):
+        for value in (0,) if total(lambda own: not np.isin(own, (0, 1)).all(), table) else (0, 1):
+            flowed, usual, surprise, occurs = rowwise(partial(_silences, value), table, flows).T
             everywhere = surprise.sum() > 7 and flowed.sum() <= 0.02 * usual.sum()
-            at &= ((flowed <= 0.1 * usual) if everywhere else (flowed == 0) & (surprise > 12))[:, None]
-            if at.any():
-                parts = pd.DataFrame(np.where(at, np.nan, table[m:])).ffill(axis=1).bfill(axis=1).fillna(1 - value)
-                off, rest[name] = off | at, of_parts(structure, volumes(values[m:])) @ parts.to_numpy()
-    return np.vstack([abs(structure.A) @ (~off).astype(float) == 0, off]), rest
+            if (
+                own := (occurs > 0) & ((flowed <= 0.1 * usual) if everywhere else (flowed == 0) & (surprise > 12))
+            ).any():
+                off, parts = tabulated(partial(_switching, value), table, own, off)
+                rest[name] = joined(product(of_parts(structure, rowwise(volumes, flows))[:m], parts), parts)
+    return joined(product(abs(structure.A), mapped(np.logical_not, off)) == 0, off), rest
+
+
+def _silences(value: int, table: Floats, values: Floats) -> Floats:
+    """Series × what flowed at this value, what would usually, the surprise if nothing did, and whether it occurs."""
+    flows, known, at = np.abs(np.nan_to_num(values)), ~np.isnan(values), table[:, : values.shape[1]] == value
+    inside, outside = at & known, ~at & known
+    times, others = inside.sum(axis=1), np.maximum(outside.sum(axis=1), 1)
+    flowed, usual = (flows * inside).sum(axis=1), times * (flows * outside).sum(axis=1) / others
+    # Minus the logarithm of the chance of so many zeros.
+    surprise = -times * np.log1p(-((flows > 0) & outside).sum(axis=1) / (others + 1))
+    return np.column_stack([flowed, usual, surprise, (table == value).any(axis=1)])
+
+
+def _switching(value: int, table: Floats, switched: Mask, off: Mask) -> tuple[Mask, Floats]:
+    at = (table == value) & switched[:, None]
+    return off | at, np.nan_to_num(carried_on(np.where(at, np.nan, table)), nan=1 - value)
 
 
 def regressor_effects(
     structure: Structure,
-    logs: Floats,
-    known: Mask,
-    off: Mask,
+    logs: Table,
+    known: Table,
+    off: Table,
     volume: Floats,
-    regressors: dict[str, Floats],
+    regressors: dict[str, Table],
     cycle: int,
-) -> Floats:
+) -> Table:
     """Series × period, through the horizon."""
-    m, count, rest = structure.n_aggregates, logs.shape[1], irregular(logs, cycle)
-    own = [term for table in regressors.values() for term in _terms(table, count)]
-    plain = [next(iter(_terms(table, count))) for table in regressors.values()]
-    levels = [rows[rows < m] for rows in structure.tags.values() if (rows < m).any()]
-    above = [of_ancestors(structure, rows) @ table[rows] for rows in levels[-3:] for table in plain]
-    effects = np.zeros(own[0].shape)
-    effects[m:] = _shrunk_fit([*(term[m:] for term in own), *above], rest[m:], known[m:], volume[m:], cycle)
-    effects[m:] -= np.log(np.exp(effects[m:, :count]).mean(axis=1, keepdims=True))
-    parts = np.log((of_parts(structure, volume[m:]) @ (np.exp(effects[m:]) * ~off[m:])).clip(1e-3)) * ~off
+    m, count = structure.n_aggregates, logs.shape[1]
+    scaled = [_standardised(table, count) for table in regressors.values()]
+    plain, levels = [table[:m] for table in scaled], [rows[rows < m] for rows in structure.tags.values() if rows[0] < m]
+    above = [(of_ancestors(structure, rows), table[rows]) for rows in levels[-3:] for table in plain]
+
+    def terms(paths: Ints) -> list[Floats]:
+        """Each regressor, its value a period before, and its square; and those of the aggregates above."""
+        own = (table[m + paths] for table in scaled)
+        found = [term for one in own for term in (one, np.hstack([one[:, :1], one[:, :-1]]), (one**2 - 1) / 3)]
+        return found + [means[paths] @ table for means, table in above]
+
+    def effect(_: Floats, paths: Ints, fit: Floats) -> tuple[Floats]:
+        own = _applied(terms(paths), fit)
+        return (own - np.log(np.exp(own[:, :count]).mean(axis=1, keepdims=True)),)
+
+    paths, targets = np.arange(structure.n_bottom), (below(logs, m), below(known, m))
+    sums = by_blocks(lambda own, logs, known: _sums(terms(own), irregular(logs, cycle), known, cycle), paths, *targets)
+    (bottom,) = tabulated(effect, targets[0], paths, _shrunk_fit(*map(np.concatenate, zip(*sums, strict=True))))
+    factors = mapped(lambda own, off: np.exp(own) * ~off, bottom, below(off, m))
+    effects = np.log(product(of_parts(structure, volume[m:])[:m], factors).clip(1e-3)) * ~off[:m]
     for rows in levels:
-        left = rest[rows] - irregular(parts[rows, :count], cycle)
-        terms = [parts[rows], *(table[rows] for table in plain)]
-        effects[rows] = parts[rows] + _shrunk_fit(terms, left, known[rows], volume[rows], cycle)
-    return effects
+        left = irregular(logs[rows], cycle) - irregular(effects[rows, :count], cycle)
+        own = [effects[rows], *(table[rows] for table in plain)]
+        effects[rows] += _applied(own, _shrunk_fit(*_sums(own, left, known[rows], cycle)))
+    return joined(effects, bottom)
 
 
-def _terms(table: Floats, count: int) -> list[Floats]:
-    """The regressor, its value a period before, and its square. None goes far beyond what the history has."""
-    low, high = table[:, :count].min(), table[:, :count].max()
-    table = table.clip(low - (high - low) / 4 if low <= 0 else 0.75 * low, high + (high - low) / 4)
-    table = np.log(table) if low > 0 and high > 1.5 * low else table
-    table = table - table[:, :count].mean(axis=1, keepdims=True)
-    table = table / (spread if (spread := table[:, :count].std()) > 1e-12 * max(abs(low), abs(high)) else np.inf)
-    return [table, np.hstack([table[:, :1], table[:, :-1]]), (table**2 - 1) / 3]
+def _standardised(table: Table, count: int) -> Table:
+    """Less each series' mean. It goes not far beyond what the history has."""
+    low, high = extremes(table, count)
+
+    def centred(own: Floats) -> Floats:
+        own = own.clip(low - (high - low) / 4 if low <= 0 else 0.75 * low, high + (high - low) / 4)
+        own = np.log(own) if low > 0 and high > 1.5 * low else own
+        return np.asarray(own - own[:, :count].mean(axis=1, keepdims=True))
+
+    spread = np.sqrt(rowwise(lambda own: centred(own)[:, :count].var(axis=1), table).mean())
+    spread = spread if spread > 1e-12 * max(abs(low), abs(high)) else np.inf
+    return mapped(lambda own: centred(own) / spread, table)
 
 
-def _shrunk_fit(terms: list[Floats], target: Floats, known: Mask, volume: Floats, cycle: int) -> Floats:
+def _sums(terms: list[Floats], target: Floats, known: Mask, cycle: int) -> tuple[Floats, Floats, Floats, Ints]:
+    """All that a regression needs of each series."""
+    design = irregular(np.stack([term[:, : target.shape[1]] for term in terms], axis=1), cycle) * known[:, None]
+    grams, moments = design @ design.transpose(0, 2, 1), (design @ target[..., None])[..., 0]
+    return grams, moments, (target**2 * known).sum(axis=1), np.maximum(known.sum(axis=1), 1)
+
+
+def _applied(terms: list[Floats], fit: Floats) -> Floats:
+    return np.asarray(np.clip(sum(term * fit[:, k, None] for k, term in enumerate(terms)), -6, 6))
+
+
+def _shrunk_fit(grams: Floats, moments: Floats, squares: Floats, counts: Ints) -> Floats:
     """Random coefficients, whose mean and spread come from all these series by expectation maximisation."""
-    count, size = target.shape[1], len(terms)
-    grams, moments = np.zeros((len(target), size, size)), np.zeros((len(target), size))
-    for start in range(0, len(target), BLOCK):
-        rows = slice(start, start + BLOCK)
-        design = irregular(np.stack([term[rows, :count] for term in terms], axis=1), cycle) * known[rows, None]
-        grams[rows], moments[rows] = design @ design.transpose(0, 2, 1), (design @ target[rows, :, None])[..., 0]
-    squares, counts = (target**2 * known).sum(axis=1), np.maximum(known.sum(axis=1), 1)
+    size = moments.shape[1]
     noise, mean, spread = squares / counts + 1e-9, np.zeros(size), np.full(size, 0.01)
     varies = squares > 1e-12
     for _ in range(8 if varies.any() else 1):
@@ -101,4 +137,4 @@ def _shrunk_fit(terms: list[Floats], target: Floats, known: Mask, volume: Floats
         spread = (((fit - mean) ** 2 + np.einsum("ijj->ij", covariance))[varies].sum(axis=0) + 1e-4) / (
             varies.sum() + 1
         )
-    return np.clip(sum(term * fit[:, k, None] for k, term in enumerate(terms)), -6, 6) * varies[:, None]
+    return np.asarray(fit * varies[:, None])

@@ -1,0 +1,77 @@
+"""A heavy run caches what it staged, so that later nights need not read the history of their windows."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import pyarrow as pa
+
+from tasks.history.stage import structure_file
+from tasks.models import coarser
+from tasks.models.jobs import cached
+from tasks.models.planning import Plan, fingerprint
+from tasks.models.registry import model_key, version
+from tasks.store.arrays import read_record
+from tasks.store.files import StoreError, digest, to_json
+
+RECIPE = 1  # raised whenever our code alters what is staged, so that caches miss
+RECORD, STRUCTURE = "record.json", "structure"
+
+
+def _name(plan: Plan, cutoff: int) -> str:
+    run, history = plan.run, plan.run.inputs.history()
+    known = plan.timeline.known_at(cutoff)
+    # Later events count too, where they give the history's ids their routes.
+    events = [known.records, *([] if run.config.network.keys else [known.created, sorted(known.ever_closed)])]
+    seen = fingerprint(run, cutoff), events, history.categories, asdict(history.calendar)
+    return f"cache/staged/{cutoff}/{digest(RECIPE, version('flowrec'), seen, plan.coarser_keys)}.zip"
+
+
+def keep(plan: Plan, cutoff: int, record: dict[str, Any]) -> None:
+    run, store = plan.run, plan.run.store
+    if store.exists(name := _name(plan, cutoff)):
+        return
+    shape = read_record(store.read_table(run.staged(cutoff, "series"), []))["structure"]
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr(RECORD, to_json([shape, record]))
+        archive.writestr(STRUCTURE, store.read(structure_file(run, shape)))
+        for file in store.list(f"{run.work}/{cutoff}"):
+            if not (own := file.rpartition("/")[2]).startswith(("batch-", "delivered", "after-")):
+                archive.writestr(own, store.read(file))
+    store.write(name, buffer.getbuffer())
+
+
+def restore(plan: Plan, cutoff: int) -> dict[str, Any] | None:
+    """The record that was kept; None if there is none, or if any forecast has yet to be fitted."""
+    run, store = plan.run, plan.run.store
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(store.read(name := _name(plan, cutoff))))
+        files = {own: archive.read(own) for own in archive.namelist()}
+        shape, record = json.loads(files.pop(RECORD))
+    except StoreError as error:
+        if error.passing:
+            raise
+        return None
+    except Exception:  # damaged, and only a cache; zipfile has many classes for that
+        store.remove(name)
+        return None
+    if not store.exists(structure_file(run, shape)):
+        store.write(structure_file(run, shape), files[STRUCTURE])
+    for own in files.keys() - {STRUCTURE}:
+        store.write(f"{run.work}/{cutoff}/{own}", files[own])
+    fitted = all(cached(store, f"cache/{key}/{cutoff}", digests).all() for key, digests in _digests(plan, cutoff))
+    return dict(record) if fitted else None
+
+
+def _digests(plan: Plan, cutoff: int) -> Iterator[tuple[str, pa.ChunkedArray]]:
+    run = plan.run
+    for _, key in plan.models.values():
+        yield key, run.store.read_table(run.staged(cutoff, f"digests-{key}"))["digest"]
+    for number, frequency in enumerate(run.inputs.coarser):
+        table = run.store.read_table(run.staged(cutoff, f"coarser-{number}"))
+        yield from (
+            (key, table[key]) for key in map(model_key, coarser.specs(run, frequency)) if key in table.column_names
+        )
