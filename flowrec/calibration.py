@@ -6,8 +6,8 @@ what is usual. The errors' shape, in units of that mean, is taken by class of si
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,31 @@ FEW = 30  # independent errors, which count as much as the usual shape
 WIDENING = 1.5
 WILDEST = 50  # times the expected error. A dormant series that wakes errs by millions of times that
 MOST_CELLS = 200_000  # that θ is fitted on
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What x is made of. Only a sample of its cells is ever laid out."""
+
+    typical: Floats  # the unit, which is zero for a series that never errs
+    height: Floats  # series × step
+    noisy: Floats
+    rank: Floats
+    record: Floats
+
+    def at(self, rows: Ints, steps: Ints) -> Floats:
+        height, noisy = self.height[rows, steps], self.noisy[rows]
+        own = height, np.log(steps + 1.0), noisy, height * noisy / 2, self.rank[rows], self.record[rows]
+        return np.column_stack([np.ones(len(rows)), *own])
+
+    def expected(self, theta: Floats) -> Floats:
+        """Series × step, in units of `typical`."""
+        own = theta[0] + theta[3] * self.noisy + theta[5] * self.rank + theta[6] * self.record
+        steps = theta[2] * np.log(np.arange(1.0, self.height.shape[1] + 1))
+        return np.asarray(np.exp((theta[1] + theta[4] / 2 * self.noisy)[:, None] * self.height + own[:, None] + steps))
+
+    def with_record(self, record: Floats) -> "Terms":
+        return replace(self, record=np.log((record[0] + 4) / (record[1] + 4)))
 
 
 @dataclass(frozen=True)
@@ -45,16 +70,14 @@ class Outlook:
         trust = np.minimum(count / 5, 1)
         return cls(point, trust * own + (1 - trust) * np.maximum(usual, swing), level)
 
-    def terms(self) -> tuple[Floats, Floats]:
-        """Series × step × term, less the last; and the typical residual, which is zero for a series that never errs."""
+    @cached_property
+    def terms(self) -> "Terms":
         typical = np.where(self.typical > 1e-9 * self.level, self.typical, 0.0)
-        size, safe = (self.level + typical)[:, None] + 1e-300, typical[:, None] + 1e-300
-        height = np.log((np.abs(self.point) / size + 0.02).clip(0, 20))
-        noisy, steps = np.log((safe / size).clip(1e-3)), np.log(np.arange(1.0, self.point.shape[1] + 1))
-        rank = pd.Series(self.level).rank().to_numpy()[:, None] / len(size) - 0.5
+        size = self.level + typical + 1e-300
+        height = np.log((np.abs(self.point) / size[:, None] + 0.02).clip(0, 20))
+        noisy, rank = np.log(((typical + 1e-300) / size).clip(1e-3)), pd.Series(self.level).rank().to_numpy()
         centred = noisy - np.median(noisy[typical > 0]) if typical.any() else noisy
-        terms = np.ones(1), height, steps, centred, height * centred / 2, rank
-        return np.stack(np.broadcast_arrays(*terms), axis=-1), typical
+        return Terms(typical, height, centred, rank / len(size) - 0.5, np.zeros(len(size)))
 
     @property
     def classes(self) -> Ints:
@@ -81,37 +104,25 @@ class Spread:
 
 
 def calibrate(now: Outlook, windows: Sequence[Window]) -> Spread:
-    parts = [(*one.outlook.terms(), np.abs(one.errors), one.rows) for one in windows]
-    cells = [~np.isnan(errors) & (typical > 0)[:, None] for _, typical, errors, _ in parts]
-    ratios = [errors / (typical[:, None] + 1e-300) for _, typical, errors, _ in parts]
-    theta = _fit([terms[known] for (terms, *_), known in zip(parts, cells, strict=True)], ratios, cells, USUAL[:-1])
+    terms = [one.outlook.terms for one in windows]
+    units = (np.where(one.typical > 0, one.typical + 1e-300, np.nan)[:, None] for one in terms)
+    ratios: list[Floats] = [np.abs(window.errors) / unit for window, unit in zip(windows, units, strict=True)]
+    theta = _fit(terms, ratios)
 
     # Each series' errors so far against those expected. A window is judged without its own.
-    records = np.zeros((len(parts), 2, len(now.level) + 1))
-    for record, (terms, _, _, rows), ratio, known in zip(records, parts, ratios, cells, strict=True):
-        share = known / np.sqrt(known.sum(axis=1, keepdims=True).clip(1))
-        record[:, rows] = (
-            (np.where(known, ratio / np.exp(terms @ theta), 0).clip(0, 8) * share).sum(axis=1),
-            share.sum(axis=1),
-        )
+    records = np.zeros((len(windows), 2, len(now.level) + 1))
+    for record, window, own, ratio in zip(records, windows, terms, ratios, strict=True):
+        worth = np.sqrt((~np.isnan(ratio)).sum(axis=1))
+        record[:, window.rows] = np.nansum((ratio / own.expected(theta)).clip(0, 8), axis=1) / worth.clip(1), worth
     records[..., -1] = 0
-
-    def with_record(terms: Floats, record: Floats) -> Floats:
-        own = np.log((record[0] + 4) / (record[1] + 4))
-        return np.concatenate([terms, np.broadcast_to(own[:, None, None], (*terms.shape[:2], 1))], axis=-1)
-
     total = records.sum(axis=0)
-    designs = [
-        with_record(terms, (total - own)[:, rows]) for (terms, *_, rows), own in zip(parts, records, strict=True)
+    terms = [
+        own.with_record((total - mine)[:, one.rows]) for own, mine, one in zip(terms, records, windows, strict=True)
     ]
-    theta = _fit([design[known] for design, known in zip(designs, cells, strict=True)], ratios, cells, USUAL)
-    scores = [
-        np.where(known, ratio / np.exp(x @ theta), np.nan)
-        for x, ratio, known in zip(designs, ratios, cells, strict=True)
-    ]
-    terms, typical = now.terms()
-    shapes = _shapes(scores, [one.outlook.classes for one in windows])
-    return Spread(typical[:, None] * np.exp(with_record(terms, total[:, :-1]) @ theta), now.classes, shapes)
+    theta = _fit(terms, ratios)
+    scores: list[Floats] = [ratio / own.expected(theta) for own, ratio in zip(terms, ratios, strict=True)]
+    scale = now.terms.typical[:, None] * now.terms.with_record(total[:, :-1]).expected(theta)
+    return Spread(scale, now.classes, _shapes(scores, [one.outlook.classes for one in windows]))
 
 
 def _sizes(memory: int, residuals: Floats, history: Floats) -> Floats:
@@ -131,21 +142,22 @@ def _fading_mean(table: Floats, memory: int) -> tuple[Floats, Floats]:
     return (np.nan_to_num(table) * weights).sum(axis=1) / weights.sum(axis=1).clip(1e-300), known.sum(axis=1)
 
 
-def _fit(designs: list[Floats], ratios: list[Floats], cells: list[np.ndarray], start: Floats) -> Floats:
-    """A gamma regression, pulled towards `start`. No error counts for more than eight times what was expected."""
-    if not any(map(len, designs)):
-        return start
-    design, target = (
-        np.concatenate(designs),
-        np.concatenate([one[known] for one, known in zip(ratios, cells, strict=True)]),
-    )
-    every = -(-len(target) // MOST_CELLS) | 1
-    design, target, theta = design[::every], target[::every], start.copy()
-    pull = np.diag([2.0, *[PULL / len(designs) * (1 + len(target) / 2000)] * (len(start) - 1)])
+def _fit(terms: list[Terms], ratios: list[Floats]) -> Floats:
+    """A gamma regression, pulled towards what is usual. No error counts for more than eight times what was expected."""
+    cells = [np.flatnonzero(~np.isnan(one)) for one in ratios]
+    if not (ends := np.cumsum([0, *map(len, cells)]))[-1]:
+        return USUAL
+    every = -(-ends[-1] // MOST_CELLS) | 1
+    places = [
+        np.divmod(own[-start % every :: every], ratios[0].shape[1]) for own, start in zip(cells, ends, strict=False)
+    ]
+    design = np.concatenate([own.at(*place) for own, place in zip(terms, places, strict=True)])
+    target, theta = np.concatenate([own[place] for own, place in zip(ratios, places, strict=True)]), USUAL.copy()
+    pull = np.diag([2.0, *[PULL / len(terms) * (1 + len(target) / 2000)] * (len(USUAL) - 1)])
     curvature = design.T @ design + pull
     for _ in range(12):
         misfit = np.minimum(target / np.exp(design @ theta), 8) - 1
-        theta += np.linalg.solve(curvature, design.T @ misfit - pull @ (theta - start)).clip(-1, 1)
+        theta += np.linalg.solve(curvature, design.T @ misfit - pull @ (theta - USUAL)).clip(-1, 1)
     return theta
 
 
@@ -175,4 +187,6 @@ def _mixed(scores: list[Floats], usual: Floats) -> tuple[Floats, float]:
     between = np.var(means, ddof=1) if len(means) > 1 else 0.1
     count = min(len(values), len(means) * np.minimum(values, 8).var() / (between + 1e-3))
     share = (count + 1e-9) / (count + FEW)
-    return share * np.quantile(values, GRID) + (1 - share) * usual, float(count)
+    return share * np.interp(GRID * (len(values) - 1), np.arange(len(values)), np.sort(values)) + (
+        1 - share
+    ) * usual, float(count)

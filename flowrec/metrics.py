@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import sparse
 
 from flowrec.arrays import Floats, Ints
 
@@ -23,8 +24,12 @@ def error_sums(forecast: Floats, actual: Floats, scale: Floats, levels: Mapping[
     """Level × step × sum. Unknown actuals are left out."""
     error = np.abs(forecast - actual)
     scaled = error / scale[:, None]
-    terms = (error**2, error, ~np.isnan(error), scaled, ~np.isnan(scaled))
-    return np.array([np.column_stack([np.nansum(term[rows], axis=0) for term in terms]) for rows in levels.values()])
+    known, counted = ~np.isnan(error), ~np.isnan(scaled)
+    error, scaled = np.where(known, error, 0), np.where(counted, scaled, 0)
+    rows = [np.asarray(one, int) for one in levels.values()]
+    starts = np.cumsum([0, *map(len, rows)])
+    members = sparse.csr_matrix((np.ones(starts[-1]), np.concatenate(rows), starts), (len(rows), len(error)))
+    return np.stack([members @ term for term in (error**2, error, known, scaled, counted)], axis=-1)
 
 
 def pooled(sums: Floats, metric: str) -> float:

@@ -1,14 +1,11 @@
 """Runs steps on a Dask cluster: the one that is named, or else a local one. It never waits without end."""
 
 import logging
-import os
-import signal
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from importlib import metadata
-from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -17,13 +14,13 @@ from dask.system import CPU_COUNT
 from prefect_dask import DaskTaskRunner
 
 from flowrec.errors import FlowRecError, some
+from flows import forking
 from flows.steps import Tasks, as_task, parameters
 from tasks.config.schema import Config
 from tasks.execution import Call, ClusterError
 from tasks.progress import counted, say, warn
 from tasks.secrets import describe
 
-THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 QUIET = """
 import logging, warnings
 logging.getLogger("distributed").setLevel(100)
@@ -46,8 +43,10 @@ class Cluster(Tasks):
         self._stack.close()
 
     def spread(self, calls: Sequence[Call], quick: bool = False) -> Iterator[tuple[int, Any]]:
-        unstarted = self._runner is None and not self.services.dask
-        return super().spread(calls) if quick and unstarted else self._run(calls)
+        """A lone call is done here, where it may use every core; unless the workers are on other machines."""
+        lone = len(calls) <= 1 and not any(call.gpu for call in calls)
+        here = not self.services.dask and (lone or (quick and self._runner is None))
+        return super().spread(calls) if here else self._run(calls)
 
     @property
     def runner(self) -> Any:
@@ -68,8 +67,11 @@ class Cluster(Tasks):
         count = self.workers
         say(f"Starting a local Dask cluster of {counted(count, 'worker')}")
         settings = {"distributed.scheduler.worker-ttl": None, "distributed.worker.profile.enabled": False}
-        self._stack.enter_context(dask.config.set(settings))
-        with _environment(THREADS), _deaf_to_ctrl_c():
+        self._stack.enter_context(
+            dask.config.set(settings | {"distributed.worker.multiprocessing-method": forking.METHOD})
+        )
+        forking.prepare()
+        with forking.as_for_workers():
             local = distributed.LocalCluster(
                 n_workers=count,
                 threads_per_worker=1,
@@ -153,23 +155,3 @@ def _outcome(future: Any) -> Any:
         return FlowRecError("it killed every worker that tried it, perhaps for lack of memory")
     except Exception as error:
         raise ClusterError(f"the Dask cluster failed: {describe(error)}") from None
-
-
-@contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Processes started inside never see Ctrl-C; this one does, and stops them in order."""
-    resource_tracker.ensure_running()  # starting it would lift the block
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-@contextmanager
-def _environment(names: Sequence[str]) -> Iterator[None]:
-    """Dask sets its workers' thread counts in this process too, where they would slow the solver."""
-    before = {name: os.environ.get(name) for name in names}
-    yield
-    for name, value in before.items():
-        os.environ.pop(name, None) if value is None else os.environ.update({name: value})

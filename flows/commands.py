@@ -11,6 +11,7 @@ from flowrec.errors import InputError, some
 from flowrec.writing import write_frame
 from flows import services, terminal
 from flows.cron import validate_crons
+from flows.forking import tracking_beside
 from tasks.config.loading import load_config
 from tasks.config.outputs import require_no_input
 from tasks.execution import Patient
@@ -84,7 +85,12 @@ def update(config: str, events: str | None, dry_run: bool = False, output: str |
         return
     if output:
         raise InputError("--output goes with --dry-run; after an update, use `flowrec export`")
-    with reporting(settings := load_config(config), "update") as report:
+    warnings.simplefilter("ignore")
+    settings = load_config(config)
+    with (
+        nullcontext() if settings.services.prefect else tracking_beside(settings),
+        reporting(settings, "update") as report,
+    ):
         store, file = Store.of(settings), events and str(Path(events).absolute())
         if not (events or settings.deliver) and not any(
             store.list(folder) for folder in ("inbox", "outbox", "received")
@@ -99,7 +105,6 @@ def update(config: str, events: str | None, dry_run: bool = False, output: str |
         else:  # a server of our own would take longer to start than the update, and its records end with it
             from flows.updating import apply_events
 
-            warnings.simplefilter("ignore")
             apply_events(settings, file, Patient(), partial(print, flush=True))
 
 

@@ -9,11 +9,12 @@ import time
 import urllib.request
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from typing import IO
 
 from flowrec.errors import FlowRecError
+from flows import forking
 from tasks.config.schema import Config
 from tasks.progress import say
 from tasks.secrets import describe
@@ -32,6 +33,7 @@ SETTINGS = {
     "PYTHONSAFEPATH": "1",  # or a `tasks.py` in the working folder would shadow ours
 }
 START_UP = 300  # seconds; a cold install compiles much
+LARGE = 2**25  # bytes of history files
 
 
 @contextmanager
@@ -55,13 +57,12 @@ def prefect(config: Config, lasting: bool = False) -> Iterator[Callable[[], None
         os.environ["PREFECT_API_URL"] = f"{server.address}/api"
         say(f"Starting Prefect, with its UI at {server.address}" if lasting else "Starting a local Prefect server")
         try:
-            if not lasting:
-                _meanwhile(config)
-            server.wait()
-            try:
-                yield server.revive
-            finally:
-                _drain()
+            with nullcontext() if lasting else _meanwhile(config):
+                server.wait()
+                try:
+                    yield server.revive
+                finally:
+                    _drain()
         finally:
             with suppress(subprocess.TimeoutExpired):
                 server.process.communicate(timeout=20)
@@ -107,12 +108,27 @@ def _listen(port: int) -> socket.socket:
         raise FlowRecError(f"port {port} is taken ({error.strerror}); set `schedule.port`, or name a server") from None
 
 
-def _meanwhile(config: Config) -> None:
+@contextmanager
+def _meanwhile(config: Config) -> Iterator[None]:
     """Uses the server's start-up time for what the flow will need."""
     say("Reading the inputs meanwhile")
-    import_module("tasks.inputs.ingest").read_ahead(config)
-    for module in ("flows.nightly", "mlflow"):
-        import_module(module)
+    if not config.services.dask and (config.default_models or _large(config)):
+        forking.prepare()
+    ingest = import_module("tasks.inputs.ingest")
+    with forking.tracking_beside(config, "tasks.report.page", "matplotlib.figure", "matplotlib.backends.backend_svg"):
+        ingest.read_ahead(config)
+        import_module("flows.nightly")
+        if len(config.ours) < len(config.reconcilers):
+            import_module("hierarchicalforecast.methods")
+        yield
+
+
+def _large(config: Config) -> bool:
+    """Whether the run will surely need workers."""
+    with suppress(FlowRecError, OSError):
+        files = import_module("tasks.inputs.files").matching(config, config.history.file)
+        return sum(config.file(name).stat().st_size for name in files) > LARGE
+    return False
 
 
 def _healthy(server: subprocess.Popen[bytes], address: str) -> bool:

@@ -47,10 +47,6 @@ class Flows:
     unobserved: Mask
     closed: Mask
 
-    @classmethod
-    def untouched(cls, paths: Ints, values: Floats) -> "Flows":
-        return cls(paths, values, np.zeros(values.shape), *(np.zeros(values.shape, dtype=bool) for _ in range(3)))
-
     def at(self, paths: Any) -> Any:
         """Their rows here."""
         return np.searchsorted(self.paths, paths)

@@ -85,19 +85,21 @@ def build_panel(
     paths = _Paths(config, layout := Layout(config, structure, past, cutoff, rows), structure, width)
 
     volumes, ordinary = np.zeros((2, width)), np.setdiff1d(np.arange(structure.n_bottom), touched, assume_unique=True)
-    for part in parts_of(len(ordinary), width):
-        flows, told = paths.read(ordinary[part])
-        volumes[0] += _volume(flows.values) if len(touched) else 0
-        paths.keep(flows, paths.fill(flows, told))
-        volumes[1] += _volume(flows.values) if len(touched) else 0
+    for own in (ordinary[part] for part in parts_of(len(ordinary), width)):
+        values, told = paths.read(own)
+        volumes[0] += _volume(values) if len(touched) else 0
+        paths.keep(own, values, paths.fill(own, values, told, np.zeros_like(told)))
+        volumes[1] += _volume(values) if len(touched) else 0
 
-    flows, told = paths.read(touched)
+    values, told = paths.read(touched)
+    flows = Flows(touched, values, np.zeros_like(values), *(np.zeros_like(told) for _ in range(3)))
     starts, evidence = _restate(config, structure, timeline, first, flows, told, volumes[0])
-    gaps, others = paths.fill(flows, told), volumes[1] + _volume(flows.values[~np.isin(touched, list(starts))])
+    gaps = paths.fill(touched, values, told | flows.restated, flows.unobserved)
+    others = volumes[1] + _volume(values[~np.isin(touched, list(starts))])
     for row in flows.at(list(starts)):
         born = carry_back(config, flows.values[row], others)
         flows.delivered[row, :born], flows.restated[row, :born], gaps[row, :born] = 0, True, True
-    paths.keep(flows, gaps)
+    paths.keep(touched, values, gaps)
     paths.counts[CLOSED] = int((flows.restated & flows.closed).any(axis=1).sum())
 
     births = {structure.ids[m + path]: start for path, start in starts.items() if not paths.silent[path]}
@@ -130,22 +132,22 @@ class _Paths:
         self.values, self.filled = zeros((len(structure), width)), zeros((len(structure), width), bool)
         self.counts, self.silent = Counter[str](), np.zeros(structure.n_bottom, dtype=bool)
 
-    def read(self, paths: Ints) -> tuple[Flows, Mask]:
+    def read(self, paths: Ints) -> tuple[Floats, Mask]:
         """With the cells that the history says anything of."""
         values, present = self.layout.read(self.m + paths)
         told = present if self.config.history.empty == "zero" else ~np.isnan(values)
         self.counts.update(read_conventions(self.config, values, present))
-        return Flows.untouched(paths, values), told
+        return values, told
 
-    def fill(self, flows: Flows, told: Mask) -> Mask:
-        silent = self.silent[flows.paths] = np.isnan(flows.values).all(axis=1) | ~(told | flows.restated).any(axis=1)
-        flows.values[silent] = 0
-        self.counts.update(fill_gaps(self.config, flows.values, flows.unobserved, gaps := np.zeros_like(told)))
+    def fill(self, paths: Ints, values: Floats, told: Mask, unobserved: Mask) -> Mask:
+        silent = self.silent[paths] = np.isnan(values).all(axis=1) | ~told.any(axis=1)
+        values[silent] = 0
+        self.counts.update(fill_gaps(self.config, values, unobserved, gaps := np.zeros_like(told)))
         return gaps
 
-    def keep(self, flows: Flows, gaps: Mask) -> None:
-        self.counts[LATE] += int(np.isnan(flows.values[:, 0]).sum())
-        self.values[self.m + flows.paths], self.filled[self.m + flows.paths] = flows.values, gaps
+    def keep(self, paths: Ints, values: Floats, gaps: Mask) -> None:
+        self.counts[LATE] += int(np.isnan(values[:, 0]).sum())
+        self.values[self.m + paths], self.filled[self.m + paths] = values, gaps
 
 
 def _volume(values: Floats) -> Floats:

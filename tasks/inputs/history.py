@@ -189,7 +189,9 @@ def _laid_over(found: Reading, files: Files, stored: History | None) -> tuple[Ce
         recent = stored.reaching(min(one.cells.period[0] for one in files.deliveries if len(one.cells)))
         trial = replace(found, notes=[], omissions=[], warnings=[], totals=[], respelt=deepcopy(found.respelt))
         with suppress(InputError):
-            cells = recent.unread and _lay_over(trial, own := replace(files), recent.streams["rows"])
+            cells = recent.unread and _lay_over(
+                trial, own := replace(files), recent.streams["rows"], recent.unread.index
+            )
             if cells and not (_remarks(trial) or trial.totals or trial.respelt or own.unfinished):
                 found.changes, found.notes = trial.changes, found.notes + trial.notes
                 return cells, recent.unread
@@ -197,7 +199,7 @@ def _laid_over(found: Reading, files: Files, stored: History | None) -> tuple[Ce
     return _lay_over(found, files, stored.reaching(stored.first).streams["rows"] if stored else None), None
 
 
-def _lay_over(found: Reading, files: Files, old: Cells | None) -> Cells:
+def _lay_over(found: Reading, files: Files, old: Cells | None, cleared: Index | None = None) -> Cells:
     config, calendar, replacing = found.config, files.calendar, found.config.history.replace
     settle_spellings(found, [*([old] if old and not replacing else []), *(one.cells for one in files.deliveries)])
     files.deliveries = [replace(one, cells=respelt(found, one.cells)) for one in files.deliveries]
@@ -209,7 +211,7 @@ def _lay_over(found: Reading, files: Files, old: Cells | None) -> Cells:
     whole = without_future_zeros(found, calendar, (cells if replacing else both).observed())
     files.unfinished = cells.period[-1] > whole.period[-1]
     if config.network.keys:
-        if (totals := grouped_totals(found, whole, files.shown[::-1])).any():
+        if (totals := grouped_totals(found, whole, files.shown[::-1], cleared)).any():
             whole = whole.only(~totals[whole.series]).observed()
         settle_empty_labels(found, whole, files.empty)
     found.changes = (

@@ -39,9 +39,11 @@ class Base:
         return self.recall()
 
 
-def _widened(table: Floats, width: int) -> Floats:
-    lacking = width - table.shape[1]
-    return np.pad(table, ((0, 0), (lacking, 0)), constant_values=np.nan) if lacking else table
+def _aligned(tables: list[Floats]) -> list[Floats]:
+    """Residuals end together, so the fewer get NaN in front."""
+    lacking = [max(one.shape[1] for one in tables) - table.shape[1] for table in tables]
+    pairs = zip(tables, lacking, strict=True)
+    return [np.pad(one, ((0, 0), (count, 0)), constant_values=np.nan) if count else one for one, count in pairs]
 
 
 def cached_fits(plan: Plan, name: str, key: str, cutoff: int, digests: Any, *columns: str) -> list[Any]:
@@ -56,9 +58,7 @@ def cached_fits(plan: Plan, name: str, key: str, cutoff: int, digests: Any, *col
     found, rows = [], places.fill_null(0).to_numpy()
     for column in columns:
         tables = [as_array(part[column]) for part in parts]
-        if column == "residuals":
-            tables = [_widened(one, max(other.shape[1] for other in tables)) for one in tables]
-        table = np.concatenate(tables)[rows]
+        table = np.concatenate(_aligned(tables) if column == "residuals" else tables)[rows]
         start = min(np.isnan(table).all(axis=0).argmin(), table.shape[1] - 1) if column == "residuals" else 0
         found.append(np.ascontiguousarray(table[:, start:]) if start else table)
     return found
@@ -112,8 +112,7 @@ def _completed(base: Base, other: Base, own: Mask) -> Base:
     """With another model's numbers for the series that are not its own."""
 
     def recall() -> Floats:
-        ours, theirs = base.recall(), other.recall()
-        return np.where(own, *(_widened(one, max(ours.shape[1], theirs.shape[1])) for one in (ours, theirs)))
+        return np.where(own, *_aligned([base.recall(), other.recall()]))
 
     parts = {part: getattr(base, part) for part in ("values", "holidays", "regressors")}
     parts = {part: np.where(own, one, getattr(other, part)) if np.ndim(one) else one for part, one in parts.items()}
@@ -137,8 +136,7 @@ def combine(name: str, members: list[Base], weights: list[float] | None) -> Base
         return average(*np.broadcast_arrays(*tables)) if any(map(np.ndim, tables)) else 0.0
 
     def recall() -> Floats:
-        tables = [member.recall() for member in members]
-        return average(*(_widened(one, max(other.shape[1] for other in tables)) for one in tables))
+        return average(*_aligned([member.recall() for member in members]))
 
     return Base(part("values"), recall, {}, holidays=part("holidays"), regressors=part("regressors"))
 

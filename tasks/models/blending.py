@@ -15,6 +15,7 @@ from tasks.execution import Executor
 from tasks.history.stage import read_stage
 from tasks.models.base import read_base
 from tasks.models.planning import Plan
+from tasks.models.restaging import recalled
 
 PULL = 2.0  # towards the inverse errors, as a share of the best member's squared error in one window
 EVENNESS = 0.35  # with 0 the largest series decide, and with 1 every series counts alike
@@ -24,8 +25,9 @@ def learn_weights(plan: Plan, executor: Executor) -> Plan:
     run, names = plan.run, list(plan.models)
     if "blend" not in plan.candidates or "blend" in names:
         return plan
-    found = executor.gather(run.calls(weigh, run.windows, plan), "windows", run.heavy)
-    products, weights = dict(zip(run.windows, found, strict=True)), {}
+    bases = {k: (cutoff, [plan.windows[cutoff], names]) for k, cutoff in enumerate(run.windows)}
+    found = recalled(plan, executor, run.calls(weigh, run.windows, plan), bases, "windows")
+    products, weights = {cutoff: np.array(one, float) for cutoff, one in zip(run.windows, found, strict=True)}, {}
     for cutoff in (*run.windows, run.cutoff):
         earlier = [one for window, one in products.items() if window + run.config.horizon <= cutoff and one.any()]
         weights[cutoff] = dict(zip(names, blend_weights(earlier, len(names)).tolist(), strict=True))

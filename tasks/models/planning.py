@@ -28,6 +28,7 @@ class Plan:
     failures: tuple[str, ...] = ()  # of models, which are then no longer in `models`
     data: dict[int, dict[str, str]] = field(default_factory=dict)  # by cutoff and cache key: a digest of the series
     effects: dict[int, str] = field(default_factory=dict)  # by cutoff: their digest, or nothing if there are none
+    windows: dict[int, str] = field(default_factory=dict)  # by cutoff: a digest of it and what followed, if it is heavy
     weights: dict[int, dict[str, float]] = field(default_factory=dict)  # by cutoff: the blend's
     warnings: list[str] = field(default_factory=list)
     course: Course | None = None

@@ -1,33 +1,65 @@
-"""A heavy run caches what it staged, so that later nights need not read the history of their windows."""
+"""A heavy run caches what it staged and found at each cutoff, so that later nights do neither again for a window."""
 
 import io
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
 import pyarrow as pa
 
+from tasks.execution import Call, Executor
 from tasks.history.stage import structure_file
 from tasks.models import coarser
 from tasks.models.jobs import cached
 from tasks.models.planning import Plan, fingerprint
 from tasks.models.registry import model_key, version
-from tasks.store.arrays import read_record
+from tasks.store.arrays import read_arrays, read_record
 from tasks.store.files import StoreError, digest, to_json
 
 RECIPE = 1  # raised whenever our code alters what is staged, so that caches miss
 RECORD, STRUCTURE = "record.json", "structure"
 
 
-def _name(plan: Plan, cutoff: int) -> str:
+def _key(plan: Plan, cutoff: int) -> str:
+    """Of all that a stage depends on."""
     run, history = plan.run, plan.run.inputs.history()
     known = plan.timeline.known_at(cutoff)
     # Later events count too, where they give the history's ids their routes.
     events = [known.records, *([] if run.config.network.keys else [known.created, sorted(known.ever_closed)])]
     seen = fingerprint(run, cutoff), events, history.categories, asdict(history.calendar)
-    return f"cache/staged/{cutoff}/{digest(RECIPE, version('flowrec'), seen, plan.coarser_keys)}.zip"
+    return digest(RECIPE, version("flowrec"), seen, plan.coarser_keys)
+
+
+def _name(plan: Plan, cutoff: int) -> str:
+    return f"cache/staged/{cutoff}/{_key(plan, cutoff)}.zip"
+
+
+def window_key(plan: Plan, cutoff: int) -> str:
+    """Of a window's stage and of what followed it, once the run's own cutoff is staged."""
+    run = plan.run
+    arrays, shape = read_arrays(run.store, run.staged(run.cutoff, f"after-{cutoff}"))
+    return digest(_key(plan, cutoff), shape, *arrays.values())
+
+
+def recalled(
+    plan: Plan, executor: Executor, calls: Sequence[Call], bases: dict[int, tuple[int, Any]], what: str
+) -> list[Any]:
+    """What these calls give, as JSON holds it. `bases` has, by number, a call's window and all that it depends on."""
+    run, found = plan.run, dict[int, Any]()
+    names = {k: f"cache/staged/{own[0]}/{digest(calls[k].label, own[1])}.json" for k, own in bases.items() if run.heavy}
+    for k, name in names.items():
+        with suppress(StoreError, ValueError, TypeError):  # missing or damaged, and only a cache
+            result, check = run.store.read_json(name)
+            found |= {k: result} if digest(result) == check else {}
+    lacking = [k for k in range(len(calls)) if k not in found]
+    for k, result in zip(lacking, executor.gather([calls[k] for k in lacking], what, run.heavy), strict=True):
+        found[k] = json.loads(to_json(result))
+        if k in names:
+            run.store.write_json(names[k], [found[k], digest(found[k])])
+    return [found[k] for k in range(len(calls))]
 
 
 def keep(plan: Plan, cutoff: int, record: dict[str, Any]) -> None:

@@ -33,6 +33,7 @@ class Staged:
     jobs: list[Job] = field(default_factory=list)
     # Only the run's own cutoff has the rest.
     structure: str = ""
+    windows: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     reconcilers: list[str] = field(default_factory=list)
@@ -62,6 +63,7 @@ def stage_all(plan: Plan, executor: Executor) -> Plan:
         ),
         data={cutoff: one.data for cutoff, one in staged.items()},
         effects={cutoff: one.effects for cutoff, one in staged.items()},
+        windows=final.windows,
         notes=final.notes,
         warnings=warnings,
         course=final.course,
@@ -104,6 +106,7 @@ def stage(plan: Plan, workers: int, cutoff: int) -> Staged:
     return replace(
         staged,
         structure=str(panel.structure),
+        windows={one: restaging.window_key(plan, one) if run.heavy else "" for one in run.windows},
         notes=[*panel.notes, *shortcut_notes(run.shortcuts, history.calendar, panel.structure)],
         warnings=populations[False].regressors.warnings,
         reconcilers=run.shortcuts.reconcilers(panel.structure),

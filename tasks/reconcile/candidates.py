@@ -28,7 +28,7 @@ from tasks.store.arrays import read_arrays, write_arrays
 from tasks.store.files import StoreError, cache_reading, digest
 
 RECIPE = 3  # raised whenever our code alters a reconciliation, so that caches miss
-WARM_UP = 3.0  # seconds; a first call that is faster is measured again, because it also loaded code
+WARM_UP = 0.5  # seconds; a first call that is faster is measured again, because it also loaded code
 
 _warm: set[str] = set()
 
@@ -59,12 +59,26 @@ def reconcile_all(plan: Plan, executor: Executor) -> list[Failure]:
     run, failed = plan.run, list[Failure]()
     models, reconcilers = counted(len(plan.reconciled), "model"), counted(len(plan.reconcilers), "reconciler")
     say(f"Reconciling {models} × {reconcilers}, for the forecast and {counted(len(run.windows), 'backtest window')}")
-    calls = run.calls(reconcile_cutoff, run.cutoffs, plan)
+    calls = run.calls(reconcile_cutoff, (one for one in run.cutoffs if not _done(plan, one)), plan)
     for _, result in metered(executor.spread(calls, quick=True), "cutoffs", len(calls)):
         if isinstance(result, BaseException):
             raise result
         failed += result
     return failed
+
+
+def _done(plan: Plan, cutoff: int) -> bool:
+    stage, pairs = (
+        read_stage(plan.run, cutoff),
+        [(m, name) for m in plan.candidates for name in reconcilers_of(plan, m)],
+    )
+    files = [(pair, False) for pair in pairs if pair[1] != BASE] + [(pair, True) for pair in pairs if stage.changes]
+    return all(_cached(stage, _target(plan, stage, *one)) for one in files)
+
+
+def basis(plan: Plan, window: int) -> list[Any]:
+    """All that a window's reconciliations and their errors depend on, in a heavy run."""
+    return [_libraries(), plan.windows[window], list(plan.models), plan.weights.get(window), plan.reconcilers]
 
 
 def reconcile_cutoff(plan: Plan, cutoff: int) -> list[Failure]:

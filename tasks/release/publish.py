@@ -9,7 +9,9 @@ from tasks.events.timeline import Timeline
 from tasks.execution import Call, Executor
 from tasks.history.stage import read_stage
 from tasks.models.planning import Plan
+from tasks.models.restaging import recalled
 from tasks.progress import counted, say, stranded, warn
+from tasks.reconcile.candidates import basis
 from tasks.release.manifest import run_manifest
 from tasks.release.writing import write_run
 from tasks.run import Run
@@ -27,10 +29,12 @@ def write_draft(plan: Plan, evaluation: Evaluation, executor: Executor) -> Versi
     draft = Version(name, run.kind, run.cutoff, run.as_of, name, plan.fingerprint, bool(evaluation.failures))
     draft = replace(draft, snapshot=run.inputs.snapshot, read_at=run.inputs.read_at)
     calls = [Call(write_run, (plan, evaluation, draft), "write the forecast")]
+    bases = {}
     if run.config.levels and evaluation.windows:
+        bases[1] = evaluation.windows[-1], [evaluation.chosen, *(basis(plan, one) for one in evaluation.windows)]
         calls.append(Call(score_intervals, (plan, evaluation), "score the intervals"))
     try:
-        (record, warnings), *scores = executor.gather(calls, "forecasts", run.heavy)
+        (record, warnings), *scores = recalled(plan, executor, calls, bases, "forecasts")
         executor.step(describe, plan, evaluation, draft, record | {"interval_scores": scores[0] if scores else {}})
     except Exception:
         run.store.discard(draft.file(""))

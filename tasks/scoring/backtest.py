@@ -11,8 +11,9 @@ from flowrec.metrics import METRICS, error_sums, pooled
 from tasks.execution import Executor
 from tasks.history.stage import read_stage, rows_among
 from tasks.models.planning import Plan
+from tasks.models.restaging import recalled
 from tasks.progress import warn
-from tasks.reconcile.candidates import Failure, read_candidate, read_routed, reconcilers_of
+from tasks.reconcile.candidates import Failure, basis, read_candidate, read_routed, reconcilers_of
 from tasks.reconcile.routing import routed_bounds
 from tasks.reconcile.settings import BASE, Pair
 from tasks.run import Run
@@ -34,10 +35,15 @@ Scored = dict[Pair, tuple[Floats, float]]  # the sums of its errors, and its inc
 
 
 def score_windows(plan: Plan, failed: list[Failure], executor: Executor) -> list[Scored]:
-    return executor.gather(plan.run.calls(score, plan.run.windows, plan, failed), "windows", plan.run.heavy)
+    run = plan.run
+    bases = {k: (cutoff, [basis(plan, cutoff), _pairs(plan, failed, cutoff)]) for k, cutoff in enumerate(run.windows)}
+    return [
+        {(model, name): (np.array(sums, float), incoherence) for (model, name), sums, incoherence in found}
+        for found in recalled(plan, executor, run.calls(score, run.windows, plan, failed), bases, "windows")
+    ]
 
 
-def score(plan: Plan, failed: list[Failure], cutoff: int) -> Scored:
+def score(plan: Plan, failed: list[Failure], cutoff: int) -> list[tuple[Pair, Floats, float]]:
     stage, levels = read_stage(plan.run, cutoff), read_stage(plan.run, plan.run.cutoff).structure.tags
     structure = routed_bounds(stage, BASE).structure if stage.changes else stage.structure
     rows, own = (
@@ -46,7 +52,7 @@ def score(plan: Plan, failed: list[Failure], cutoff: int) -> Scored:
     )
     actual, scale = stage.actuals(structure), np.where(own < 0, np.nan, stage.scale[own])
     routed = ((pair, read_routed(plan, stage, pair)) for pair in _pairs(plan, failed, cutoff))
-    return {pair: (error_sums(values, actual, scale, rows), structure.incoherence(values)) for pair, values in routed}
+    return [(pair, error_sums(own, actual, scale, rows), structure.incoherence(own)) for pair, own in routed]
 
 
 def _pairs(plan: Plan, failed: list[Failure], cutoff: int) -> list[Pair]:

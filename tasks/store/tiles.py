@@ -3,7 +3,7 @@
 A tile is made once and cached, and a block of series is read from it without the others.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import PurePosixPath
@@ -137,10 +137,10 @@ def write_tile(
     write_keyed(store, f"{folder}/{KEYS}", cells.keys.iloc[order], np.diff(places), record)
 
 
-def _stored(store: Store, folder: str, index: Index) -> Tile:
+def _stored(store: Store, folder: str, index: Index, every: Collection[str]) -> Tile:
     def lost(error: StoreError) -> StoreError:
-        if not error.passing:  # pruned or damaged, and only a cache
-            store.discard(folder)
+        for one in () if error.passing else every:  # pruned or damaged, as the others may be
+            store.discard(one)
         return error if error.passing else CacheLost(str(error))
 
     def fetch(begins: Ints, ends: Ints) -> tuple[Ints, Floats, Ints]:
@@ -175,7 +175,7 @@ def read_by_series(store: Store, snapshot: int, order: str) -> BySeries:
             return _in_memory(cells := read_blocks(store, calendar, *record["streams"][name]), Index.of(cells))
         index = read_index(store, record["indexes"][name])
         return Stream(
-            index, lambda: [_stored(store, folder, index) for folder, own in folders.items() if own[0] == name]
+            index, lambda: [_stored(store, folder, index, folders) for folder, own in folders.items() if own[0] == name]
         )
 
     return BySeries(calendar, {name: stream(name) for name in record["streams"]}, record.get("categories", {}))

@@ -7,6 +7,7 @@ import shlex
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -50,16 +51,24 @@ def how_to_open(config: Config) -> str:
     return uri if uri.startswith("http") else f"mlflow ui --backend-store-uri {shlex.quote(uri)}"
 
 
+def prepare(config: Config) -> None:
+    """Does the slow part of `connect`, and writes nothing."""
+    for key, value in SETTINGS.items():
+        os.environ.setdefault(key, value)
+    import_module("mlflow")
+    for name in ("mlflow", "alembic"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    if path := database(config):
+        import_module("mlflow.store.tracking.sqlalchemy_store") if path.exists() else sqlite.blank()
+
+
 @contextmanager
 def connect(config: Config) -> Iterator[Any]:
     """One process of a machine at a time has the client. The system frees the lock when its holder dies."""
-    for key, value in SETTINGS.items():
-        os.environ.setdefault(key, value)
+    prepare(config)
     import sqlalchemy
     from mlflow import MlflowClient
 
-    for name in ("mlflow", "alembic"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
     uri, user = address(config), getattr(os, "getuid", str)()
     with FileLock(Path(tempfile.gettempdir()) / f"flowrec-{digest(user, uri)[:16]}.lock", timeout=600):
         if (path := database(config)) and not path.exists():

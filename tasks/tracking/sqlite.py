@@ -4,8 +4,10 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import uuid
 from contextlib import closing
+from functools import cache
 from pathlib import Path
 
 from flowrec.errors import FlowRecError
@@ -25,11 +27,21 @@ def _draft(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
 
 
-def create(path: Path) -> None:
+@cache
+def blank() -> bytes:
+    """An empty database, which takes MLflow's migrations a second or two."""
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
-    draft = _draft(path)
-    SqlAlchemyStore(url_of(draft), (path.parent / "mlartifacts").as_uri()).engine.dispose()
+    with tempfile.TemporaryDirectory(prefix="flowrec-") as folder:
+        SqlAlchemyStore(
+            url_of(path := Path(folder, "mlflow.db")), Path(folder, "mlartifacts").as_uri()
+        ).engine.dispose()
+        return path.read_bytes()
+
+
+def create(path: Path) -> None:
+    (draft := _draft(path)).write_bytes(blank())
+    relocate(draft, path.parent / "mlartifacts")
     draft.replace(path)
 
 

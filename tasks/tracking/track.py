@@ -3,23 +3,27 @@
 import json
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 from flowrec.metrics import METRICS
 from tasks.config.schema import Config
 from tasks.progress import warn
-from tasks.report.page import render
 from tasks.secrets import describe
 from tasks.store.files import Store, StoreError
 from tasks.store.versions import Version, all_versions
 from tasks.tracking.connection import connect, experiment, safe_key
 
 Point = tuple[str, float | None, int]  # a metric's key, value and step
+# Has another process do the work, and gives its answer; or None.
+DEPUTY: ContextVar[Callable[[], object]] = ContextVar("deputy", default=lambda: None)
 
 
 def track(config: Config) -> bool:
     """Whether MLflow now has everything. Its being down never fails a run."""
+    if (answer := DEPUTY.get()()) is not None:
+        return bool(answer)
     store = Store.of(config)
     try:
         waiting = {name.removeprefix("outbox/") for name in store.list("outbox")}
@@ -41,7 +45,7 @@ def _deliver(store: Store, log: "Log", version: Version) -> None:
     fault: Exception | None = None
     try:
         manifest = version.manifest(store)
-        report = render(store, version) if version.kind != "update" else ""
+        report = _report(store, version) if version.kind != "update" else ""
     except (StoreError, LookupError, TypeError, ValueError, AttributeError) as error:
         if getattr(error, "passing", False):
             raise
@@ -59,6 +63,12 @@ def _deliver(store: Store, log: "Log", version: Version) -> None:
         )
         warn(f"version {version.number} cannot be logged, and is set aside as damaged/{version.id}: {describe(fault)}")
     store.remove(f"outbox/{version.id}")
+
+
+def _report(store: Store, version: Version) -> str:
+    from tasks.report.page import render  # slow to load, and an update has none
+
+    return render(store, version)
 
 
 class Log:

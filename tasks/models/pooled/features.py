@@ -4,6 +4,7 @@ A baseline forecast is a level times a seasonal index. Most features are other s
 units of the series' usual error. So one set of coefficients suits a smooth total and a noisy part alike.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from tasks.models.pooled.smoothing import (
     USUAL,
     Shape,
     fading,
-    index_of,
+    indices_of,
     lagged,
     level_of,
     same_phase,
@@ -51,30 +52,24 @@ class Features:
         self.values, self.known, self.past, self.rhythm = values, known, past, rhythm
         cycle = rhythm.cycles[0]
         self.pace = pace = max(min(rhythm.cycles) / 8, 1) if len(rhythm.cycles) > 1 else 1
-        signed = swings_negative(values)[:, None]
+        signed = swings_negative(values)
 
-        def index(table: Floats, cycle: int, turns: float) -> Floats:
-            return np.where(signed, 1.0, index_of(table, cycle, turns))
+        def indices(table: Floats, cycle: int, memories: Sequence[float] = TURNS[:1]) -> list[Floats]:
+            for one in (found := indices_of(table, cycle, memories)):
+                one[signed] = 1
+            return found
 
         anchor, span = trailing_mean(values, max(cycle, 4)), SPANS[USUAL] * pace
-        own = index(values, cycle, TURNS[0])
-        before = lagged(own, cycle)
+        (own, *others), (theirs,) = indices(values, cycle, TURNS), indices(relatives, cycle)
         self.main = Shape.of(values, cycle, own, span, anchor)
-        self.levels = [level_of(values, before, one * (pace if k else 1), anchor) for k, one in enumerate(SPANS)]
-        theirs = index(relatives, cycle, TURNS[0])
-        shapes = [(1, np.ones_like(values))]
-        if cycle > 1:
-            shapes += [(cycle, theirs), *((cycle, index(values, cycle, turns)) for turns in TURNS[1:])]
-        shapes += [
-            (other, index(table, other, TURNS[0])) for other in rhythm.cycles[1:] for table in (values, relatives)
-        ]
+        spans = [one * (pace if k else 1) for k, one in enumerate(SPANS)]
+        self.levels = [level_of(values, own, cycle, one, anchor) for k, one in enumerate(spans) if k != USUAL]
+        shapes = [(1, np.ones_like(values)), *((cycle, one) for one in (theirs, *others) if cycle > 1)]
+        shapes += [(other, indices(table, other)[0]) for other in rhythm.cycles[1:] for table in (values, relatives)]
         self.shapes = [Shape.of(values, length, table, span, anchor) for length, table in shapes]
         base = trailing_mean(relatives, max(cycle, 4))
-        shared = [
-            level_of(relatives, lagged(theirs, cycle), SPANS[k] * (pace if k else 1), base) for k in (0, USUAL, -1)
-        ]
-        self.surges = [_ratio(one, shared[1]) for one in shared[::2]]
-        expected = lagged(self.main.level, 1) * before
+        self.shared = [level_of(relatives, theirs, cycle, spans[k], base) for k in (0, USUAL, -1)]
+        expected = lagged(self.main.level, 1) * lagged(own, cycle)
         self.busy = replace(self.main, index=((own + theirs) / 2).clip(0.003, 4) ** BUSY)
         self.errors = errors = (values - expected) / lagged(self.busy.index, cycle).clip(0.2)
         told = (np.arange(values.shape[1]) >= (cycle if values.shape[1] > cycle + 2 else 0)).astype(float)
@@ -106,22 +101,19 @@ class Features:
         busy = np.nan_to_num(self.busy.at(rows, origins, steps), nan=1.0)
         level, unit = self.main.level[here], self.unit[here] * busy
         baseline = index * level
-        rivals = [index * one[here] for k, one in enumerate(self.levels) if k != USUAL]
+        rivals: list[Floats] = [index * one[here] for one in self.levels]
         rivals += [shape.at(rows, origins, steps) * shape.level[here] for shape in self.shapes]
         for length in self.rhythm.cycles:
             when = np.array([same_phase(origins, steps, length, back) for back in range(5)])
             alike = np.where(when >= 0, values[rows, when.clip(0)], baseline)
-            rivals += [alike[0], alike[1], np.median(alike[:3], axis=0), np.median(alike, axis=0)]
+            rivals += [alike[0], alike[1], _median(alike[:3].T), _median(alike.T)]
             rivals.append(baseline + busy * np.where(when[0] >= 0, self.errors[rows, when[0].clip(0)], 0))
         recent = self.errors[rows[:, None], (origins[:, None] - np.arange(9)).clip(0)]
-        rivals += [
-            baseline + busy * one
-            for one in (*recent[:, :2].T, np.median(recent[:, :3], axis=1), np.median(recent, axis=1))
-        ]
+        rivals += [baseline + busy * one for one in (*recent[:, :2].T, _median(recent[:, :3]), _median(recent))]
         for back in (max(cycle, 4), 4 * max(cycle, 4)):
             slope = (level - self.main.level[rows, (origins - back).clip(0)]) / back
             rivals.append(baseline + index * slope * (steps + SPANS[USUAL] * self.pace))
-        rivals += [baseline * (1 + one[here]) for one in self.surges]
+        rivals += [baseline * (1 + _ratio(one[here], self.shared[1][here])) for one in self.shared[::2]]
         rivals += [baseline * (1 + one) for one in self._last_years(rows, origins, steps)]
         drivers = self._drivers(rows, origins, steps)
         table = (np.array(rivals) - baseline) / unit * np.minimum(2 * busy, 1)
@@ -162,3 +154,12 @@ class Features:
 def _ratio(top: Floats, bottom: Floats) -> Floats:
     """Less one, and within ±2."""
     return 2 * (top - bottom) / (np.abs(top) + np.abs(bottom) + 1e-100)
+
+
+def _median(table: Floats) -> Floats:
+    """Of each row's few values, which are odd in number. NumPy's own takes many times as long."""
+    columns = list(table.T)
+    for done in range(len(columns) // 2 + 1):  # each pass sinks the largest that is left
+        for k in range(len(columns) - 1 - done):
+            columns[k : k + 2] = np.minimum(*columns[k : k + 2]), np.maximum(*columns[k : k + 2])
+    return np.asarray(columns[len(columns) // 2])
