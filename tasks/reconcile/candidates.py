@@ -24,7 +24,7 @@ from tasks.reconcile import baselines
 from tasks.reconcile.measure import Cost, measure
 from tasks.reconcile.routing import route
 from tasks.reconcile.settings import BASE, Pair, flowrec_arguments, on_structure, past_for
-from tasks.store.arrays import read_arrays, write_arrays
+from tasks.store.arrays import is_cached, read_arrays, write_arrays
 from tasks.store.files import StoreError, cache_reading, digest
 
 RECIPE = 3  # raised whenever our code alters a reconciliation, so that caches miss
@@ -73,7 +73,7 @@ def _done(plan: Plan, cutoff: int) -> bool:
         [(m, name) for m in plan.candidates for name in reconcilers_of(plan, m)],
     )
     files = [(pair, False) for pair in pairs if pair[1] != BASE] + [(pair, True) for pair in pairs if stage.changes]
-    return all(_cached(stage, _target(plan, stage, *one)) for one in files)
+    return all(is_cached(plan.run.store, _target(plan, stage, *one)) for one in files)
 
 
 def basis(plan: Plan, window: int) -> list[Any]:
@@ -88,9 +88,9 @@ def reconcile_cutoff(plan: Plan, cutoff: int) -> list[Failure]:
         for name in reconcilers_of(plan, model):
             pair = model, name
             try:
-                if name != BASE and not _cached(stage, target := _target(plan, stage, pair)):
+                if name != BASE and not is_cached(store, target := _target(plan, stage, pair)):
                     write_arrays(store, target, *_measured(stage, name, base()))
-                if stage.changes and not _cached(stage, target := _target(plan, stage, pair, routed=True)):
+                if stage.changes and not is_cached(store, target := _target(plan, stage, pair, routed=True)):
                     live = route(stage, name, base(), read_candidate(plan, stage, pair).values).live
                     write_arrays(store, target, {"values": live.values})
             except StoreError:
@@ -98,15 +98,6 @@ def reconcile_cutoff(plan: Plan, cutoff: int) -> list[Failure]:
             except Exception as error:  # the baselines fail with any class
                 failures.append(Failure(pair, cutoff, reason(error), isinstance(error, InputError)))
     return failures
-
-
-def _cached(stage: Stage, target: str) -> bool:
-    try:
-        return stage.run.store.exists(target) and bool(read_arrays(stage.run.store, target))
-    except StoreError as error:
-        if error.passing:
-            raise
-        return False  # damaged, and only a cache
 
 
 def read_candidate(plan: Plan, stage: Stage, pair: Pair) -> Candidate:

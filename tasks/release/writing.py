@@ -51,7 +51,7 @@ def write_run(plan: Plan, evaluation: Evaluation, draft: Version) -> tuple[dict[
 
     tables = {"forecast": live.values, "base": live.base}
     if config.levels:
-        ends, paths = intervals.sampled(stage, name, base, live, intervals.spread_at(stage, evaluation.windows))
+        ends, paths = intervals.sampled(stage, name, base, live, intervals.spread_at(plan, evaluation, stage))
         tables |= ends
     write("forecast.parquet", tables)
     if config.temporal:

@@ -1,5 +1,7 @@
 """Prediction intervals: how wide they must be, their ends, and how they would have done in the last window."""
 
+from typing import Any
+
 import numpy as np
 
 from flowrec.arrays import Floats
@@ -12,18 +14,28 @@ from tasks.execution import Executor
 from tasks.history.stage import Stage, read_stage, rows_among
 from tasks.models.base import Base, read_base
 from tasks.models.planning import Plan
-from tasks.reconcile.candidates import read_candidate
+from tasks.reconcile.candidates import basis, read_candidate
 from tasks.reconcile.routing import route
 from tasks.reconcile.settings import Pair
 from tasks.scoring.backtest import Evaluation
 from tasks.scoring.samples import known_residuals, samples
-from tasks.store.arrays import read_arrays, write_arrays
+from tasks.store.arrays import is_cached, read_arrays, write_arrays
+from tasks.store.files import cache_reading, digest
 
 
 def stage_outlooks(plan: Plan, evaluation: Evaluation, executor: Executor) -> None:
-    run = plan.run
-    cutoffs = [run.cutoff, *evaluation.windows] if run.config.levels else []
-    executor.gather(run.calls(look_ahead, cutoffs, plan, evaluation.chosen), "cutoffs", run.heavy)
+    run, pair = plan.run, evaluation.chosen
+    if run.config.levels:
+        lacking = [
+            one for one in evaluation.windows if not (run.heavy and is_cached(run.store, _file(plan, pair, one)))
+        ]
+        executor.gather(run.calls(look_ahead, [run.cutoff, *lacking], plan, pair), "cutoffs", run.heavy)
+
+
+def _file(plan: Plan, pair: Pair, cutoff: int) -> str:
+    if plan.run.heavy and cutoff != plan.run.cutoff:
+        return f"cache/staged/{cutoff}/{digest('outlook', pair, basis(plan, cutoff))}.parquet"
+    return plan.run.staged(cutoff, "outlook")
 
 
 def look_ahead(plan: Plan, pair: Pair, cutoff: int) -> None:
@@ -34,25 +46,30 @@ def look_ahead(plan: Plan, pair: Pair, cutoff: int) -> None:
     arrays = dict(vars(Outlook.of(point, known_residuals(stage, base), history, run.config.season)))
     if cutoff != run.cutoff:
         arrays["errors"] = np.where(False if base.off is None else base.off, np.nan, stage.demand - point)
-    write_arrays(run.store, run.staged(cutoff, "outlook"), arrays)
+    write_arrays(run.store, _file(plan, pair, cutoff), arrays)
 
 
-def spread_at(stage: Stage, windows: list[int]) -> Spread:
-    """From those of these windows that had ended by then."""
-    run, earlier = stage.run, []
-    for cutoff in (one for one in windows if one + run.config.horizon <= stage.cutoff):
-        arrays = read_arrays(run.store, run.staged(cutoff, "outlook"))[0]
-        errors, rows = arrays.pop("errors"), rows_among(stage.structure, read_stage(run, cutoff).structure)
-        earlier.append(Window(Outlook(**arrays), errors, rows))
-    own = read_arrays(run.store, run.staged(stage.cutoff, "outlook"), ["point", "typical", "level"])[0]
-    return calibrate(Outlook(**own), earlier)
+def spread_at(plan: Plan, evaluation: Evaluation, stage: Stage) -> Spread:
+    """From the windows that had ended by then."""
+
+    def read(cutoff: int) -> tuple[Outlook, Any]:
+        with cache_reading():
+            arrays = read_arrays(plan.run.store, _file(plan, evaluation.chosen, cutoff))[0]
+        return Outlook(arrays["point"], arrays["typical"], arrays["level"]), arrays.get("errors")
+
+    earlier = [
+        Window(*read(cutoff), rows_among(stage.structure, read_stage(plan.run, cutoff).structure))
+        for cutoff in evaluation.windows
+        if cutoff + plan.run.config.horizon <= stage.cutoff
+    ]
+    return calibrate(read(stage.cutoff)[0], earlier)
 
 
 def score_intervals(plan: Plan, evaluation: Evaluation) -> dict[str, float]:
     """Coverage and CRPS in the last window, from the spread that earlier ones gave it."""
     stage, (model, name) = read_stage(plan.run, evaluation.windows[-1]), evaluation.chosen
     base, point = read_base(plan, model, stage.cutoff), read_candidate(plan, stage, evaluation.chosen).values
-    return _scores(stage, name, base, route(stage, name, base, point).live, spread_at(stage, evaluation.windows))
+    return _scores(stage, name, base, route(stage, name, base, point).live, spread_at(plan, evaluation, stage))
 
 
 def sampled(

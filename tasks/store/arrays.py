@@ -11,7 +11,7 @@ from scipy import sparse
 from flowrec.hierarchy import Hierarchy
 from flowrec.network import Network, path_arrays
 from flowrec.structure import Structure
-from tasks.store.files import Store, digest, to_json
+from tasks.store.files import Store, StoreError, digest, to_json
 
 
 def write_arrays(store: Store, name: str, arrays: Mapping[str, Any], record: Any = None) -> None:
@@ -28,6 +28,15 @@ def write_arrays(store: Store, name: str, arrays: Mapping[str, Any], record: Any
 def read_arrays(store: Store, name: str, columns: Sequence[str] | None = None) -> tuple[dict[str, Any], Any]:
     table = store.read_table(name, columns)
     return {key: as_array(table[key]) for key in table.column_names}, read_record(table)
+
+
+def is_cached(store: Store, name: str) -> bool:
+    try:
+        return store.exists(name) and bool(read_arrays(store, name))
+    except StoreError as error:
+        if error.passing:
+            raise
+        return False  # damaged, and only a cache
 
 
 def read_record(table: pa.Table) -> Any:
