@@ -8,6 +8,7 @@ import shutil
 import time
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -204,8 +205,22 @@ def shortcuts(_: list[str], data: Path) -> None:
         row([taken, *errors, *(f"{x:.1%}" for x in covered(frame)[:2]), f"{time.process_time() - started:.0f} s"])
 
 
+def forced(names: list[str], data: Path | None) -> None:
+    """The shortcuts on sets that are too small for them, with slow models fitted to a twentieth of the series."""
+    heading("RMSE with the shortcuts, as a share of that without", "Set", "All series", "Bottom level", "80%", "95%")
+    shares = []
+    for name in names:
+        whole = forecasts(default(name, data))
+        with patch.multiple("tasks.config.shortcuts", LARGE=0, LARGEST=-(-whole.unique_id.nunique() // 20)):
+            short = forecasts(default(name, data, "forced"))
+        bottom = [one[one.level == one.level.iloc[-1]] for one in (short, whole)]
+        shares.append([rmse(short) / rmse(whole), rmse(bottom[0]) / rmse(bottom[1])])
+        row([f"`{name}`", *(f"{x:.3f}" for x in shares[-1]), *(f"{x:.1%}" for x in covered(short)[:2])])
+    row(["Mean", *(f"{x:.3f}" for x in gmean(shares)), "", ""])
+
+
 if __name__ == "__main__":
-    tables = {"points": points, "crps": crps, "switch": switch, "temporal": temporal, "shortcuts": shortcuts}
+    tables = {one.__name__: one for one in (points, crps, switch, temporal, shortcuts, forced)}
     parser = options(__doc__)
     parser.add_argument("--sets", nargs="+", choices=SCORED, help="default: all that the data allows")
     parser.add_argument("--tables", nargs="+", choices=tables, help="default: all that the data allows")

@@ -26,6 +26,8 @@ M5_LEVELS = [
 LAYERED = {
     "44k": ([50, 40, 40, 200], 14, 44_000),
     "100k": ([200, 100, 100, 1000], 25, 100_000),
+    "deep": ([60, 60, 60, 60, 60, 300], 8, 400_000),
+    "hubs": ([2000, 30, 2000], 25, 400_000),
     "1m": ([200, 100, 100, 1000], 25, 1_000_000),
 }
 
@@ -51,6 +53,12 @@ def structure(name: str, data: Path) -> Structure:
         return Network.from_paths(dict(zip(paths.path_id, paths.nodes.str.split(">"), strict=True)))
     if name == "m5":
         return Hierarchy.from_groups(pd.read_csv(data / "m5/ids.csv"), M5_LEVELS)
+    if name == "shops":
+        item, shop = np.divmod(np.arange(400_000), 100)
+        labels = pd.DataFrame({"region": shop // 10, "shop": shop, "family": item // 100, "item": item})
+        return Hierarchy.from_groups(
+            labels, [["region"], ["shop"], ["family"], ["item"], ["shop", "family"], ["shop", "item"]]
+        )
     return Network.from_paths(layered_paths(name))
 
 

@@ -23,6 +23,7 @@ from flowrec.weights import named
 from tasks.reconcile.measure import measure
 
 HORIZONS = {"metro": 12, "44k": 12, "m5": 28, "1m": 12}
+SHAPES = ("deep", "hubs", "shops")
 
 
 @cache
@@ -82,6 +83,15 @@ def nonnegative(names: list[str], data: Path) -> None:
         peer = None if name == "1m" else partial(method.fit_predict, net.S, base)
         check, held = kkt(net, result.values - base, result.values, True), f"{(result.values == 0).mean():.0%}"
         row([name, duration(seconds), memory, check, *versus(seconds, result.values, peer), held])
+
+
+def bounded(names: list[str], data: Path) -> None:
+    heading("Non-negative against unbounded ℓ2", "Case", "Unbounded", "Non-negative", "Ratio", "Optimality", "At zero")
+    for name in (*SHAPES, "1m"):
+        net, base = case(name, data)
+        plain, (seconds, result, _) = ours(net, base)[0], ours(net, base, lower=0)
+        check, held = kkt(net, result.values - base, result.values, True), f"{(result.values == 0).mean():.0%}"
+        row([name, duration(plain), duration(seconds), f"{seconds / plain:.0f}×", check, held])
 
 
 def shrink(names: list[str], data: Path) -> None:
@@ -160,7 +170,9 @@ def further(table: Any, names: list[str], data: Path) -> None:
     table({name: case(name, data) for name in names if name != "1m"})
 
 
-TABLES: dict[str, Any] = {one.__name__: one for one in (l2, nonnegative, shrink, robust, frames, growth, relaxed)}
+TABLES: dict[str, Any] = {
+    one.__name__: one for one in (l2, nonnegative, bounded, shrink, robust, frames, growth, relaxed)
+}
 TABLES |= {one.__name__: partial(further, one) for one in (beyond.across, beyond.constraints, beyond.integer)}
 
 if __name__ == "__main__":

@@ -187,10 +187,12 @@ def _columns(name: str, values: Table, count: int, labels: list[str] | None) -> 
     if not len(told):
         return {}
     (whole,) = tabulated(lambda own: (carried_on(own),), values)
+    if labels is None and len(told) == len(values):
+        return {name: whole}
     if labels is None:
         sample = values[told[:: -(-len(told) * count // SAMPLED)]][:, :count]
         usual = float(np.nanquantile(sample, 0.5, method="lower"))
-        return {name: mapped(partial(np.nan_to_num, nan=usual), whole) if len(told) < len(values) else whole}
+        return {name: mapped(partial(np.nan_to_num, nan=usual), whole)}
     counts = _frequencies(values, count, labels)
     _, *others = sorted(np.flatnonzero(counts), key=lambda code: (-counts[code], labels[code]))
     return {

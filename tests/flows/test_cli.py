@@ -15,8 +15,9 @@ import yaml
 from flowrec import InputError
 from flows.cron import validate_crons
 from tasks.config.sections import Schedule
-from tests.processes import flowrec
-from tests.projects import close
+from tasks.tracking.connection import connect
+from tests.processes import flowrec, free_port
+from tests.projects import close, restore
 
 SMALL = {"max_steps": 10, "windows_batch_size": 16}
 
@@ -91,3 +92,16 @@ def test_a_cron_that_cannot_be_meant(cron, cause):
     for key in ("cron", "prune"):
         with pytest.raises(InputError, match=f"schedule.{key}.*{cause}"):
             validate_crons(Schedule(**{key: cron}))
+
+
+def test_an_update_is_logged_by_the_time_that_it_ends(project):
+    project.run()
+    project.write("events.jsonl", json.dumps(close("A", "B")))
+    flowrec("update", project.path, project.folder / "events.jsonl")
+    with connect(project.config) as client:
+        runs = client.search_runs([client.get_experiment_by_name(project.config.name).experiment_id])
+    assert {run.data.tags["kind"] for run in runs} == {"nightly", "update"} and not project.store.list("outbox")
+    project.set(services={"mlflow": f"http://127.0.0.1:{free_port()}"})
+    project.write("events.jsonl", json.dumps(restore("A", "B")))
+    said = flowrec("update", project.path, project.folder / "events.jsonl").stderr
+    assert said.count("MLflow could not be reached") == 1 and len(project.store.list("outbox")) == 1

@@ -4,6 +4,7 @@ import http.client
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,8 +16,13 @@ import psutil
 import pytest
 from mlflow import MlflowClient
 
+from benchmarks.parcels import write_parcels
 from flows.cluster import mismatches
+from tasks.config.loading import load_config
 from tasks.events.ledger import ledger
+from tasks.execution import Executor
+from tasks.pipeline import nightly
+from tasks.release.export import export
 from tasks.store.versions import all_versions
 from tests.hooks import webhook
 from tests.processes import alive, answers, descendants, flowrec, free_port, start, stop, until
@@ -277,3 +283,14 @@ def test_an_interrupted_run_with_its_own_services_leaves_no_process(how, project
     assert project.set(backtest={"windows": 0}).run()[
         "model"
     ] == "AutoETS" and project.export().ds.min() > pd.Timestamp(LAST)
+
+
+def test_a_heavy_run_on_its_own_workers_gives_the_numbers_of_one_process(tmp_path):
+    settings = {"models": ["SeasonalNaive", "Naive"], "combinations": ["blend"], "backtest": {"windows": 2}}
+    config = write_parcels(tmp_path / "workers", 12_500, holidays="US", reconcilers=["flowrec"], **settings)
+    alone = load_config(shutil.copytree(config.parent, tmp_path / "alone") / config.name)
+    said = flowrec("run", config).stderr
+    assert said.index("Starting a local Dask cluster") < said.index("As of") and "warning" not in said
+    nightly(alone, Executor(), tracking=False)
+    pd.testing.assert_frame_equal(export(load_config(config)), export(alone), rtol=1e-6)
+    assert not list((config.parent / "store").glob("outbox/*"))

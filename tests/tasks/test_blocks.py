@@ -9,8 +9,10 @@ from flowrec import Network, blocks, reconcile
 from flowrec.sampling import intervals_of
 from flowrec.solvers import newton
 from tasks.history import gaps, tables
+from tasks.history.idle import idle
 from tasks.models import registry
 from tasks.models.family import Batch, Ragged
+from tasks.models.pooled import smoothing
 from tasks.scoring import samples
 from tasks.store.files import Store
 from tests.projects import Project, close
@@ -139,3 +141,36 @@ def test_rough_factors_lead_to_the_answer_of_exact_ones(size, spread, monkeypatc
     rough = reconcile(net, base, **options)
     assert rough.status == "solved" and (exact.values == 0).mean() > 0.05
     np.testing.assert_allclose(rough.values, exact.values, atol=1e-6 * size)
+
+
+def test_idle_stretches_are_those_that_a_plain_count_finds():
+    rng = np.random.default_rng(0)
+    table = 1.0 * rng.poisson(rng.lognormal(0, 1.5, (300, 1)), (300, 60))
+    for y, start, length in zip(table, rng.integers(-9, 60, 300).clip(0), rng.integers(30, size=300), strict=True):
+        y[start : start + length] = 0
+    expected = np.zeros(table.shape, dtype=bool)
+    for y, marks in zip(table, expected, strict=True):
+        if len(flows := np.flatnonzero(y)) > 1:
+            zeros = (y[flows[0] : flows[-1]] == 0).sum()
+            for start, end in zip([0, *(flows + 1)], [*flows, 60], strict=True):
+                rare = ((zeros + 2) / (zeros + 2 + len(flows))) ** (end - start) < np.exp(-12)
+                marks[start:end] = rare and end - start >= (7 if start else 4)
+    assert expected.mean() > 0.03 and (idle(table, 7) == expected).all()
+
+
+def test_the_fused_smoothing_is_pandas():
+    values = np.random.default_rng(0).gamma(2, 5, (11, 40))
+    frame = pd.DataFrame(values.T)
+
+    def faded(table, span, cycle=1):
+        start = pd.DataFrame(0.0, range(-cycle, 0), table.columns)
+        phases = pd.concat([start, table]).groupby(lambda period: period % cycle)
+        return phases.transform(lambda one: one.ewm(alpha=1 / span, adjust=False).mean())[cycle:]
+
+    mean = frame.rolling(4).mean().bfill()
+    slight = 1e-3 * faded(mean, 20, 4)
+    index = (faded(frame, 5, 4) + slight) / (faded(mean, 5, 4) + slight)
+    np.testing.assert_allclose(smoothing.indices_of(values, 4, [5])[0], index.T)
+    slight = 0.05 * faded(1 + 0 * frame, 8)
+    level = (faded(frame, 8) + slight * mean) / (faded(index.shift(4).fillna(index), 8) + slight)
+    np.testing.assert_allclose(smoothing.level_of(values, index.T.to_numpy(), 4, 8, mean.T.to_numpy()), level.T)

@@ -235,3 +235,13 @@ def test_a_rollback_and_another_command(back, other, order, every, starts, tmp_p
 @pytest.mark.parametrize("second", COMMANDS)
 def test_a_command_within_an_update_on_s3(second, starts, s3, tmp_path, record_property):
     record_property("faults", interleaves(starts["current"], "update", second, True, tmp_path, s3))
+
+
+@pytest.mark.parametrize("every", EVERY)
+@pytest.mark.parametrize("fault", ["a torn write", "a full disk", "prune", "run"])
+def test_a_large_run(fault, every, starts, tmp_path, go_large, record_property):
+    go_large()
+    (start := copy_of(starts["current"], tmp_path)).run("2024-02-10")
+    start.write("history.csv", pd.concat([flat(), days(2, direct=0, round=12, on=0)]))
+    test = interleaves if fault in COMMANDS else survives
+    record_property("faults", test(start.folder, "run", fault, every, tmp_path))

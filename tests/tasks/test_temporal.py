@@ -157,3 +157,11 @@ def test_what_cannot_work_is_refused_by_name(settings, cause, weekly):
 def test_two_frequencies_with_the_same_rates(steady):
     steady.set(horizon=14, temporal=["W-FRI", "W-SAT"]).run()
     assert steady.first_step()["path:lone"] == pytest.approx(7)
+
+
+def test_check_refuses_shrinkage_with_a_limit_on_a_period_where_it_cannot_fit(weekly, monkeypatch):
+    weekly.write("caps.csv", "unique_id,freq,upper\nlone,W,50\n")
+    weekly.set(reconcilers={"flowrec": {"weights": "shrink", "bounds": "caps.csv"}})
+    assert not check(weekly.config)[1]
+    monkeypatch.setattr("flowrec.solvers.across.MOST_FACTOR_CELLS", 1000)
+    assert "use weights 'variance'" in check(weekly.config)[1][0]
