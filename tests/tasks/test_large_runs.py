@@ -21,7 +21,7 @@ from tasks.pipeline import nightly
 from tasks.release.prune import prune
 from tasks.store.files import Store
 from tasks.store.history import latest_snapshot, read_history, snapshot_file
-from tests.projects import DAYS, Project, close, history, long, override, restore
+from tests.projects import DAYS, Project, close, history, long, restore
 from tests.shops import END, rows, shops
 
 SCORED = {"models": ["Naive", "SeasonalNaive"], "combinations": ["blend"], "levels": [80], "samples": 20}
@@ -72,15 +72,17 @@ def test_a_large_run_gives_the_numbers_of_a_small_one(life, tmp_path, go_large):
 
 def test_staging_never_holds_a_whole_table(tmp_path, monkeypatch):
     days, rng = pd.date_range(end=END, periods=400), np.random.default_rng(0)
-    frame = pd.MultiIndex.from_product([range(3), range(700), days], names=["shop", "item", "ds"]).to_frame(index=False)
+    frame = pd.MultiIndex.from_product([range(3), range(2000), days], names=["shop", "item", "ds"]).to_frame(
+        index=False
+    )
     frame.assign(y=rng.poisson(9, len(frame)), promo=rng.integers(2, size=len(frame))).to_parquet(
         tmp_path / "sales.parquet"
     )
     settings = {"network": {"groups": [["shop"], ["shop", "item"]]}, "history": {"file": "sales.parquet", "totals": []}}
     config = Project(tmp_path, holidays="US", regressors={"known": ["promo"]}, **settings).config
-    for place, size in {"tasks.history.tables.BLOCK": 20_000, "tasks.store.tiles.GROUP": 2_000}.items():
+    for place, size in {"tasks.history.tables.BLOCK": 40_000, "tasks.store.tiles.GROUP": 2_000}.items():
         monkeypatch.setattr(place, size)
-    monkeypatch.setattr(blocks, "CELLS", 10_000)
+    monkeypatch.setattr(blocks, "CELLS", 30_000)
     inputs = ingest(config, "2023-06-27")
     for folder, (_, block) in inputs.tiles.items():
         staging.tile(inputs, block, folder)
@@ -95,7 +97,7 @@ def test_staging_never_holds_a_whole_table(tmp_path, monkeypatch):
     found = stage()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert found.ahead.holidays.shape == (2104, 3) and peak < 8 * len(frame) / 2
+    assert found.ahead.holidays.shape == (6004, 3) and peak < 8 * len(frame) / 2
 
 
 def test_a_full_temporary_folder_is_named(project, go_large, monkeypatch):
@@ -144,6 +146,8 @@ def test_a_night_reads_and_writes_only_the_last_stored_block(nights, monkeypatch
     nights.write("day-2.csv", sales(history()[40:41].assign(late=5))).run()
     assert len(earlier) > 3 and last in opened and opened.isdisjoint(earlier[:-1])
     assert nights.store.read_json(snapshot_file(2))["streams"]["rows"][: len(earlier)] == earlier
+    index = read_history(nights.store, 2, last=1).index
+    assert (index.born - index.periods[0]).tolist() == [0, 40, 0, 0, 0, 0] and index.counts.tolist() == [5] * 40 + [6]
     alike(nights, cold(nights))
 
 
@@ -181,13 +185,14 @@ def test_what_is_kept_of_a_window_follows_its_history_and_settings(change, night
 
 def test_what_is_kept_of_a_window_follows_the_events_that_it_knew(tmp_path, go_large):
     go_large()
-    kept, fresh = (Project(tmp_path / name, history()[:36], **SCORED) for name in ("kept", "fresh"))
+    settings = SCORED | {"network": {"columns": ["shop", "unique_id"]}}
+    kept, fresh = (Project(tmp_path / name, sales(history()[:36]), **settings) for name in ("kept", "fresh"))
     for project in (kept, fresh):
-        project.run(), project.update(override("lone", 9999, ds=str(DAYS[37].date())))
+        project.run(), project.update(close("s", "lone", effective=str(DAYS[37].date())))
     fresh.store.remove("cache")
     for project in (kept, fresh):
-        project.write("history.csv", history()).run()
-    assert kept.manifest["held_out"]["rmse"] > 50
+        project.write("history.csv", sales(history())).run()
+    assert kept.manifest["scores"][0]["windows"][0]["rmse"] > 40  # it flowed on, though that window knew it closed
     alike(kept, fresh)
 
 
@@ -200,6 +205,8 @@ def test_a_lost_cache_costs_only_time(lost, damaged, nights):
         path.write_bytes(
             raw.replace(b"0", b"1")[: -1 if path.suffix == ".parquet" else None]
         ) if damaged else path.unlink()
+    for path in nights.folder.glob("store/cache/staged/*/*.json") if "staged" not in lost else ():
+        path.unlink()  # so that the windows need what was lost
     nights.run()
     alike(nights, cold(nights))
 
@@ -220,7 +227,8 @@ def test_a_night_is_judged_like_the_whole(day, said, nights, caplog):
     alike(nights, cold(nights))
 
 
-def test_pruning_keeps_the_index_and_what_the_next_night_recalls(nights):
+def test_pruning_keeps_the_index_and_what_the_next_night_recalls(nights, monkeypatch):
+    monkeypatch.setattr("tasks.release.prune.GRACE", 0)
     nights.write("day-2.csv", sales(history()[40:])).run()
     nights.store.remove("outbox")
     assert prune(nights.config, 1).files

@@ -312,3 +312,11 @@ def test_a_path_that_opens_at_night_is_not_taken_for_unused(hours, steady):
     steady.update(P8)
     steady.write("history.csv", rows[240:]).run()
     assert paths(steady)["p8"] == 15
+
+
+def test_a_pair_that_falls_silent_while_the_rest_flows_gets_its_demand_back(steady):
+    steady.run()
+    steady.update(close("A", "B"))
+    steady.write("history.csv", days(7, direct=0, round=0, on=0)).run()
+    steady.update(restore("A", "B"))
+    assert steady.run() and steady.first_step()["path:direct"] == 10
