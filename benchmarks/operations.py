@@ -60,12 +60,16 @@ def script(folder: Path) -> None:
     row([f"The plain script, from {SAMPLE} series", f"{seconds:,.0f} s", memory, f"{seconds / ours:.2f}"])
 
 
+def next_nights(config: Path, cold: float) -> None:
+    for day, label in (("2026-01-01", "The next night, on which the windows move"), ("2026-01-02", "The night after")):
+        shutil.copy(config.parent / f"{day}.parquet", config.parent / "drops")
+        command(label, "run", config, against=cold)
+
+
 def nights(folder: Path) -> float:
     config = write_parcels(folder, 100_000)
     cold = command("100,000 series, cold", "run", config)
-    for day, label in (("2026-01-01", "The next night, on which the windows move"), ("2026-01-02", "The night after")):
-        shutil.copy(folder / f"{day}.parquet", folder / "drops")
-        command(label, "run", config, against=cold)
+    next_nights(config, cold)
     source, target = pd.read_parquet(folder / "2026-01-01.parquet").loc[0, ["depot", "hub"]]
     (folder / "closure.jsonl").write_text(
         json.dumps({"id": "closure", "type": "remove_edge", "source": source, "target": target}) + "\n"
@@ -97,11 +101,16 @@ def workers(folder: Path) -> None:
     command("100,000 series, cold, with one worker", "run", config, against=two)
 
 
+def holidays(folder: Path) -> None:
+    command("100,000 series with `holidays: US`, cold", "run", write_parcels(folder, 100_000, holidays="US"))
+
+
 def million(folder: Path) -> None:
-    command("1,000,000 series, cold", "run", write_parcels(folder, 1_000_000))
+    cold = command("1,000,000 series, cold", "run", config := write_parcels(folder, 1_000_000))
+    next_nights(config, cold)
 
 
-TABLES = {one.__name__: one for one in (small, script, nights, workers, million)}
+TABLES = {one.__name__: one for one in (small, script, nights, workers, holidays, million)}
 
 if __name__ == "__main__":
     parser = options(__doc__)

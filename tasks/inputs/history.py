@@ -100,7 +100,8 @@ def read_history_files(found: Reading, stored: History | None, thorough: bool) -
                 found.structure = structure_at(config, found.given, index.keys, found.timeline, found.costs)[0]
             found.history = History(calendar, streams, index)
             # Whatever was left out, merged or doubted is judged on all the files, every night.
-            if _remarks(found) == said and not (found.totals or found.respelt or files.unfinished):
+            mixed = config.regressors.file and regressors.seen
+            if _remarks(found) == said and not (found.totals or found.respelt or files.unfinished or mixed):
                 stamps = settled.stamps(found, files.names)
     found.structure = found.structure or found.given
     if found.history:
@@ -127,6 +128,8 @@ def _read_files(found: Reading, files: Files, stream: str, regressors: Regressor
                 _read_file(found, files, name, stream, regressors)
 
     files.skipped = settled.unchanged(found, stored, files.names)
+    if files.skipped and not found.config.regressors.file:
+        regressors.keep_stored()
     read([name for name in files.names if name not in files.skipped])
     if (
         stored

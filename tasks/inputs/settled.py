@@ -11,9 +11,9 @@ from tasks.store.history import History
 def stamps(found: Reading, names: list[str]) -> dict[str, str]:
     """For each file, a digest of its content and of all that shapes how it is read. None where that cannot be told."""
     config, rules = found.config, found.config.history
-    if rules.replace or rules.roll_up or config.regressors.names or not all(map(found.sources.get, names)):
+    if rules.replace or rules.roll_up or not all(map(found.sources.get, names)):
         return {}
-    settings = config.model_dump(mode="json", include={"network", "history", "freq", "timezone"})
+    settings = config.model_dump(mode="json", include={"network", "history", "regressors", "freq", "timezone"})
     shared = digest(settings, found.given and structure_digest(found.given), found.timeline.created)
     return {name: digest(shared, asdict(config.form(name)), found.sources[name]) for name in names}
 

@@ -9,7 +9,7 @@ from tasks.execution import Executor
 from tasks.inputs import history as reading
 from tasks.inputs.check import check
 from tasks.pipeline import nightly
-from tests.projects import Project, history, long
+from tests.projects import DAYS, Project, history, long
 
 LONGER = pd.date_range("2024-01-01", periods=70)
 
@@ -174,3 +174,17 @@ def test_naming_a_default_makes_a_backfill_due_again(large):
         and not large.backfill("2024-03-01")["2024-03-01"]
     )
     assert large.set(samples=100).backfill("2024-03-01")["2024-03-01"]
+
+
+@pytest.mark.parametrize("plans", [True, False])
+def test_a_night_with_regressors_reads_only_its_new_file(plans, drops, tmp_path):
+    heat = pd.Series(np.random.default_rng(0).normal(20, 5, 45).round(), pd.date_range(DAYS[0], periods=45, name="ds"))
+    data = long(history()) if plans else long(history()).assign(heat=heat[:42].to_numpy().repeat(5))
+    settings = {"regressors": {"known": ["heat"], "file": "plans.csv"} if plans else {"past": ["heat"]}}
+    settings["models"], whole = {"PooledLinear": {"rows": 500}}, Project(tmp_path / "whole", data)
+    for project in (drops, whole):
+        project.set(**settings).write("plans.csv", heat.to_frame("heat"))
+    drops.write("day-1.csv", data[:100]).write("day-2.csv", data[100:200]).run()
+    drops.opened.clear()
+    drops.write("day-3.csv", data[200:]).run(), drops.run()
+    assert drops.opened == ["day-3.csv"] and whole.run() and whole.export().equals(drops.export())
