@@ -52,7 +52,7 @@ class Inputs:
         return _history(self.store, self.snapshot, self.order, self.work)
 
     @property
-    def tiles(self) -> dict[str, tuple[str, str]]:
+    def tiles(self) -> dict[str, str]:
         return tile_folders(self.store, self.snapshot, self.order)
 
     def given(self) -> Structure | None:

@@ -66,8 +66,6 @@ class Probe:
 def find_totals(cells: Cells, order: Ints, wanted: Mask, free: Mask, sums: sparse.csr_matrix | None = None) -> Totals:
     """`order` lists the series as they stood in the files, and `sums` has the rows that a structure adds up."""
     found, keys = Totals(), cells.keys
-    if not wanted.any():
-        return found
     columns = [pd.factorize(labels) for _, labels in keys.items()]
     named = np.any([_saying_total(labels)[codes] for codes, labels in columns], axis=0)
     groupings = list(_groupings([codes for codes, _ in columns]))

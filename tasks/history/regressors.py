@@ -77,7 +77,7 @@ def _owners(panel: Panel, keys: pd.DataFrame) -> Iterator[Ints]:
     structure = panel.structure
     if not len(keys):
         return
-    if ID in keys:
+    if ID in keys and ID not in panel.groups:
         rows = structure.find(keys[ID])
         for members in sorted(structure.tags.values(), key=lambda one: (one[-1] >= structure.n_aggregates, len(one))):
             own, owners = np.flatnonzero(np.isin(rows, members)), np.full(structure.n_bottom, -1)

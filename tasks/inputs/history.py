@@ -69,7 +69,7 @@ def read_history_files(found: Reading, stored: History | None, thorough: bool) -
         stored.unread if stored else None,
     )
     found.totals = list(stored.totals) if streams and stored and config.history.totals is None else []
-    regressors, stamps, said = RegressorLayers(found, stored), {}, _remarks(found)
+    regressors, stamps, clean, said = RegressorLayers(found, stored), {}, "", _remarks(found)
     for stream, pattern in (("rows", config.history.file), ("aggregates", config.history.aggregates)):
         files, old = Files(calendar), stored.streams.get(stream) if stored else None
         with found.noting():
@@ -100,9 +100,9 @@ def read_history_files(found: Reading, stored: History | None, thorough: bool) -
                 found.structure = structure_at(config, found.given, index.keys, found.timeline, found.costs)[0]
             found.history = History(calendar, streams, index)
             # Whatever was left out, merged or doubted is judged on all the files, every night.
-            mixed = config.regressors.file and regressors.seen
-            if _remarks(found) == said and not (found.totals or found.respelt or files.unfinished or mixed):
-                stamps = settled.stamps(found, files.names)
+            if _remarks(found) == said and not (found.totals or found.respelt):
+                mixed, clean = config.regressors.file and regressors.seen, settled.settings(found)
+                stamps = {} if files.unfinished or mixed else settled.stamps(found, files.names)
     found.structure = found.structure or found.given
     if found.history:
         with found.noting():
@@ -110,7 +110,7 @@ def read_history_files(found: Reading, stored: History | None, thorough: bool) -
             own = {name: cells for name, cells in streams.items() if not regressor_of(name)}
             own |= {name: respelt(found, cells, add=False) for name, cells in regressors.streams.items()}
             found.history = History(
-                calendar, own, found.history.index, regressors.categories, found.totals, stamps, unread
+                calendar, own, found.history.index, regressors.categories, found.totals, stamps, clean, unread
             )
     return calendar
 
@@ -128,18 +128,15 @@ def _read_files(found: Reading, files: Files, stream: str, regressors: Regressor
                 _read_file(found, files, name, stream, regressors)
 
     files.skipped = settled.unchanged(found, stored, files.names)
-    if files.skipped and not found.config.regressors.file:
-        regressors.keep_stored()
     read([name for name in files.names if name not in files.skipped])
-    if (
-        stored
-        and files.skipped
-        and any(len(one.cells) and one.cells.period[0] <= stored.last for one in files.deliveries)
-    ):
-        read([name for name in files.names if name in files.skipped])
-        order = np.argsort([files.names.index(one.name) for one in files.deliveries])
-        files.deliveries, files.shown = [files.deliveries[k] for k in order], [files.shown[k] for k in order]
-        files.skipped = set()
+    if not (stored and files.skipped):
+        return
+    if any(len(one.cells) and one.cells.period[0] <= stored.last for one in files.deliveries):
+        files.deliveries, files.shown, files.skipped = [], [], set()  # all again, since their order counts
+        regressors.start_over(stored)
+        read(files.names)
+    elif not found.config.regressors.file:
+        regressors.keep_stored()
 
 
 def _read_file(found: Reading, files: Files, name: str, stream: str, regressors: RegressorLayers) -> None:
@@ -187,14 +184,12 @@ def _combined(found: Reading, files: Files, pattern: str) -> Cells:
 
 
 def _laid_over(found: Reading, files: Files, stored: History | None) -> tuple[Cells, Unread | None]:
-    """Over the last stored blocks alone, unless that shows anything to remark on."""
-    if stored and stored.unread and not (found.config.history.replace or found.config.history.roll_up or found.totals):
+    """Over the last stored blocks alone, unless there was or is anything to remark on."""
+    if stored and stored.unread and stored.clean and stored.clean == settled.settings(found):
         recent = stored.reaching(min(one.cells.period[0] for one in files.deliveries if len(one.cells)))
         trial = replace(found, notes=[], omissions=[], warnings=[], totals=[], respelt=deepcopy(found.respelt))
         with suppress(InputError):
-            cells = recent.unread and _lay_over(
-                trial, own := replace(files), recent.streams["rows"], recent.unread.index
-            )
+            cells = recent.unread and _lay_over(trial, own := replace(files), recent.streams["rows"])
             if cells and not (_remarks(trial) or trial.totals or trial.respelt or own.unfinished):
                 found.changes, found.notes = trial.changes, found.notes + trial.notes
                 return cells, recent.unread
@@ -202,7 +197,7 @@ def _laid_over(found: Reading, files: Files, stored: History | None) -> tuple[Ce
     return _lay_over(found, files, stored.reaching(stored.first).streams["rows"] if stored else None), None
 
 
-def _lay_over(found: Reading, files: Files, old: Cells | None, cleared: Index | None = None) -> Cells:
+def _lay_over(found: Reading, files: Files, old: Cells | None) -> Cells:
     config, calendar, replacing = found.config, files.calendar, found.config.history.replace
     settle_spellings(found, [*([old] if old and not replacing else []), *(one.cells for one in files.deliveries)])
     files.deliveries = [replace(one, cells=respelt(found, one.cells)) for one in files.deliveries]
@@ -214,7 +209,7 @@ def _lay_over(found: Reading, files: Files, old: Cells | None, cleared: Index | 
     whole = without_future_zeros(found, calendar, (cells if replacing else both).observed())
     files.unfinished = cells.period[-1] > whole.period[-1]
     if config.network.keys:
-        if (totals := grouped_totals(found, whole, files.shown[::-1], cleared)).any():
+        if (totals := grouped_totals(found, whole, files.shown[::-1])).any():
             whole = whole.only(~totals[whole.series]).observed()
         settle_empty_labels(found, whole, files.empty)
     found.changes = (

@@ -15,7 +15,10 @@ from tasks.store.history import History, regressor_of, regressor_stream
 class RegressorLayers:
     def __init__(self, found: Reading, stored: History | None) -> None:
         self.found, self.config = found, found.config
-        kept = stored if stored and not found.config.history.replace else None
+        self.start_over(stored)
+
+    def start_over(self, stored: History | None) -> None:
+        kept = stored if stored and not self.config.history.replace else None
         self.streams = {name: cells for name, cells in kept.streams.items() if regressor_of(name)} if kept else {}
         self.categories = dict(kept.categories) if kept else {}
         self.seen: set[str] = set()

@@ -8,14 +8,20 @@ from tasks.store.files import digest
 from tasks.store.history import History
 
 
+def settings(found: Reading) -> str:
+    """A digest of all that shapes how the history is judged; nothing where a part cannot be judged by itself."""
+    config = found.config
+    if config.history.replace or config.history.roll_up:
+        return ""
+    own = config.model_dump(mode="json", include={"network", "history", "regressors", "freq", "timezone"})
+    return digest(own, found.given and structure_digest(found.given), found.timeline.created)
+
+
 def stamps(found: Reading, names: list[str]) -> dict[str, str]:
     """For each file, a digest of its content and of all that shapes how it is read. None where that cannot be told."""
-    config, rules = found.config, found.config.history
-    if rules.replace or rules.roll_up or not all(map(found.sources.get, names)):
+    if not (shared := settings(found)) or not all(map(found.sources.get, names)):
         return {}
-    settings = config.model_dump(mode="json", include={"network", "history", "regressors", "freq", "timezone"})
-    shared = digest(settings, found.given and structure_digest(found.given), found.timeline.created)
-    return {name: digest(shared, asdict(config.form(name)), found.sources[name]) for name in names}
+    return {name: digest(shared, asdict(found.config.form(name)), found.sources[name]) for name in names}
 
 
 def unchanged(found: Reading, stored: History | None, names: list[str]) -> set[str]:

@@ -12,20 +12,15 @@ from flowrec.readers.totals import find_totals
 from flowrec.readers.words import only_summary, says_total
 from flowrec.structure import Structure
 from tasks.inputs.reading import Reading
-from tasks.store.index import Index
 
 
-def grouped_totals(found: Reading, cells: Cells, shown: list[pd.DataFrame], cleared: Index | None = None) -> Mask:
-    """Of series that name themselves. `shown` has the keys as they stood in each file.
-
-    The series of `cleared` have been judged night after night, and were none.
-    """
+def grouped_totals(found: Reading, cells: Cells, shown: list[pd.DataFrame]) -> Mask:
+    """Of series that name themselves. `shown` has the keys as they stood in each file."""
     every, index, order = np.ones(len(cells.keys), dtype=bool), pd.MultiIndex.from_frame(cells.keys), np.zeros(0, int)
     for keys in (one for one in shown if len(order) < len(every)):
         listed = index.get_indexer(pd.MultiIndex.from_frame(keys))
         order = pd.unique(np.append(order, listed[listed >= 0]))
-    wanted = cleared.find(cells.keys) < 0 if cleared and found.config.history.totals is None else every
-    return _totals(found, cells, pd.unique(np.append(order, np.arange(len(every)))), wanted, every, None)
+    return _totals(found, cells, pd.unique(np.append(order, np.arange(len(every)))), every, every, None)
 
 
 def unlisted_totals(found: Reading, cells: Cells, order: Ints, structure: Structure, rows: Ints) -> Mask:

@@ -43,7 +43,7 @@ class Staged:
 def stage_all(plan: Plan, executor: Executor) -> Plan:
     run, config = plan.run, plan.run.config
     lacking = {folder: one for folder, one in run.inputs.tiles.items() if not has_tile(run.store, folder)}
-    calls = [Call(tile, (run.inputs, block, folder), f"tile {stream}") for folder, (stream, block) in lacking.items()]
+    calls = [Call(tile, (run.inputs, block, folder), "tile") for folder, block in lacking.items()]
     executor.gather(calls, "blocks of history", run.heavy)
     found = executor.gather(run.calls(stage, run.cutoffs, plan, executor.workers), "cutoffs", run.heavy)
 

@@ -50,6 +50,7 @@ class History:
     categories: dict[str, list[str]] = field(default_factory=dict)  # of the regressors that are not numbers
     totals: list[list[str]] = field(default_factory=list)  # the keys of series that proved to be sums of others
     settled: dict[str, str] = field(default_factory=dict)  # files that it holds as they are, with a digest of each
+    clean: str = ""  # a digest of the settings under which it drew no remark
     unread: Unread | None = None  # what comes before the cells of "rows", whose keys include its series
 
     @property
@@ -154,7 +155,8 @@ def write_history(store: Store, history: History, over: int, sources: dict[str, 
             index = history.indexes[stream]
             name = kept(index.digest(index.periods[-1]), partial(write_index, store, index=index))
             record.setdefault("indexes", {})[stream] = name
-    if all(before.get(key) == record.get(key) for key in {*record, "totals"}):
+    record |= {"clean": history.clean} if history.long and history.clean else {}
+    if all(before.get(key) == record.get(key) for key in {*record, "totals", "clean"}):
         return over
     record |= {"sources": sources} | ({"settled": history.settled} if history.settled else {})
     return over + 1 if store.create(snapshot_file(over + 1), to_json(record)) else None
@@ -190,7 +192,7 @@ def read_history(store: Store, number: int, last: int | None = None) -> History:
         streams["rows"] = Cells(
             index.keys, index.find(rows.keys).astype(np.int32)[rows.series], rows.period, rows.value
         )
-    others = record.get("categories", {}), record.get("totals", []), record.get("settled", {})
+    others = record.get("categories", {}), record.get("totals", []), record.get("settled", {}), record.get("clean", "")
     return History(calendar, streams, index, *others, unread)
 
 

@@ -111,14 +111,14 @@ def _in_memory(cells: Cells, index: Index) -> Stream:
     return Stream(index, tiles)
 
 
-def tile_folders(store: Store, snapshot: int, order: str) -> dict[str, tuple[str, str]]:
-    """Each with its stream and block. `order` is a digest of what decides the order of the series."""
+def tile_folders(store: Store, snapshot: int, order: str) -> dict[str, str]:
+    """Each with its block, which streams may share. `order` is a digest of what decides the order of the series."""
     record = store.read_json(snapshot_file(snapshot))
-    return {
-        f"cache/tiles/{PurePosixPath(block).stem}-{order}": (stream, block)
-        for stream in record.get("indexes", ())
-        for block in record["streams"][stream]
-    }
+    return {_folder(block, order): block for stream in record.get("indexes", ()) for block in record["streams"][stream]}
+
+
+def _folder(block: str, order: str) -> str:
+    return f"cache/tiles/{PurePosixPath(block).stem}-{order}"
 
 
 def has_tile(store: Store, folder: str) -> bool:
@@ -130,6 +130,7 @@ def write_tile(
 ) -> None:
     """`place` orders the series as they will be read. Any order is right, but another is slow."""
     cells = read_blocks.__wrapped__(store, calendar, block)
+    assert cells.period[-1] - cells.period[0] < GROUP  # so that a series lies in two groups at most
     order = np.argsort(place(cells.keys), kind="stable")
     places, period, value = _by_series(cells, np.argsort(order))
     record: dict[str, Any] = {"start": int(cells.period[0]), "group": GROUP, "file": f"{digest(order, GROUP)}.parquet"}
@@ -145,7 +146,7 @@ def _stored(store: Store, folder: str, index: Index, every: Collection[str]) -> 
 
     def fetch(begins: Ints, ends: Ints) -> tuple[Ints, Floats, Ints]:
         size, some = record["group"], ends > begins
-        groups = np.union1d(begins[some] // size, (ends[some] - 1) // size)  # a series is shorter than a group
+        groups = np.union1d(begins[some] // size, (ends[some] - 1) // size)
         try:
             table = store.read_groups(f"{folder}/{record['file']}", groups.tolist())
         except StoreError as error:
@@ -174,8 +175,7 @@ def read_by_series(store: Store, snapshot: int, order: str) -> BySeries:
         if name not in record.get("indexes", ()):
             return _in_memory(cells := read_blocks(store, calendar, *record["streams"][name]), Index.of(cells))
         index = read_index(store, record["indexes"][name])
-        return Stream(
-            index, lambda: [_stored(store, folder, index, folders) for folder, own in folders.items() if own[0] == name]
-        )
+        own = [_folder(block, order) for block in record["streams"][name]]
+        return Stream(index, lambda: [_stored(store, folder, index, folders) for folder in own])
 
     return BySeries(calendar, {name: stream(name) for name in record["streams"]}, record.get("categories", {}))

@@ -84,7 +84,7 @@ def test_staging_never_holds_a_whole_table(tmp_path, monkeypatch):
         monkeypatch.setattr(place, size)
     monkeypatch.setattr(blocks, "CELLS", 30_000)
     inputs = ingest(config, "2023-06-27")
-    for folder, (_, block) in inputs.tiles.items():
+    for folder, block in inputs.tiles.items():
         staging.tile(inputs, block, folder)
 
     def stage():
@@ -248,3 +248,39 @@ def test_tiles_on_s3(s3, project, go_large):
     before = project.run() and project.export()
     go_large()
     assert project.set(store="s3://bucket/tiles").run() and project.export().equals(before)
+
+
+def test_a_total_that_shows_itself_late_is_found(nights):
+    wide = history(days=pd.date_range(DAYS[0], periods=70)).assign(
+        a=lambda one: one.on[45:], b=lambda one: one.side[45:]
+    )
+    wide = wide.assign(c=wide.a + wide.b).fillna(0)
+    nights.write("day-1.csv", sales(wide[:45])).run()
+    nights.write("day-2.csv", sales(wide[45:])).run()
+    assert "path:s>c" not in nights.first_step() and "path:s>b" in nights.first_step()
+
+
+def test_a_history_that_was_never_judged_is_judged_whole(nights):
+    wide = history().assign(early=history().sum(axis=1)[:20])
+    nights.write("day-1.csv", sales(wide[:40]).dropna()).set(history={"file": "day-*.csv", "totals": []}).run()
+    assert "path:s>early" in nights.first_step()
+    (nights.folder / "day-1.csv").unlink()
+    nights.write("day-2.csv", sales(history()[40:])).set(history={"file": "day-*.csv"}).run()
+    assert "path:s>early" not in nights.first_step()
+
+
+def test_regressors_that_agree_for_a_while_share_a_block_and_lose_nothing(tmp_path, go_large):
+    go_large()
+    frame = rows(80).assign(coupon=lambda one: one.promo.where(one.ds < "2023-06-10", 1 - one.promo))
+    project = shops(tmp_path, frame, 1 + 0.3 * frame.promo, regressors={"known": ["promo", "coupon"]})[0]
+    first = project.run() and project.export()
+    assert project.run()["fitted"] == 0 and project.export().equals(first)
+    project.store.remove("cache")
+    assert project.run() and project.export().equals(first)
+
+
+def test_a_later_file_corrects_a_regressor(nights):
+    nights.set(regressors={"past": ["heat"]}, models={"PooledLinear": {"rows": 500}}, combinations=None)
+    nights.write("day-1.csv", sales(history()[:40]).assign(heat=np.arange(200) % 11)).run()
+    nights.write("day-2.csv", sales(history()[37:]).assign(heat=25)).run()
+    alike(nights, cold(nights))
