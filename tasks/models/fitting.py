@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from flowrec.errors import FlowRecError, some
+from flowrec.solvers.threads import serial_blas
 from tasks.execution import Call, Executor, reason
 from tasks.history.stage import read_stage
 from tasks.models.base import Base, read_base
@@ -29,7 +30,8 @@ QUICK = 6  # seconds of work, about what starting workers takes
 def learn(run: Run, job: Job) -> str:
     family = family_of(job.models[0])
     assert isinstance(family, Learner)
-    lesson: dict[str, Any] = family.learn(job.models, _Course(run, job))
+    with serial_blas():  # trees magnify a last digit, so it must not depend on where they are learnt
+        lesson: dict[str, Any] = family.learn(job.models, _Course(run, job))
     np.savez(buffer := io.BytesIO(), **lesson)
     run.store.write(job.lesson, buffer.getbuffer())
     return ""
@@ -57,8 +59,9 @@ def fit(run: Run, job: Job) -> str:
     family = family_of(first := job.models[0])
     batch, digests = read_batch(run, job.cutoff, job.batch, dependence_of(first))
     if isinstance(family, Learner):
-        lesson = _lesson(run.store, job.lesson) if job.course else family.learn(job.models, [batch])
-        found = family.apply(job.models, lesson, batch)
+        with serial_blas():
+            lesson = _lesson(run.store, job.lesson) if job.course else family.learn(job.models, [batch])
+            found = family.apply(job.models, lesson, batch)
     else:
         found = [Fits.of(family.fit(first, batch))]
     for model, key, fits in zip(job.models, job.keys, found, strict=True):

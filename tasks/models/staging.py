@@ -7,6 +7,7 @@ import pandas as pd
 
 from flowrec.arrays import Ints
 from flowrec.readers.cells import ID
+from flowrec.solvers.threads import serial_blas
 from tasks.events.timeline import Timeline
 from tasks.execution import Call, Executor
 from tasks.history.guard import Course, enforce
@@ -89,7 +90,8 @@ def stage(plan: Plan, workers: int, cutoff: int) -> Staged:
         return Staged(**kept)
     timeline = plan.timeline.known_at(cutoff)
     panel = build_panel(config, run.inputs.given(), history, cutoff, timeline, run.inputs.costs())
-    populations, effects = stage_populations(run, history, panel)
+    with serial_blas():  # for the same digits, and so the same digests, wherever it runs
+        populations, effects = stage_populations(run, history, panel)
     write_stage(run, panel, populations[False].histories, timeline.changes(cutoff, config.horizon))
     wanted, data = [], {}
     for key, model in {key: one for one, key in plan.models.values()}.items():

@@ -70,6 +70,7 @@ def test_a_large_run_gives_the_numbers_of_a_small_one(life, tmp_path, go_large):
     alike(small, large)
 
 
+@pytest.mark.slow
 def test_staging_never_holds_a_whole_table(tmp_path, monkeypatch):
     days, rng = pd.date_range(end=END, periods=400), np.random.default_rng(0)
     frame = pd.MultiIndex.from_product([range(3), range(2000), days], names=["shop", "item", "ds"]).to_frame(
