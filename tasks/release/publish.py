@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from flowrec.errors import FlowRecError, some
+from tasks.config.shortcuts import VAST
 from tasks.events.ledger import ledger
 from tasks.events.timeline import Timeline
 from tasks.execution import Call, Executor
@@ -34,7 +35,12 @@ def write_draft(plan: Plan, evaluation: Evaluation, executor: Executor) -> Versi
         bases[1] = evaluation.windows[-1], [evaluation.chosen, *(basis(plan, one) for one in evaluation.windows)]
         calls.append(Call(score_intervals, (plan, evaluation), "score the intervals"))
     try:
-        (record, warnings), *scores = recalled(plan, executor, calls, bases, "forecasts")
+        if bases and run.inputs.sizes[run.cutoff] > VAST:  # in turn, since each takes more memory than any other step
+            found = recalled(plan, executor, calls[1:], {0: bases[1]}, "windows")
+            found = recalled(plan, executor, calls[:1], {}, "forecasts") + found
+        else:
+            found = recalled(plan, executor, calls, bases, "forecasts")
+        (record, warnings), *scores = found
         executor.step(describe, plan, evaluation, draft, record | {"interval_scores": scores[0] if scores else {}})
     except Exception:
         run.store.discard(draft.file(""))

@@ -285,3 +285,11 @@ def test_a_later_file_corrects_a_regressor(nights):
     nights.write("day-1.csv", sales(history()[:40]).assign(heat=np.arange(200) % 11)).run()
     nights.write("day-2.csv", sales(history()[37:]).assign(heat=25)).run()
     alike(nights, cold(nights))
+
+
+def test_the_largest_runs_sample_one_cutoff_at_a_time(nights, monkeypatch):
+    sizes, spread = [], Executor.spread
+    monkeypatch.setattr("tasks.release.publish.VAST", 0)
+    monkeypatch.setattr(Executor, "spread", lambda own, calls, *_, **__: sizes.append(len(calls)) or spread(own, calls))
+    alike(nights, cold(nights))
+    assert sizes[-2:] == [1, 1]
