@@ -18,14 +18,14 @@ from benchmarks import datasets
 from benchmarks.harness import heading, options, row
 from flowrec import reconcile
 from flowrec.metrics import coverage
-from flowrec.readers.times import cutoff_of
 from tasks import pipeline
+from tasks.backtest.frequencies import over_periods
 from tasks.config.loading import load_config
-from tasks.execution import Executor
-from tasks.history.panel import build_panel
-from tasks.inputs.sources import read_inputs
-from tasks.release.export import export
-from tasks.scoring.frequencies import over_periods
+from tasks.export.frame import export
+from tasks.ingest.formats.times import cutoff_of
+from tasks.ingest.sources import read_inputs
+from tasks.prepare.panel import build_panel
+from tasks.run.executor import Executor
 from tasks.store.tiles import BySeries
 
 SCORED = (*datasets.NAMES, *datasets.GROUPED[:-1])
@@ -211,7 +211,7 @@ def forced(names: list[str], data: Path | None) -> None:
     shares = []
     for name in names:
         whole = forecasts(default(name, data))
-        with patch.multiple("tasks.config.shortcuts", LARGE=0, LARGEST=-(-whole.unique_id.nunique() // 20)):
+        with patch.multiple("tasks.run.shortcuts", LARGE=0, LARGEST=-(-whole.unique_id.nunique() // 20)):
             short = forecasts(default(name, data, "forced"))
         bottom = [one[one.level == one.level.iloc[-1]] for one in (short, whole)]
         shares.append([rmse(short) / rmse(whole), rmse(bottom[0]) / rmse(bottom[1])])

@@ -12,7 +12,7 @@ from pyarrow import csv
 
 from benchmarks.harness import duration, heading, machine, options, row
 from tasks.config.loading import load_config
-from tasks.inputs.ingest import ingest
+from tasks.ingest.ingest import ingest
 from tasks.reconcile.measure import Cost, measure
 
 DAYS = 1_000

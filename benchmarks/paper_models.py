@@ -12,7 +12,7 @@ from benchmarks.harness import flowrec, heading, machine, options, row
 from benchmarks.paper_simulated import network
 from flowrec import random_history
 from tasks.config.loading import load_config
-from tasks.release.export import find_version
+from tasks.export.frame import find_version
 from tasks.store.files import Store
 
 FOLDER = datasets.RESULTS / "paper"

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from flows.frames import forecast
     from flows.project import Project, Published
-    from tasks.explore.whatif import WhatIf
+    from tasks.views.whatif import WhatIf
 
 # Loaded on first use, so that the command line answers at once.
 _HOMES = {
     "forecast": "flows.frames",
     "Project": "flows.project",
     "Published": "flows.project",
-    "WhatIf": "tasks.explore.whatif",
+    "WhatIf": "tasks.views.whatif",
 }
 
 __all__ = ["Project", "Published", "WhatIf", "forecast"]

@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import Any
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.execution import reason
 from tasks.progress import LOGGER
+from tasks.run.executor import reason
 from tasks.secrets import redact
 
 

@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.execution import Unforeseen
+from tasks.run.executor import Unforeseen
 from tasks.secrets import describe, redact
 
 

@@ -17,8 +17,8 @@ from flowrec.errors import FlowRecError, some
 from flows import forking
 from flows.steps import Tasks, as_task, parameters
 from tasks.config.schema import Config
-from tasks.execution import Call, ClusterError
 from tasks.progress import counted, say, warn
+from tasks.run.executor import Call, ClusterError
 from tasks.secrets import describe
 
 QUIET = """

@@ -14,9 +14,9 @@ from flows.cron import validate_crons
 from flows.forking import tracking_beside
 from tasks.config.loading import load_config
 from tasks.config.outputs import require_no_input
-from tasks.execution import Patient
 from tasks.health.reporting import reporting
 from tasks.progress import warn
+from tasks.run.executor import Patient
 from tasks.store.files import Store, to_json
 from tasks.tracking.connection import how_to_open
 
@@ -40,8 +40,8 @@ def _target(output: str | None, config: str, *others: str | None) -> Path | None
 
 
 def check(config: str, write_history: str | None = None, cron: bool = True) -> None:
-    from tasks.inputs.check import bottom_history, check
-    from tasks.inputs.sources import read_inputs
+    from tasks.ingest.check import bottom_history, check
+    from tasks.ingest.sources import read_inputs
 
     settings, target = load_config(config), _target(write_history, config)
     lines, problems = check(settings, found := read_inputs(settings))
@@ -109,8 +109,8 @@ def update(config: str, events: str | None, dry_run: bool = False, output: str |
 
 
 def _what_if(config: str, events: str | None, target: Path | None) -> None:
-    from tasks.explore.whatif import what_if
-    from tasks.release.workbook import write_export
+    from tasks.export.workbook import write_export
+    from tasks.views.whatif import what_if
 
     found = what_if(load_config(config), events)
     print(terminal.what_if(found), flush=True)
@@ -135,13 +135,13 @@ def rollback(config: str, to: int) -> None:
 
 
 def versions(config: str) -> None:
-    from tasks.explore.versions import listing
+    from tasks.views.versions import listing
 
     print(terminal.versions(listing(load_config(config))))
 
 
 def diff(config: str, first: int, second: int, output: str | None) -> None:
-    from tasks.explore.versions import diff
+    from tasks.views.versions import diff
 
     target, found = _target(output, config), diff(load_config(config), first, second)
     print(terminal.changes(found))
@@ -183,8 +183,8 @@ def export(
     output: str | None,
     version: int | None = None,
 ) -> None:
-    from tasks.release.export import export
-    from tasks.release.workbook import write_export
+    from tasks.export.frame import export
+    from tasks.export.workbook import write_export
 
     write_export(export(load_config(config), as_of, all, why, freq, version), _target(output, config))
 
@@ -199,7 +199,7 @@ def compare(config: str, output: str | None) -> None:
 
 
 def prune(config: str, keep: int | None, dry_run: bool) -> None:
-    from tasks.release.prune import prune
+    from tasks.publish.prune import prune
 
     settings = load_config(config)
     with nullcontext() if dry_run else reporting(settings, "prune"):

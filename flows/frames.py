@@ -13,8 +13,8 @@ from flowrec.errors import InputError, some
 from flowrec.frames import eager, is_frame
 from tasks import pipeline
 from tasks.config.loading import config_of
-from tasks.execution import Executor
-from tasks.release.export import export
+from tasks.export.frame import export
+from tasks.run.executor import Executor
 
 Frame = TypeVar("Frame")
 LASTING = ("store", "services", "schedule", "deliver", "notify", "keep")  # keys that only a project has use for

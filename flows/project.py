@@ -16,18 +16,18 @@ from flows.updating import apply_events, roll_back
 from tasks.config.loading import load_config
 from tasks.config.outputs import require_no_input
 from tasks.config.schema import Config
-from tasks.execution import Patient
-from tasks.explore import versions
-from tasks.explore.whatif import WhatIf, what_if
+from tasks.export.frame import export
 from tasks.health.reporting import reporting
 from tasks.health.status import status
-from tasks.inputs.check import check
+from tasks.ingest.check import check
 from tasks.progress import say
-from tasks.release.export import export
-from tasks.release.prune import prune
+from tasks.publish.prune import prune
+from tasks.run.executor import Patient
 from tasks.store.files import Store
 from tasks.store.versions import Version, all_versions
 from tasks.tracking.comparing import compare
+from tasks.views import versions
+from tasks.views.whatif import WhatIf, what_if
 
 File = str | PathLike[str]
 Events = File | Mapping[str, Any] | Sequence[Mapping[str, Any]]

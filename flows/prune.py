@@ -5,7 +5,7 @@ from prefect import flow
 from flows.steps import plain_errors, step
 from tasks.config.loading import load_config
 from tasks.health.reporting import reporting
-from tasks.release import prune as pruning
+from tasks.publish import prune as pruning
 
 
 @flow(name="flowrec-prune", persist_result=False)

@@ -9,15 +9,15 @@ import pandas as pd
 import flowrec
 from flowrec.errors import FlowRecError, InputError, nearest, some
 from flowrec.frames import Layout
-from flowrec.readers.constraints import EXPECTED, read_constraints_at
-from flowrec.readers.grouped import grouped
-from flowrec.readers.series import read_base, read_bounds_at, read_weights
-from flowrec.readers.structures import read_matrix, read_paths
-from flowrec.readers.table import Table, read_table
-from flowrec.readers.text import ReadOptions
 from flowrec.structure import Structure
 from flowrec.weights import FROM_RESIDUALS, NAMED
 from flowrec.writing import require_other_than, write_frame
+from tasks.ingest.formats.constraints import EXPECTED, read_constraints_at
+from tasks.ingest.formats.series import read_base, read_bounds_at, read_weights
+from tasks.ingest.formats.structures import read_matrix, read_paths
+from tasks.ingest.formats.table import Table, read_table
+from tasks.ingest.formats.text import ReadOptions
+from tasks.ingest.grouped import grouped
 from tasks.progress import say, warn
 
 

@@ -114,8 +114,10 @@ def _meanwhile(config: Config) -> Iterator[None]:
     say("Reading the inputs meanwhile")
     if not config.services.dask and (config.default_models or _large(config)):
         forking.prepare()
-    ingest = import_module("tasks.inputs.ingest")
-    with forking.tracking_beside(config, "tasks.report.page", "matplotlib.figure", "matplotlib.backends.backend_svg"):
+    ingest = import_module("tasks.ingest.ingest")
+    with forking.tracking_beside(
+        config, "tasks.views.report.page", "matplotlib.figure", "matplotlib.backends.backend_svg"
+    ):
         ingest.read_ahead(config)
         import_module("flows.nightly")
         if len(config.ours) < len(config.reconcilers):
@@ -126,7 +128,7 @@ def _meanwhile(config: Config) -> Iterator[None]:
 def _large(config: Config) -> bool:
     """Whether the run will surely need workers."""
     with suppress(FlowRecError, OSError):
-        files = import_module("tasks.inputs.files").matching(config, config.history.file)
+        files = import_module("tasks.ingest.files").matching(config, config.history.file)
         return sum(config.file(name).stat().st_size for name in files) > LARGE
     return False
 

@@ -15,8 +15,8 @@ from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError, some
 from flowrec.writing import write_frame
 from tasks.config.loading import load_config
-from tasks.inputs.guessing import Guess, guess
-from tasks.inputs.sources import read_inputs
+from tasks.ingest.guessing import Guess, guess
+from tasks.ingest.sources import read_inputs
 
 MOST_COLUMNS = 5_000  # of series, for which a matrix is written
 

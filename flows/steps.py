@@ -12,7 +12,7 @@ from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
 from flowrec.errors import FlowRecError
-from tasks.execution import DELAYS, Executor, Unforeseen
+from tasks.run.executor import DELAYS, Executor, Unforeseen
 from tasks.secrets import describe
 
 TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3  # glibc's numbers for them

@@ -5,16 +5,16 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tasks.progress import counted
-from tasks.report.numbers import figure
 from tasks.store.files import Store
 from tasks.store.versions import Version, all_versions, current
+from tasks.views.report.numbers import figure
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from tasks.events.applying import Receipt
-    from tasks.explore.whatif import WhatIf
     from tasks.tracking.board import Board
+    from tasks.views.whatif import WhatIf
 
 ROWS = 12
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -110,7 +110,7 @@ def _signed(value: float) -> str:
 
 
 def changes(found: "pd.DataFrame") -> str:
-    from tasks.explore.versions import largest
+    from tasks.views.versions import largest
 
     if found.empty:
         return "No number differs."

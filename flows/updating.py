@@ -6,12 +6,12 @@ from flowrec.errors import InputError
 from flows import terminal
 from tasks.config.schema import Config
 from tasks.events.inbox import Events
-from tasks.execution import Executor
+from tasks.export.delivery import deliver
 from tasks.health.reporting import reporting
 from tasks.progress import stranded, warn
-from tasks.release.delivery import deliver
-from tasks.release.rollback import rollback
-from tasks.release.update import update
+from tasks.publish.rollback import rollback
+from tasks.publish.update import update
+from tasks.run.executor import Executor
 from tasks.store.files import Store
 from tasks.store.versions import Version
 from tasks.tracking.track import track

@@ -4,20 +4,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from flowrec.errors import FlowRecError
+from tasks.backtest.scores import evaluate, score_windows
 from tasks.config.schema import Config
-from tasks.execution import ClusterError, Executor
-from tasks.inputs.ingest import ingest
-from tasks.models import planning
-from tasks.models.blending import learn_weights
-from tasks.models.fitting import drop_failed, fit_all
-from tasks.models.staging import stage_all
+from tasks.export.delivery import deliver
+from tasks.forecast import planning
+from tasks.forecast.ensemble import learn_weights
+from tasks.forecast.fitting import drop_failed, fit_all
+from tasks.forecast.staging import stage_all
+from tasks.ingest.ingest import ingest
+from tasks.intervals.distribution import stage_outlooks
 from tasks.progress import metered
+from tasks.publish.run import publish, write_draft
 from tasks.reconcile.candidates import reconcile_all
-from tasks.release.delivery import deliver
-from tasks.release.publish import publish, write_draft
-from tasks.run import Inputs, Run
-from tasks.scoring.backtest import evaluate, score_windows
-from tasks.scoring.intervals import stage_outlooks
+from tasks.run.context import Inputs, Run
+from tasks.run.executor import ClusterError, Executor
 from tasks.store.files import CacheLost
 from tasks.store.versions import Version
 from tasks.tracking.track import track

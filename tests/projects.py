@@ -9,9 +9,9 @@ import yaml
 
 from tasks import pipeline
 from tasks.config.loading import load_config
-from tasks.execution import Executor
-from tasks.release.export import export, find_version
-from tasks.release.update import update
+from tasks.export.frame import export, find_version
+from tasks.publish.update import update
+from tasks.run.executor import Executor
 from tasks.store.files import Store
 
 PATHS = {"direct": "A>B", "round": "A>C>B", "on": "A>B>D", "side": "C>D", "lone": "E>F"}

@@ -21,12 +21,12 @@ from starlette.staticfiles import StaticFiles
 
 from flowrec.errors import FlowRecError, InputError
 from tasks.config.schema import Config
-from tasks.execution import reason
-from tasks.explore import attention, network, series
-from tasks.explore.view import View, Viewer
 from tasks.progress import say
+from tasks.run.executor import reason
 from tasks.secrets import redact
 from tasks.store.files import to_json
+from tasks.views import attention, network, series
+from tasks.views.view import View, Viewer
 
 # Plotly styles its charts inline.
 POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'"

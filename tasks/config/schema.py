@@ -10,8 +10,6 @@ from flowrec import limits
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest, some
 from flowrec.frequencies import Coarser, named
-from flowrec.readers.columns import Columns
-from flowrec.readers.text import ReadOptions
 from tasks.config import defaults
 from tasks.config.databases import Query, Target, without_queries
 from tasks.config.fields import Label, Names, Number, Positive, Section, Whole, Zone, listed
@@ -31,6 +29,8 @@ from tasks.config.sections import (
     Stale,
     Updates,
 )
+from tasks.ingest.formats.columns import Columns
+from tasks.ingest.formats.text import ReadOptions
 
 
 class Config(Section):

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
-from flowrec.readers.event_schema import Record
-from flowrec.readers.events import Line, read_events
 from tasks.config.schema import Config
 from tasks.events.inbox import Delivery
 from tasks.events.timeline import place_of
+from tasks.ingest.formats.event_schema import Record
+from tasks.ingest.formats.events import Line, read_events
 from tasks.store.files import natural
 
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from flowrec.readers.archives import read_bytes
-from flowrec.readers.events import half_written
 from tasks.config.schema import Config
+from tasks.ingest.formats.archives import read_bytes
+from tasks.ingest.formats.events import half_written
 from tasks.progress import say
 from tasks.store.files import Store, StoreError, digest, to_json
 

@@ -2,8 +2,8 @@
 
 import math
 
-from flowrec.readers.event_schema import Record
 from tasks.events.timeline import Timeline
+from tasks.ingest.formats.event_schema import Record
 from tasks.store.files import Store
 from tasks.store.history import stored_end
 from tasks.store.versions import Version, all_versions

@@ -6,9 +6,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 from tasks.config.schema import Config
-from tasks.execution import HeldBack, reason
 from tasks.health import journal
 from tasks.health.notify import notify
+from tasks.run.executor import HeldBack, reason
 from tasks.store.files import Store
 from tasks.store.versions import Version
 

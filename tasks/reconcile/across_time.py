@@ -8,12 +8,12 @@ import pandas as pd
 from flowrec.arrays import Floats
 from flowrec.frequencies import Coarser
 from flowrec.updates.spanning import Coarse, solve_jointly
-from tasks.history.stage import Stage
-from tasks.models.base import Base, cached_fits
-from tasks.models.coarser import specs
-from tasks.models.effects.staging import read_effects
-from tasks.models.planning import Plan
-from tasks.models.registry import model_key
+from tasks.forecast.base import Base, cached_fits
+from tasks.forecast.coarser import specs
+from tasks.forecast.families.registry import model_key
+from tasks.forecast.planning import Plan
+from tasks.forecast.populations import read_effects
+from tasks.prepare.prepared import Stage
 from tasks.reconcile.limits import within_limits
 from tasks.reconcile.settings import unrouted
 from tasks.store.arrays import read_arrays

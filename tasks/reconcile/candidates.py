@@ -15,15 +15,15 @@ from flowrec.errors import InputError, SolverError
 from flowrec.solvers.problem import Status
 from flowrec.structure import unfactored
 from tasks.config.reconcilers import FlowRecOptions
-from tasks.execution import Executor, reason
-from tasks.history.stage import Stage, read_stage
-from tasks.models.base import Base, read_base
-from tasks.models.planning import Plan
+from tasks.forecast.base import Base, read_base
+from tasks.forecast.planning import Plan
+from tasks.prepare.prepared import Stage, read_stage
 from tasks.progress import counted, metered, say
 from tasks.reconcile import baselines
 from tasks.reconcile.measure import Cost, measure
 from tasks.reconcile.routing import route
 from tasks.reconcile.settings import BASE, Pair, flowrec_arguments, on_structure, past_for
+from tasks.run.executor import Executor, reason
 from tasks.store.arrays import is_cached, read_arrays, write_arrays
 from tasks.store.files import StoreError, cache_reading, digest
 

@@ -11,7 +11,7 @@ from flowrec.updates.engine import LiveState
 from flowrec.updates.routing import Routing
 from flowrec.updates.sharing import Sharing
 from flowrec.updates.spanning import idle_rows, in_force
-from tasks.history.stage import Stage
+from tasks.prepare.prepared import Stage
 from tasks.reconcile.routing import routed_bounds
 
 

@@ -16,8 +16,8 @@ from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import Newcomers
 from flowrec.weights import FROM_RESIDUALS
 from tasks.config.reconcilers import FlowRecOptions, Reconciler
-from tasks.history.stage import Stage
-from tasks.models.base import Base
+from tasks.forecast.base import Base
+from tasks.prepare.prepared import Stage
 from tasks.reconcile import baselines
 
 BASE = "base"  # stands for no reconciler

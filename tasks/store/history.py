@@ -20,9 +20,9 @@ from cachetools import LRUCache, cached
 
 from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
-from flowrec.readers.cells import Cells, common_keys, stacked
 from flowrec.solvers.threads import each
 from tasks.config.schema import Config
+from tasks.ingest.formats.cells import Cells, common_keys, stacked
 from tasks.store.arrays import read_record
 from tasks.store.files import Store, StoreError, digest, to_json
 from tasks.store.index import Index, one_spelling, read_index, write_index

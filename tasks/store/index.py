@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from flowrec.arrays import Floats, Ints
-from flowrec.readers.cells import Cells, common_keys
+from tasks.ingest.formats.cells import Cells, common_keys
 from tasks.store.arrays import read_record
 from tasks.store.files import Store, digest, to_json
 

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import Calendar
-from flowrec.readers.cells import Cells
 from flowrec.solvers.kernels import kernel
+from tasks.ingest.formats.cells import Cells
 from tasks.store.files import CacheLost, Store, StoreError, digest
 from tasks.store.history import History, read_blocks, snapshot_file
 from tasks.store.index import Index, read_index, read_keyed, write_keyed

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from flowrec.errors import InputError
 from tasks.config.schema import Config
-from tasks.release.export import find_version
-from tasks.report.page import render
+from tasks.export.frame import find_version
 from tasks.store.files import Store
 from tasks.tracking.board import Board, read_board
 from tasks.tracking.track import track
+from tasks.views.report.page import render
 
 
 def compare(config: Config, target: Path | None) -> Board:

@@ -66,7 +66,7 @@ def _deliver(store: Store, log: "Log", version: Version) -> None:
 
 
 def _report(store: Store, version: Version) -> str:
-    from tasks.report.page import render  # slow to load, and an update has none
+    from tasks.views.report.page import render  # slow to load, and an update has none
 
     return render(store, version)
 

@@ -20,9 +20,9 @@ from benchmarks.parcels import write_parcels
 from flows.cluster import mismatches
 from tasks.config.loading import load_config
 from tasks.events.ledger import ledger
-from tasks.execution import Executor
+from tasks.export.frame import export
 from tasks.pipeline import nightly
-from tasks.release.export import export
+from tasks.run.executor import Executor
 from tasks.store.versions import all_versions
 from tests.hooks import webhook
 from tests.processes import alive, answers, descendants, flowrec, free_port, start, stop, until

@@ -10,8 +10,8 @@ import pytest
 from starlette.testclient import TestClient
 
 from flows.ui.app import application
-from tasks.explore import network
-from tasks.explore.view import Viewer
+from tasks.views import network
+from tasks.views.view import Viewer
 from tests.processes import flowrec, start, stop, until
 from tests.projects import PATHS, Project, close, days, flat
 

@@ -7,8 +7,8 @@ import pytest
 from flowrec import InputError
 from flows.starting import start_project
 from tasks.config.loading import load_config
-from tasks.inputs.check import bottom_history
-from tasks.inputs.sources import read_inputs
+from tasks.ingest.check import bottom_history
+from tasks.ingest.sources import read_inputs
 
 
 def sales(freq="D", periods=60):

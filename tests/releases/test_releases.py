@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from tasks.release.rollback import rollback
+from tasks.publish.rollback import rollback
 from tasks.store.files import FORMAT, MARKER, Store
 from tasks.store.versions import all_versions
 from tests.projects import NEXT, Project, close, flat, override

@@ -8,12 +8,12 @@ from statsforecast import models
 from flowrec import Network, blocks, reconcile
 from flowrec.sampling import intervals_of
 from flowrec.solvers import newton
-from tasks.history import gaps, tables
-from tasks.history.idle import idle
-from tasks.models import registry
-from tasks.models.family import Batch, Ragged
-from tasks.models.pooled import smoothing
-from tasks.scoring import samples
+from tasks.forecast.families import registry
+from tasks.forecast.families.family import Batch, Ragged
+from tasks.forecast.families.pooled import smoothing
+from tasks.intervals import samples
+from tasks.prepare import gaps, tables
+from tasks.prepare.idle import idle
 from tasks.store.files import Store
 from tests.projects import Project, close
 from tests.shops import rows, shops

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tasks.models import registry
-from tasks.models.family import Dependence, Family, Fit, Spec
+from tasks.forecast.families import registry
+from tasks.forecast.families.family import Dependence, Family, Fit, Spec
 from tasks.reconcile import candidates
 from tasks.store.files import digest
 from tests.projects import DAYS, Project, close, history, long, override

@@ -8,8 +8,8 @@ from tasks.config.fields import Section
 from tasks.config.loading import load_config
 from tasks.config.reconcilers import METHODS
 from tasks.config.schema import Config
-from tasks.inputs.check import check
-from tasks.models import neural
+from tasks.forecast.families import neural
+from tasks.ingest.check import check
 
 ROOT = Path(__file__).parents[2]
 

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from flowrec import InputError, limits
-from tasks.inputs import reading
+from tasks.ingest import reading
 from tests.sheets import DAYS, HOURS, MONTHS, TEXT, WEEKS, read, spelt
 
 

@@ -17,8 +17,8 @@ import pytest
 
 from flowrec.errors import FlowRecError, InputError
 from tasks.events.ledger import ledger
-from tasks.release.prune import prune
-from tasks.release.rollback import rollback
+from tasks.publish.prune import prune
+from tasks.publish.rollback import rollback
 from tasks.store import files
 from tasks.store.files import Store
 from tasks.store.versions import all_versions

@@ -7,10 +7,10 @@ import sqlalchemy
 
 from flowrec.errors import InputError
 from flows.updating import apply_events, roll_back
-from tasks.execution import Executor
+from tasks.export import delivery, tables, workbook
+from tasks.export.delivery import deliver
 from tasks.health.status import status
-from tasks.release import delivery, tables, workbook
-from tasks.release.delivery import deliver
+from tasks.run.executor import Executor
 from tests.projects import close, history
 
 SHOPS = ["007", "=1+1", "1e5", "Robert'); drop table plan;--", "2024-01-01"]

@@ -7,8 +7,8 @@ import pytest
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
 from tasks.config.holidays import Holiday
-from tasks.history.holidays import holiday_counts
-from tasks.inputs.check import check
+from tasks.ingest.check import check
+from tasks.prepare.holidays import holiday_counts
 from tests.projects import PATHS, Project
 from tests.shops import END, QUICK, miss, rows, shops
 

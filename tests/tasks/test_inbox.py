@@ -8,7 +8,7 @@ import time
 import pandas as pd
 import pytest
 
-from tasks.release import update
+from tasks.publish import update
 from tests.projects import NEXT, Project, close, flat, override, restore
 
 CLOSE, RESTORE = close("A", "B"), restore("A", "B")

@@ -13,9 +13,9 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from tasks.release.export import find_version
-from tasks.release.prune import prune
-from tasks.release.rollback import rollback
+from tasks.export.frame import find_version
+from tasks.publish.prune import prune
+from tasks.publish.rollback import rollback
 from tests.projects import DAYS, PATHS, Project, flat, override
 
 HORIZON, FOREVER = 3, 10**6

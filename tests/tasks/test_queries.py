@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.inputs import queries
-from tasks.inputs.check import bottom_history, check
-from tasks.inputs.sources import read_inputs
+from tasks.ingest import queries
+from tasks.ingest.check import bottom_history, check
+from tasks.ingest.sources import read_inputs
 from tasks.tracking.track import track
 from tests.databases import PASSWORD
 from tests.processes import free_port

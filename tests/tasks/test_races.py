@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import FlowRecError
-from tasks.release.export import find_version
-from tasks.release.prune import prune
+from tasks.export.frame import find_version
+from tasks.publish.prune import prune
 from tasks.store.files import Store
 from tasks.store.history import latest_snapshot, snapshot_file
 from tasks.store.versions import all_versions
@@ -70,7 +70,7 @@ def test_prune_at_every_write_of_a_command(action, stale, tmp_path, monkeypatch)
 
 
 def test_an_update_survives_the_pruning_of_its_parent(steady, monkeypatch):
-    from tasks.release import update
+    from tasks.publish import update
 
     def overtake(*given):
         monkeypatch.undo()

@@ -11,11 +11,11 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from flowrec import InputError
-from tasks.inputs.check import check
-from tasks.models import neural, registry
-from tasks.models.devices import free_gpu
+from tasks.forecast.families import neural, registry
+from tasks.forecast.families.devices import free_gpu
+from tasks.ingest.check import check
+from tasks.publish.prune import prune
 from tasks.reconcile import measure
-from tasks.release.prune import prune
 from tests.projects import close
 
 

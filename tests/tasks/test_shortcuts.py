@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tasks.config import shortcuts
-from tasks.execution import Executor
-from tasks.inputs import history as reading
-from tasks.inputs.check import check
+from tasks.ingest.check import check
+from tasks.ingest.history import merge as reading
 from tasks.pipeline import nightly
+from tasks.run import shortcuts
+from tasks.run.executor import Executor
 from tests.projects import DAYS, Project, history, long
 
 LONGER = pd.date_range("2024-01-01", periods=70)

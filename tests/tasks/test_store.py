@@ -12,7 +12,7 @@ import pytest
 
 from flowrec import InputError
 from tasks.events.ledger import ledger
-from tasks.release.prune import prune
+from tasks.publish.prune import prune
 from tasks.store.files import Store, StoreError
 from tasks.store.versions import all_versions
 from tests.projects import LAST, Project, close, history, override

@@ -4,11 +4,11 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import InputError
-from tasks.explore.versions import diff, listing
-from tasks.explore.whatif import what_if
-from tasks.release.export import export
-from tasks.release.prune import prune
-from tasks.release.rollback import rollback
+from tasks.export.frame import export
+from tasks.publish.prune import prune
+from tasks.publish.rollback import rollback
+from tasks.views.versions import diff, listing
+from tasks.views.whatif import what_if
 from tests.projects import LAST, NEXT, Project, close, days, flat, history, override, restore
 
 NEW = {"id": "new", "type": "add_edge", "source": "F", "target": "G", "paths": {"p8": ["F", "G"]}, "forecast": 15}

@@ -9,8 +9,8 @@ import pytest
 from flowrec import InputError, reconcile
 from tasks.events import inbox
 from tasks.events.ledger import ledger
-from tasks.release import update
-from tasks.release.export import find_version
+from tasks.export.frame import find_version
+from tasks.publish import update
 from tasks.store.forecasts import read_state
 from tasks.store.versions import all_versions
 from tests.projects import DAYS, LAST, NEXT, Project, close, flat, override
@@ -131,7 +131,7 @@ def test_a_crash_before_the_inbox_is_cleared_gives_bad_events_no_second_chance(s
 
 
 def test_an_update_that_lands_while_a_run_commits_is_in_that_run(steady, monkeypatch):
-    from tasks.release import publish as publishing
+    from tasks.publish import run as publishing
 
     steady.run("2024-02-10")
     commit = publishing.commit

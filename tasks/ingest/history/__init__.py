@@ -1,0 +1,1 @@
+"""Turns tables into observations, and lays them over the stored history."""

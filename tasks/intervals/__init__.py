@@ -1,0 +1,1 @@
+"""Prediction intervals: the distribution of a forecast's errors, and samples from it."""
