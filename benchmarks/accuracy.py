@@ -18,15 +18,15 @@ from benchmarks import datasets
 from benchmarks.harness import heading, options, row
 from flowrec import reconcile
 from flowrec.metrics import coverage
-from tasks import pipeline
-from tasks.backtest.frequencies import over_periods
-from tasks.config.loading import load_config
-from tasks.export.frame import export
-from tasks.ingest.formats.times import cutoff_of
-from tasks.ingest.sources import read_inputs
-from tasks.prepare.panel import build_panel
-from tasks.run.executor import Executor
-from tasks.store.tiles import BySeries
+from flowrec.tasks import pipeline
+from flowrec.tasks.backtest.frequencies import over_periods
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.export.frame import export
+from flowrec.tasks.ingest.formats.times import cutoff_of
+from flowrec.tasks.ingest.sources import read_inputs
+from flowrec.tasks.prepare.panel import build_panel
+from flowrec.tasks.run.executor import Executor
+from flowrec.tasks.store.tiles import BySeries
 
 SCORED = (*datasets.NAMES, *datasets.GROUPED[:-1])
 LEVELS = [80, 95]
@@ -211,7 +211,7 @@ def forced(names: list[str], data: Path | None) -> None:
     shares = []
     for name in names:
         whole = forecasts(default(name, data))
-        with patch.multiple("tasks.run.shortcuts", LARGE=0, LARGEST=-(-whole.unique_id.nunique() // 20)):
+        with patch.multiple("flowrec.tasks.run.shortcuts", LARGE=0, LARGEST=-(-whole.unique_id.nunique() // 20)):
             short = forecasts(default(name, data, "forced"))
         bottom = [one[one.level == one.level.iloc[-1]] for one in (short, whole)]
         shares.append([rmse(short) / rmse(whole), rmse(bottom[0]) / rmse(bottom[1])])

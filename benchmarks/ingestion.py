@@ -11,9 +11,9 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.harness import duration, heading, machine, options, row
-from tasks.config.loading import load_config
-from tasks.ingest.ingest import ingest
-from tasks.reconcile.measure import Cost, measure
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.ingest.ingest import ingest
+from flowrec.tasks.reconcile.measure import Cost, measure
 
 DAYS = 1_000
 CONFIG = """

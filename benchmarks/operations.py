@@ -15,9 +15,9 @@ import yaml
 
 from benchmarks.harness import duration, heading, machine, options, row, timed
 from benchmarks.parcels import write_parcels
-from tasks.config.loading import load_config
-from tasks.views import network, series
-from tasks.views.view import Viewer
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.views import network, series
+from flowrec.tasks.views.view import Viewer
 
 FLOWREC = [sys.executable, "-m", "flows"]
 SAMPLE = 200  # series that the plain script fits

@@ -11,9 +11,9 @@ from benchmarks import datasets
 from benchmarks.harness import flowrec, heading, machine, options, row
 from benchmarks.paper_simulated import network
 from flowrec import random_history
-from tasks.config.loading import load_config
-from tasks.export.frame import find_version
-from tasks.store.files import Store
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.store.files import Store
 
 FOLDER = datasets.RESULTS / "paper"
 PAPER = yaml.safe_load((datasets.EXAMPLE.parent / "paper.yaml").read_text())

@@ -16,7 +16,7 @@ from benchmarks.harness import heading, machine, options, row
 from benchmarks.solvers import afresh
 from flowrec import Network, random_history, random_network, reconcile
 from flowrec.arrays import Floats
-from tasks.reconcile.measure import measure
+from flowrec.tasks.reconcile.measure import measure
 
 MAX_PATHS, HORIZON, NOISE = 500, 4, 10.0
 LEVELS = ("node", "edge", "path")
@@ -67,7 +67,7 @@ def log(results: pd.DataFrame) -> None:
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     from mlflow import MlflowClient
 
-    from tasks.tracking.track import Log
+    from flowrec.tasks.tracking.track import Log
 
     RESULTS.mkdir(exist_ok=True)
     client, name = MlflowClient(PAPER_MLFLOW), "simulated"

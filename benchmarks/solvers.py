@@ -19,8 +19,8 @@ from flowrec import Huber, Network, reconcile
 from flowrec.arrays import Floats
 from flowrec.solvers.threads import cores
 from flowrec.structure import Structure, unfactored
+from flowrec.tasks.reconcile.measure import measure
 from flowrec.weights import named
-from tasks.reconcile.measure import measure
 
 HORIZONS = {"metro": 12, "44k": 12, "m5": 28, "1m": 12}
 SHAPES = ("deep", "hubs", "shops")

@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from flows.frames import forecast
-    from flows.project import Project, Published
-    from tasks.views.whatif import WhatIf
+    from flowrec.flows.frames import forecast
+    from flowrec.flows.project import Project, Published
+    from flowrec.tasks.views.whatif import WhatIf
 
 # Loaded on first use, so that the command line answers at once.
 _HOMES = {
-    "forecast": "flows.frames",
-    "Project": "flows.project",
-    "Published": "flows.project",
-    "WhatIf": "tasks.views.whatif",
+    "forecast": "flowrec.flows.frames",
+    "Project": "flowrec.flows.project",
+    "Published": "flowrec.flows.project",
+    "WhatIf": "flowrec.tasks.views.whatif",
 }
 
 __all__ = ["Project", "Published", "WhatIf", "forecast"]

@@ -3,12 +3,12 @@
 from prefect import flow
 
 from flowrec.errors import FlowRecError, InputError
-from flows.cluster import Cluster
-from flows.steps import plain_errors
-from tasks import pipeline
-from tasks.config.loading import load_config
-from tasks.health.reporting import reporting
-from tasks.progress import counted, warn
+from flowrec.flows.cluster import Cluster
+from flowrec.flows.steps import plain_errors
+from flowrec.tasks import pipeline
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.health.reporting import reporting
+from flowrec.tasks.progress import counted, warn
 
 
 @flow(name="flowrec-backfill", persist_result=False)

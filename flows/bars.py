@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from tasks.progress import METER, Advance
+from flowrec.tasks.progress import METER, Advance
 
 
 class Bars(logging.Handler):

@@ -17,9 +17,9 @@ from pathlib import Path
 from typing import Any
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.progress import LOGGER
-from tasks.run.executor import reason
-from tasks.secrets import redact
+from flowrec.tasks.progress import LOGGER
+from flowrec.tasks.run.executor import reason
+from flowrec.tasks.secrets import redact
 
 
 def call(command: str, config: Path, *arguments: Any) -> Any:
@@ -88,7 +88,7 @@ def main() -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
     command, *arguments = parent.arguments
     try:
-        from flows import commands
+        from flowrec.flows import commands
 
         outcome = {"result": getattr(commands, command)(*arguments)}
     except KeyboardInterrupt:

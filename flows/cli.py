@@ -11,8 +11,8 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.run.executor import Unforeseen
-from tasks.secrets import describe, redact
+from flowrec.tasks.run.executor import Unforeseen
+from flowrec.tasks.secrets import describe, redact
 
 
 def _positive(text: str) -> int:
@@ -111,7 +111,9 @@ def main() -> NoReturn:
     name = options.pop("command")
     logger = logging.getLogger("flowrec")
     animated = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
-    logger.addHandler(handler := import_module("flows.bars").on_terminal() if animated else logging.StreamHandler())
+    logger.addHandler(
+        handler := import_module("flowrec.flows.bars").on_terminal() if animated else logging.StreamHandler()
+    )
     logger.setLevel(logging.INFO)
     logger.propagate = False
     for stream in (sys.stdout, sys.stderr):
@@ -120,7 +122,7 @@ def main() -> NoReturn:
         signal.signal(number, signal.default_int_handler)
     try:
         with closing(handler):
-            getattr(import_module("flows.commands"), name)(**options)
+            getattr(import_module("flowrec.flows.commands"), name)(**options)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -14,12 +14,12 @@ from dask.system import CPU_COUNT
 from prefect_dask import DaskTaskRunner
 
 from flowrec.errors import FlowRecError, some
-from flows import forking
-from flows.steps import Tasks, as_task, parameters
-from tasks.config.schema import Config
-from tasks.progress import counted, say, warn
-from tasks.run.executor import Call, ClusterError
-from tasks.secrets import describe
+from flowrec.flows import forking
+from flowrec.flows.steps import Tasks, as_task, parameters
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.progress import counted, say, warn
+from flowrec.tasks.run.executor import Call, ClusterError
+from flowrec.tasks.secrets import describe
 
 QUIET = """
 import logging, warnings

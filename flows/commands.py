@@ -8,21 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from flowrec.errors import InputError, some
+from flowrec.flows import services, terminal
+from flowrec.flows.cron import validate_crons
+from flowrec.flows.forking import tracking_beside
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.config.outputs import require_no_input
+from flowrec.tasks.health.reporting import reporting
+from flowrec.tasks.progress import warn
+from flowrec.tasks.run.executor import Patient
+from flowrec.tasks.store.files import Store, to_json
+from flowrec.tasks.tracking.connection import how_to_open
 from flowrec.writing import write_frame
-from flows import services, terminal
-from flows.cron import validate_crons
-from flows.forking import tracking_beside
-from tasks.config.loading import load_config
-from tasks.config.outputs import require_no_input
-from tasks.health.reporting import reporting
-from tasks.progress import warn
-from tasks.run.executor import Patient
-from tasks.store.files import Store, to_json
-from tasks.tracking.connection import how_to_open
 
 
 def init(folder: str, source: str | None = None) -> None:
-    from flows.starting import start_project
+    from flowrec.flows.starting import start_project
 
     path, notes = start_project(Path(folder), Path(source) if source else None)
     lead = (
@@ -40,8 +40,8 @@ def _target(output: str | None, config: str, *others: str | None) -> Path | None
 
 
 def check(config: str, write_history: str | None = None, cron: bool = True) -> None:
-    from tasks.ingest.check import bottom_history, check
-    from tasks.ingest.sources import read_inputs
+    from flowrec.tasks.ingest.check import bottom_history, check
+    from flowrec.tasks.ingest.sources import read_inputs
 
     settings, target = load_config(config), _target(write_history, config)
     lines, problems = check(settings, found := read_inputs(settings))
@@ -61,7 +61,7 @@ def check(config: str, write_history: str | None = None, cron: bool = True) -> N
 def run(config: str, as_of: str | None) -> int:
     settings = load_config(config)
     with reporting(settings, "nightly"), services.prefect(settings):
-        from flows.nightly import nightly
+        from flowrec.flows.nightly import nightly
 
         version = nightly(str(Path(config).absolute()), as_of)
     print(terminal.leaderboard(Store.of(settings), version))
@@ -72,7 +72,7 @@ def run(config: str, as_of: str | None) -> int:
 def backfill(config: str, start: str, end: str, every: int) -> list[int]:
     settings = load_config(config)
     with reporting(settings, "backfill"), services.prefect(settings):
-        from flows.backfill import backfill
+        from flowrec.flows.backfill import backfill
 
         numbers = backfill(str(Path(config).absolute()), start, end, every)
     print(f"MLflow: {how_to_open(settings)}")
@@ -99,18 +99,18 @@ def update(config: str, events: str | None, dry_run: bool = False, output: str |
             print("No events to apply; nothing was published.")
         elif settings.services.prefect:
             with services.prefect(settings):
-                from flows.update import update
+                from flowrec.flows.update import update
 
                 update(str(Path(config).absolute()), file)
         else:  # a server of our own would take longer to start than the update, and its records end with it
-            from flows.updating import apply_events
+            from flowrec.flows.updating import apply_events
 
             apply_events(settings, file, Patient(), partial(print, flush=True))
 
 
 def _what_if(config: str, events: str | None, target: Path | None) -> None:
-    from tasks.export.workbook import write_export
-    from tasks.views.whatif import what_if
+    from flowrec.tasks.export.workbook import write_export
+    from flowrec.tasks.views.whatif import what_if
 
     found = what_if(load_config(config), events)
     print(terminal.what_if(found), flush=True)
@@ -123,7 +123,7 @@ def _what_if(config: str, events: str | None, target: Path | None) -> None:
 
 
 def rollback(config: str, to: int) -> None:
-    from flows.updating import roll_back
+    from flowrec.flows.updating import roll_back
 
     warnings.simplefilter("ignore")
     version, new = roll_back(load_config(config), to, Patient())
@@ -135,13 +135,13 @@ def rollback(config: str, to: int) -> None:
 
 
 def versions(config: str) -> None:
-    from tasks.views.versions import listing
+    from flowrec.tasks.views.versions import listing
 
     print(terminal.versions(listing(load_config(config))))
 
 
 def diff(config: str, first: int, second: int, output: str | None) -> None:
-    from tasks.views.versions import diff
+    from flowrec.tasks.views.versions import diff
 
     target, found = _target(output, config), diff(load_config(config), first, second)
     print(terminal.changes(found))
@@ -150,7 +150,7 @@ def diff(config: str, first: int, second: int, output: str | None) -> None:
 
 
 def ui(config: str, port: int) -> None:
-    from flows.ui.app import serve_page
+    from flowrec.flows.ui.app import serve_page
 
     serve_page(load_config(config), port)
 
@@ -159,14 +159,14 @@ def serve(config: str) -> None:
     settings, path = load_config(config), Path(config).absolute()
     check(config, cron=False)
     with services.prefect(settings, lasting=True) as revive:
-        from flows.schedules import serve
+        from flowrec.flows.schedules import serve
 
         validate_crons(settings.schedule)
         serve(settings, path, revive)
 
 
 def status(config: str, json: bool) -> None:
-    from tasks.health.status import status
+    from flowrec.tasks.health.status import status
 
     record = status(load_config(config)).record()
     print(to_json(record).decode() if json else terminal.status(record))
@@ -183,14 +183,14 @@ def export(
     output: str | None,
     version: int | None = None,
 ) -> None:
-    from tasks.export.frame import export
-    from tasks.export.workbook import write_export
+    from flowrec.tasks.export.frame import export
+    from flowrec.tasks.export.workbook import write_export
 
     write_export(export(load_config(config), as_of, all, why, freq, version), _target(output, config))
 
 
 def compare(config: str, output: str | None) -> None:
-    from tasks.tracking.comparing import compare
+    from flowrec.tasks.tracking.comparing import compare
 
     settings = load_config(config)
     board = compare(settings, target := _target(output, config) or settings.file("report.html"))
@@ -199,7 +199,7 @@ def compare(config: str, output: str | None) -> None:
 
 
 def prune(config: str, keep: int | None, dry_run: bool) -> None:
-    from tasks.publish.prune import prune
+    from flowrec.tasks.publish.prune import prune
 
     settings = load_config(config)
     with nullcontext() if dry_run else reporting(settings, "prune"):
@@ -207,6 +207,6 @@ def prune(config: str, keep: int | None, dry_run: bool) -> None:
 
 
 def reconcile(**options: Any) -> None:
-    from flows.reconciling import reconcile_files
+    from flowrec.flows.reconciling import reconcile_files
 
     reconcile_files(**options)

@@ -3,7 +3,7 @@
 import asyncio
 
 from flowrec.errors import InputError
-from tasks.config.sections import Schedule
+from flowrec.tasks.config.sections import Schedule
 
 
 def validate_crons(schedule: Schedule) -> None:

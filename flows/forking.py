@@ -10,9 +10,9 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from multiprocessing import forkserver, resource_tracker
 
-from tasks.config.schema import Config
-from tasks.tracking import connection
-from tasks.tracking.track import DEPUTY, track
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.tracking import connection
+from flowrec.tasks.tracking.track import DEPUTY, track
 
 METHOD = "forkserver" if sys.platform == "linux" else "spawn"  # macOS's libraries do not survive a fork
 THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -21,7 +21,7 @@ THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 def prepare() -> None:
     """Starts the process that local workers are forked from, and returns at once. It ends with this one."""
     if METHOD == "forkserver":
-        multiprocessing.set_forkserver_preload(["flows.preloading"])
+        multiprocessing.set_forkserver_preload(["flowrec.flows.preloading"])
         with as_for_workers():
             forkserver.ensure_running()
 

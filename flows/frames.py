@@ -11,10 +11,10 @@ import pyarrow.parquet as pq
 
 from flowrec.errors import InputError, some
 from flowrec.frames import eager, is_frame
-from tasks import pipeline
-from tasks.config.loading import config_of
-from tasks.export.frame import export
-from tasks.run.executor import Executor
+from flowrec.tasks import pipeline
+from flowrec.tasks.config.loading import config_of
+from flowrec.tasks.export.frame import export
+from flowrec.tasks.run.executor import Executor
 
 Frame = TypeVar("Frame")
 LASTING = ("store", "services", "schedule", "deliver", "notify", "keep")  # keys that only a project has use for

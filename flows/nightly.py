@@ -5,11 +5,11 @@ from typing import Any
 from prefect import flow
 from prefect.states import Completed
 
-from flows.cluster import Cluster
-from flows.steps import plain_errors
-from tasks import pipeline
-from tasks.config.loading import load_config
-from tasks.health.reporting import reporting
+from flowrec.flows.cluster import Cluster
+from flowrec.flows.steps import plain_errors
+from flowrec.tasks import pipeline
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.health.reporting import reporting
 
 
 @flow(name="flowrec-nightly", persist_result=False)

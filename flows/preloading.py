@@ -11,8 +11,8 @@ with warnings.catch_warnings():
     for module in (
         "distributed",
         "prefect.task_engine",
-        "flows.cluster",
-        "tasks.pipeline",
+        "flowrec.flows.cluster",
+        "flowrec.tasks.pipeline",
         "statsforecast.models",
         "lightgbm",
     ):

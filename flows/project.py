@@ -9,25 +9,25 @@ from typing import Any, Literal, Self, overload
 import pandas as pd
 
 from flowrec.errors import InputError
-from flows import calling
-from flows.cron import validate_crons
-from flows.starting import start_project
-from flows.updating import apply_events, roll_back
-from tasks.config.loading import load_config
-from tasks.config.outputs import require_no_input
-from tasks.config.schema import Config
-from tasks.export.frame import export
-from tasks.health.reporting import reporting
-from tasks.health.status import status
-from tasks.ingest.check import check
-from tasks.progress import say
-from tasks.publish.prune import prune
-from tasks.run.executor import Patient
-from tasks.store.files import Store
-from tasks.store.versions import Version, all_versions
-from tasks.tracking.comparing import compare
-from tasks.views import versions
-from tasks.views.whatif import WhatIf, what_if
+from flowrec.flows import calling
+from flowrec.flows.cron import validate_crons
+from flowrec.flows.starting import start_project
+from flowrec.flows.updating import apply_events, roll_back
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.config.outputs import require_no_input
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.export.frame import export
+from flowrec.tasks.health.reporting import reporting
+from flowrec.tasks.health.status import status
+from flowrec.tasks.ingest.check import check
+from flowrec.tasks.progress import say
+from flowrec.tasks.publish.prune import prune
+from flowrec.tasks.run.executor import Patient
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.versions import Version, all_versions
+from flowrec.tasks.tracking.comparing import compare
+from flowrec.tasks.views import versions
+from flowrec.tasks.views.whatif import WhatIf, what_if
 
 File = str | PathLike[str]
 Events = File | Mapping[str, Any] | Sequence[Mapping[str, Any]]

@@ -2,10 +2,10 @@
 
 from prefect import flow
 
-from flows.steps import plain_errors, step
-from tasks.config.loading import load_config
-from tasks.health.reporting import reporting
-from tasks.publish import prune as pruning
+from flowrec.flows.steps import plain_errors, step
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.health.reporting import reporting
+from flowrec.tasks.publish import prune as pruning
 
 
 @flow(name="flowrec-prune", persist_result=False)

@@ -10,15 +10,15 @@ import flowrec
 from flowrec.errors import FlowRecError, InputError, nearest, some
 from flowrec.frames import Layout
 from flowrec.structure import Structure
+from flowrec.tasks.ingest.formats.constraints import EXPECTED, read_constraints_at
+from flowrec.tasks.ingest.formats.series import read_base, read_bounds_at, read_weights
+from flowrec.tasks.ingest.formats.structures import read_matrix, read_paths
+from flowrec.tasks.ingest.formats.table import Table, read_table
+from flowrec.tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.grouped import grouped
+from flowrec.tasks.progress import say, warn
 from flowrec.weights import FROM_RESIDUALS, NAMED
 from flowrec.writing import require_other_than, write_frame
-from tasks.ingest.formats.constraints import EXPECTED, read_constraints_at
-from tasks.ingest.formats.series import read_base, read_bounds_at, read_weights
-from tasks.ingest.formats.structures import read_matrix, read_paths
-from tasks.ingest.formats.table import Table, read_table
-from tasks.ingest.formats.text import ReadOptions
-from tasks.ingest.grouped import grouped
-from tasks.progress import say, warn
 
 
 def reconcile_files(

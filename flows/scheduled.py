@@ -16,7 +16,7 @@ def main(kind: str, run_id: str) -> int:
 
     with get_client(sync_client=True) as client:
         run = client.read_flow_run(UUID(run_id))
-    state: Any = run_flow(getattr(import_module(f"flows.{kind}"), kind), run, return_type="state")
+    state: Any = run_flow(getattr(import_module(f"flowrec.flows.{kind}"), kind), run, return_type="state")
     if not state or not state.is_completed():
         print(state and state.message, file=sys.stderr)
         return 1

@@ -27,16 +27,16 @@ from prefect.settings import get_current_settings
 from prefect.types.entrypoint import EntrypointType
 
 from flowrec.errors import FlowRecError
-from flows.backfill import backfill
-from flows.nightly import nightly
-from flows.prune import prune
-from flows.update import update
-from tasks.config.loading import load_config
-from tasks.config.schema import Config
-from tasks.health import journal
-from tasks.health.notify import notify
-from tasks.progress import LOGGER, say, warn
-from tasks.secrets import describe, redact
+from flowrec.flows.backfill import backfill
+from flowrec.flows.nightly import nightly
+from flowrec.flows.prune import prune
+from flowrec.flows.update import update
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.health import journal
+from flowrec.tasks.health.notify import notify
+from flowrec.tasks.progress import LOGGER, say, warn
+from flowrec.tasks.secrets import describe, redact
 
 GRACE = 30  # seconds that a run has to stop before it is killed
 
@@ -160,7 +160,8 @@ class Server:
             client.update_flow_run(run.id, parameters={"config": str(self.path)})
         answer = client.set_flow_run_state(run.id, states.Pending())
         if answer.status == SetStateStatus.ACCEPT:  # or else another server has it, or has its slot
-            errors, command = tempfile.TemporaryFile(), [sys.executable, "-m", "flows.scheduled", kind, str(run.id)]  # noqa: SIM115
+            errors = tempfile.TemporaryFile()  # noqa: SIM115
+            command = [sys.executable, "-m", "flowrec.flows.scheduled", kind, str(run.id)]
             process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors, start_new_session=True)
             self.jobs[kind] = Job(run, process, errors)
 

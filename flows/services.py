@@ -14,11 +14,11 @@ from importlib import import_module
 from typing import IO
 
 from flowrec.errors import FlowRecError
-from flows import forking
-from tasks.config.schema import Config
-from tasks.progress import say
-from tasks.secrets import describe
-from tasks.tracking import connection
+from flowrec.flows import forking
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.progress import say
+from flowrec.tasks.secrets import describe
+from flowrec.tasks.tracking import connection
 
 # Unless the user has set them. Workers and scheduled runs inherit these.
 SETTINGS = {
@@ -77,7 +77,7 @@ class LocalServer:
     def _start(self) -> None:
         with _listen(self.port) as listener:
             self.port, number = listener.getsockname()[1], listener.fileno()
-            command = [sys.executable, "-m", "flows.server", str(number), *self.folder]
+            command = [sys.executable, "-m", "flowrec.flows.server", str(number), *self.folder]
             # It ends when this end of its input closes, so even a killed command takes it along.
             self.process = subprocess.Popen(
                 command,
@@ -114,12 +114,12 @@ def _meanwhile(config: Config) -> Iterator[None]:
     say("Reading the inputs meanwhile")
     if not config.services.dask and (config.default_models or _large(config)):
         forking.prepare()
-    ingest = import_module("tasks.ingest.ingest")
+    ingest = import_module("flowrec.tasks.ingest.ingest")
     with forking.tracking_beside(
-        config, "tasks.views.report.page", "matplotlib.figure", "matplotlib.backends.backend_svg"
+        config, "flowrec.tasks.views.report.page", "matplotlib.figure", "matplotlib.backends.backend_svg"
     ):
         ingest.read_ahead(config)
-        import_module("flows.nightly")
+        import_module("flowrec.flows.nightly")
         if len(config.ours) < len(config.reconcilers):
             import_module("hierarchicalforecast.methods")
         yield
@@ -128,7 +128,7 @@ def _meanwhile(config: Config) -> Iterator[None]:
 def _large(config: Config) -> bool:
     """Whether the run will surely need workers."""
     with suppress(FlowRecError, OSError):
-        files = import_module("tasks.ingest.files").matching(config, config.history.file)
+        files = import_module("flowrec.tasks.ingest.files").matching(config, config.history.file)
         return sum(config.file(name).stat().st_size for name in files) > LARGE
     return False
 

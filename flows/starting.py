@@ -13,10 +13,10 @@ import pandas as pd
 
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError, some
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.ingest.guessing import Guess, guess
+from flowrec.tasks.ingest.sources import read_inputs
 from flowrec.writing import write_frame
-from tasks.config.loading import load_config
-from tasks.ingest.guessing import Guess, guess
-from tasks.ingest.sources import read_inputs
 
 MOST_COLUMNS = 5_000  # of series, for which a matrix is written
 
@@ -25,7 +25,7 @@ def start_project(folder: Path, source: Path | None) -> tuple[Path, list[str]]:
     """The config's place, and what the user should know."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; name a folder")
-    here, path = Path(__file__).parent, folder / "flowrec.yaml"
+    here, path = Path(__file__).resolve().parent, folder / "flowrec.yaml"
     example = next(one for one in (here / "example", here.parent / "configs/example") if one.is_dir())
     found, files = source and guess(source), [one for one in example.iterdir() if one.is_file()]
     names = [path.name, *["matrix.csv"] * bool(found.series)] if found else [one.name for one in files]

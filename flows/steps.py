@@ -12,8 +12,8 @@ from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
 from flowrec.errors import FlowRecError
-from tasks.run.executor import DELAYS, Executor, Unforeseen
-from tasks.secrets import describe
+from flowrec.tasks.run.executor import DELAYS, Executor, Unforeseen
+from flowrec.tasks.secrets import describe
 
 TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3  # glibc's numbers for them
 

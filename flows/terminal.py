@@ -4,17 +4,17 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from tasks.progress import counted
-from tasks.store.files import Store
-from tasks.store.versions import Version, all_versions, current
-from tasks.views.report.numbers import figure
+from flowrec.tasks.progress import counted
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.versions import Version, all_versions, current
+from flowrec.tasks.views.report.numbers import figure
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from tasks.events.applying import Receipt
-    from tasks.tracking.board import Board
-    from tasks.views.whatif import WhatIf
+    from flowrec.tasks.events.applying import Receipt
+    from flowrec.tasks.tracking.board import Board
+    from flowrec.tasks.views.whatif import WhatIf
 
 ROWS = 12
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -110,7 +110,7 @@ def _signed(value: float) -> str:
 
 
 def changes(found: "pd.DataFrame") -> str:
-    from tasks.views.versions import largest
+    from flowrec.tasks.views.versions import largest
 
     if found.empty:
         return "No number differs."

@@ -4,9 +4,9 @@ from functools import partial
 
 from prefect import flow
 
-from flows.steps import Tasks, plain_errors
-from flows.updating import apply_events
-from tasks.config.loading import load_config
+from flowrec.flows.steps import Tasks, plain_errors
+from flowrec.flows.updating import apply_events
+from flowrec.tasks.config.loading import load_config
 
 
 @flow(name="flowrec-update", persist_result=False)

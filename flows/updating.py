@@ -3,18 +3,18 @@
 from collections.abc import Callable
 
 from flowrec.errors import InputError
-from flows import terminal
-from tasks.config.schema import Config
-from tasks.events.inbox import Events
-from tasks.export.delivery import deliver
-from tasks.health.reporting import reporting
-from tasks.progress import stranded, warn
-from tasks.publish.rollback import rollback
-from tasks.publish.update import update
-from tasks.run.executor import Executor
-from tasks.store.files import Store
-from tasks.store.versions import Version
-from tasks.tracking.track import track
+from flowrec.flows import terminal
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.inbox import Events
+from flowrec.tasks.export.delivery import deliver
+from flowrec.tasks.health.reporting import reporting
+from flowrec.tasks.progress import stranded, warn
+from flowrec.tasks.publish.rollback import rollback
+from flowrec.tasks.publish.update import update
+from flowrec.tasks.run.executor import Executor
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.versions import Version
+from flowrec.tasks.tracking.track import track
 
 
 def apply_events(

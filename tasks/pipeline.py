@@ -4,23 +4,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from flowrec.errors import FlowRecError
-from tasks.backtest.scores import evaluate, score_windows
-from tasks.config.schema import Config
-from tasks.export.delivery import deliver
-from tasks.forecast import planning
-from tasks.forecast.ensemble import learn_weights
-from tasks.forecast.fitting import drop_failed, fit_all
-from tasks.forecast.staging import stage_all
-from tasks.ingest.ingest import ingest
-from tasks.intervals.distribution import stage_outlooks
-from tasks.progress import metered
-from tasks.publish.run import publish, write_draft
-from tasks.reconcile.candidates import reconcile_all
-from tasks.run.context import Inputs, Run
-from tasks.run.executor import ClusterError, Executor
-from tasks.store.files import CacheLost
-from tasks.store.versions import Version
-from tasks.tracking.track import track
+from flowrec.tasks.backtest.scores import evaluate, score_windows
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.export.delivery import deliver
+from flowrec.tasks.forecast import planning
+from flowrec.tasks.forecast.ensemble import learn_weights
+from flowrec.tasks.forecast.fitting import drop_failed, fit_all
+from flowrec.tasks.forecast.staging import stage_all
+from flowrec.tasks.ingest.ingest import ingest
+from flowrec.tasks.intervals.distribution import stage_outlooks
+from flowrec.tasks.progress import metered
+from flowrec.tasks.publish.run import publish, write_draft
+from flowrec.tasks.reconcile.candidates import reconcile_all
+from flowrec.tasks.run.context import Inputs, Run
+from flowrec.tasks.run.executor import ClusterError, Executor
+from flowrec.tasks.store.files import CacheLost
+from flowrec.tasks.store.versions import Version
+from flowrec.tasks.tracking.track import track
 
 
 def forecast(run: Run, executor: Executor) -> Version:

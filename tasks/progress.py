@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-from tasks.secrets import redact
+from flowrec.tasks.secrets import redact
 
 LOGGER = logging.getLogger("flowrec")
 PATIENCE = 15  # seconds between two lines of progress

@@ -35,7 +35,7 @@ def go_large(monkeypatch):
     """From its call on, any run takes the ways of a large one: unread blocks, tiles, tables on disk, cached stages."""
     sizes = {"store.history.LONG": 0, "store.history.BLOCK": 8, "store.tiles.GROUP": 16, "ingest.sources.RECENT": 4}
     sizes |= {"prepare.tables.BLOCK": 100, "run.context.HEAVY": 0}
-    return lambda: [monkeypatch.setattr(f"tasks.{name}", size) for name, size in sizes.items()]
+    return lambda: [monkeypatch.setattr(f"flowrec.tasks.{name}", size) for name, size in sizes.items()]
 
 
 @pytest.fixture(scope="module")

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from tasks import pipeline
-from tasks.config.loading import load_config
-from tasks.export.frame import export, find_version
-from tasks.publish.update import update
-from tasks.run.executor import Executor
-from tasks.store.files import Store
+from flowrec.tasks import pipeline
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.export.frame import export, find_version
+from flowrec.tasks.publish.update import update
+from flowrec.tasks.run.executor import Executor
+from flowrec.tasks.store.files import Store
 
 PATHS = {"direct": "A>B", "round": "A>C>B", "on": "A>B>D", "side": "C>D", "lone": "E>F"}
 DAYS = pd.date_range("2024-01-01", periods=42)

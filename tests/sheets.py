@@ -7,8 +7,8 @@ import openpyxl
 import pandas as pd
 
 from flowrec import InputError
-from tasks.ingest.check import bottom_history, check
-from tasks.ingest.sources import read_inputs
+from flowrec.tasks.ingest.check import bottom_history, check
+from flowrec.tasks.ingest.sources import read_inputs
 from tests.projects import Project
 
 GROUPS = {"groups": [["region"], ["region", "product"]]}

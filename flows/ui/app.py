@@ -20,13 +20,13 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.config.schema import Config
-from tasks.progress import say
-from tasks.run.executor import reason
-from tasks.secrets import redact
-from tasks.store.files import to_json
-from tasks.views import attention, network, series
-from tasks.views.view import View, Viewer
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.progress import say
+from flowrec.tasks.run.executor import reason
+from flowrec.tasks.secrets import redact
+from flowrec.tasks.store.files import to_json
+from flowrec.tasks.views import attention, network, series
+from flowrec.tasks.views.view import View, Viewer
 
 # Plotly styles its charts inline.
 POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'"

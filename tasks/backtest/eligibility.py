@@ -1,13 +1,13 @@
 """Which pairs may be published: those that are pinned, or else those that keep the bounds."""
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.forecast.planning import Plan
-from tasks.prepare.prepared import Stage
-from tasks.progress import warn
-from tasks.reconcile.candidates import Failure, read_routed
-from tasks.reconcile.limits import limits_of
-from tasks.reconcile.settings import BASE, Pair
-from tasks.run.context import Run
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.progress import warn
+from flowrec.tasks.reconcile.candidates import Failure, read_routed
+from flowrec.tasks.reconcile.limits import limits_of
+from flowrec.tasks.reconcile.settings import BASE, Pair
+from flowrec.tasks.run.context import Run
 
 
 def eligible_pairs(

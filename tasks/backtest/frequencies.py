@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from flowrec.errors import InputError, SolverError
-from tasks.backtest.scores import Evaluation
-from tasks.export.periods import over_periods
-from tasks.forecast.base import read_base
-from tasks.forecast.planning import Plan
-from tasks.prepare.prepared import read_stage
-from tasks.reconcile.across_time import across_time
-from tasks.reconcile.candidates import read_routed
-from tasks.reconcile.routing import route
+from flowrec.tasks.backtest.scores import Evaluation
+from flowrec.tasks.export.periods import over_periods
+from flowrec.tasks.forecast.base import read_base
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.prepare.prepared import read_stage
+from flowrec.tasks.reconcile.across_time import across_time
+from flowrec.tasks.reconcile.candidates import read_routed
+from flowrec.tasks.reconcile.routing import route
 
 
 def score_frequencies(plan: Plan, evaluation: Evaluation) -> tuple[list[dict[str, Any]], list[str]]:

@@ -7,11 +7,11 @@ import numpy as np
 
 from flowrec.metrics import error_sums
 from flowrec.structure import id_index
-from tasks.backtest.selection import summary
-from tasks.prepare.prepared import Stage
-from tasks.store.files import Store, StoreError
-from tasks.store.forecasts import Forecasts, read_forecasts
-from tasks.store.versions import Version
+from flowrec.tasks.backtest.selection import summary
+from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.store.files import Store, StoreError
+from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
+from flowrec.tasks.store.versions import Version
 
 
 def score_earlier(stage: Stage, versions: list[Version]) -> list[dict[str, Any]]:

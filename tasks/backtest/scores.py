@@ -8,17 +8,17 @@ import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.metrics import METRICS, error_sums, pooled
-from tasks.backtest.eligibility import eligible_pairs
-from tasks.backtest.selection import Selector, summary
-from tasks.forecast.planning import Plan
-from tasks.forecast.restaging import recalled
-from tasks.prepare.prepared import read_stage, rows_among
-from tasks.progress import warn
-from tasks.reconcile.candidates import Failure, basis, read_candidate, read_routed, reconcilers_of
-from tasks.reconcile.routing import routed_bounds
-from tasks.reconcile.settings import BASE, Pair
-from tasks.run.context import Run
-from tasks.run.executor import Executor
+from flowrec.tasks.backtest.eligibility import eligible_pairs
+from flowrec.tasks.backtest.selection import Selector, summary
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.forecast.restaging import recalled
+from flowrec.tasks.prepare.prepared import read_stage, rows_among
+from flowrec.tasks.progress import warn
+from flowrec.tasks.reconcile.candidates import Failure, basis, read_candidate, read_routed, reconcilers_of
+from flowrec.tasks.reconcile.routing import routed_bounds
+from flowrec.tasks.reconcile.settings import BASE, Pair
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.run.executor import Executor
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from flowrec.arrays import Floats
 from flowrec.metrics import METRICS, pooled
 from flowrec.selection import choose
-from tasks.config.schema import Config
+from flowrec.tasks.config.schema import Config
 
 
 def summary(sums: Floats, levels: Sequence[str]) -> dict[str, float]:

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 from pydantic import ValidationError, model_validator
 
-from tasks.config.fields import Label, Section
-from tasks.secrets import redact
+from flowrec.tasks.config.fields import Label, Section
+from flowrec.tasks.secrets import redact
 
 SUFFIXES = (".csv", ".parquet", ".pq", ".xlsx")
 

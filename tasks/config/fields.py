@@ -6,7 +6,7 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from flowrec.errors import nearest
-from tasks.ingest.formats.table import clean_label
+from flowrec.tasks.ingest.formats.table import clean_label
 
 
 def _label(value: Any) -> Any:

@@ -11,10 +11,10 @@ from pydantic import ValidationError
 
 from flowrec import limits
 from flowrec.errors import InputError
-from tasks import secrets
-from tasks.config.schema import Config
-from tasks.ingest.formats.archives import read_bytes
-from tasks.ingest.formats.text import to_utf8
+from flowrec.tasks import secrets
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.formats.archives import read_bytes
+from flowrec.tasks.ingest.formats.text import to_utf8
 
 ENVIRONMENT = {"prefect": "PREFECT_API_URL", "dask": "DASK_SCHEDULER_ADDRESS", "mlflow": "MLFLOW_TRACKING_URI"}
 MOST_VALUES = 500_000

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from flowrec.errors import InputError
+from flowrec.tasks.config.schema import Config
 from flowrec.writing import require_other_than
-from tasks.config.schema import Config
 
 
 def require_no_input(target: Path, config: Config, *others: Path) -> None:

@@ -7,7 +7,7 @@ from pydantic import field_validator, model_validator
 from flowrec.errors import nearest, some
 from flowrec.losses import ensure_loss
 from flowrec.options import validate_options
-from tasks.config.fields import Label, Number, Section, Weight
+from flowrec.tasks.config.fields import Label, Number, Section, Weight
 
 
 class Reconciler(Section):

@@ -9,9 +9,9 @@ import pandas as pd
 from flowrec.arrays import Floats, Mask
 from flowrec.constraints import Constraint
 from flowrec.structure import Structure
+from flowrec.tasks.config.reconcilers import FlowRecOptions
+from flowrec.tasks.ingest.formats.constraints import resolved
 from flowrec.weights import NAMED
-from tasks.config.reconcilers import FlowRecOptions
-from tasks.ingest.formats.constraints import resolved
 
 COLUMNS = {"unique_id": object, "period": float, "lower": float, "upper": float, "weight": float, "fixed": float}
 SUMS = {"name": object, "freq": object, "period": float, "unique_id": object, "coefficient": float}

@@ -10,11 +10,11 @@ from flowrec import limits
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest, some
 from flowrec.frequencies import Coarser, named
-from tasks.config import defaults
-from tasks.config.databases import Query, Target, without_queries
-from tasks.config.fields import Label, Names, Number, Positive, Section, Whole, Zone, listed
-from tasks.config.reconcilers import FlowRecOptions, Reconciler, by_method
-from tasks.config.sections import (
+from flowrec.tasks.config import defaults
+from flowrec.tasks.config.databases import Query, Target, without_queries
+from flowrec.tasks.config.fields import Label, Names, Number, Positive, Section, Whole, Zone, listed
+from flowrec.tasks.config.reconcilers import FlowRecOptions, Reconciler, by_method
+from flowrec.tasks.config.sections import (
     Backtest,
     Guard,
     HistorySection,
@@ -29,8 +29,8 @@ from tasks.config.sections import (
     Stale,
     Updates,
 )
-from tasks.ingest.formats.columns import Columns
-from tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.columns import Columns
+from flowrec.tasks.ingest.formats.text import ReadOptions
 
 
 class Config(Section):

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
 
 from flowrec.options import group_columns
-from tasks.config.fields import Label, Names, Number, Positive, Section, Weight, Whole, Zone, listed
+from flowrec.tasks.config.fields import Label, Names, Number, Positive, Section, Weight, Whole, Zone, listed
 
 
 class NetworkSection(Section):

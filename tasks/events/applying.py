@@ -13,14 +13,14 @@ import pandas as pd
 from flowrec.arrays import Mask
 from flowrec.errors import FlowRecError, InputError, nearest
 from flowrec.network import Network
+from flowrec.tasks.events.arrival import Arrival, subject
+from flowrec.tasks.events.timeline import Timeline, place_of, revoked, start_of
+from flowrec.tasks.ingest.formats.event_schema import Record
+from flowrec.tasks.ingest.formats.events import Line
+from flowrec.tasks.store.versions import Version
 from flowrec.updates.engine import MOST_MOVED, LiveState, Update
 from flowrec.updates.events import AddEdge, Event, SetForecast
 from flowrec.updates.topology import Place, place_id
-from tasks.events.arrival import Arrival, subject
-from tasks.events.timeline import Timeline, place_of, revoked, start_of
-from tasks.ingest.formats.event_schema import Record
-from tasks.ingest.formats.events import Line
-from tasks.store.versions import Version
 
 OURS = ("cutoff", "filed", "arrived", "superseded", "created", "twins")  # what the store adds to an event
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
-from tasks.config.schema import Config
-from tasks.events.inbox import Delivery
-from tasks.events.timeline import place_of
-from tasks.ingest.formats.event_schema import Record
-from tasks.ingest.formats.events import Line, read_events
-from tasks.store.files import natural
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.inbox import Delivery
+from flowrec.tasks.events.timeline import place_of
+from flowrec.tasks.ingest.formats.event_schema import Record
+from flowrec.tasks.ingest.formats.events import Line, read_events
+from flowrec.tasks.store.files import natural
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowrec.errors import InputError, some
+from flowrec.tasks.events.changes import Change, Opening, Override, Switch
+from flowrec.tasks.events.evidence import Evidence
+from flowrec.tasks.events.openings import open_paths, opened_flow
 from flowrec.updates.diversion import Shares
 from flowrec.updates.engine import LiveState, Objective
 from flowrec.updates.events import SetForecast
-from tasks.events.changes import Change, Opening, Override, Switch
-from tasks.events.evidence import Evidence
-from tasks.events.openings import open_paths, opened_flow
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tasks.config.schema import Config
-from tasks.ingest.formats.archives import read_bytes
-from tasks.ingest.formats.events import half_written
-from tasks.progress import say
-from tasks.store.files import Store, StoreError, digest, to_json
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.formats.archives import read_bytes
+from flowrec.tasks.ingest.formats.events import half_written
+from flowrec.tasks.progress import say
+from flowrec.tasks.store.files import Store, StoreError, digest, to_json
 
 Events = str | Sequence[Mapping[str, Any]]
 DRAFTS = (".tmp", ".part", ".partial", "~")

@@ -2,11 +2,11 @@
 
 import math
 
-from tasks.events.timeline import Timeline
-from tasks.ingest.formats.event_schema import Record
-from tasks.store.files import Store
-from tasks.store.history import stored_end
-from tasks.store.versions import Version, all_versions
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.ingest.formats.event_schema import Record
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.history import stored_end
+from flowrec.tasks.store.versions import Version, all_versions
 
 
 def ledger(versions: list[Version], end: int | None = None) -> list[Record]:

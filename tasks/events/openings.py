@@ -5,9 +5,9 @@ import numpy as np
 from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError
 from flowrec.network import Network, edge_id, path_id
+from flowrec.tasks.events.changes import Opening
+from flowrec.tasks.events.evidence import Evidence
 from flowrec.updates.routing import Routing
-from tasks.events.changes import Opening
-from tasks.events.evidence import Evidence
 
 
 def open_paths(routing: Routing, opening: Opening, later: list[Opening], evidence: Evidence, periods: Ints) -> bool:

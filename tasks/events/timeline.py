@@ -9,10 +9,10 @@ import numpy as np
 
 from flowrec.arrays import Mask
 from flowrec.network import Route
+from flowrec.tasks.events.changes import Change, Opening, Override, Switch
+from flowrec.tasks.ingest.formats.event_schema import Record
+from flowrec.tasks.store.files import digest
 from flowrec.updates.topology import Place
-from tasks.events.changes import Change, Opening, Override, Switch
-from tasks.ingest.formats.event_schema import Record
-from tasks.store.files import digest
 
 
 @dataclass(frozen=True)

@@ -10,18 +10,18 @@ import pyarrow.parquet as pq
 from filelock import FileLock
 
 from flowrec.errors import InputError
-from tasks.config.databases import Target
-from tasks.config.outputs import require_no_input
-from tasks.config.schema import Config
-from tasks.export import workbook
-from tasks.export.frame import export_version
-from tasks.export.tables import replace_rows
-from tasks.progress import say, warn
-from tasks.run.executor import reason
-from tasks.secrets import redact
-from tasks.store.deliveries import note_of, owed
-from tasks.store.files import Store, StoreError, digest
-from tasks.store.versions import Version, all_versions, current
+from flowrec.tasks.config.databases import Target
+from flowrec.tasks.config.outputs import require_no_input
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.export import workbook
+from flowrec.tasks.export.frame import export_version
+from flowrec.tasks.export.tables import replace_rows
+from flowrec.tasks.progress import say, warn
+from flowrec.tasks.run.executor import reason
+from flowrec.tasks.secrets import redact
+from flowrec.tasks.store.deliveries import note_of, owed
+from flowrec.tasks.store.files import Store, StoreError, digest
+from flowrec.tasks.store.versions import Version, all_versions, current
 
 COLUMNS = ["unique_id", "level", "ds", "model", "reconciler", "forecast"]
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from flowrec.arrays import Floats, Ints, Mask
-from tasks.store.files import Store
-from tasks.store.forecasts import EFFECTS, Forecasts, read_forecasts
-from tasks.store.versions import Version
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.forecasts import EFFECTS, Forecasts, read_forecasts
+from flowrec.tasks.store.versions import Version
 
 
 def explain(store: Store, version: Version, now: Forecasts) -> dict[str, Floats]:

@@ -6,14 +6,14 @@ import pandas as pd
 from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
-from tasks.config.schema import Config
-from tasks.export.explanation import explain, member_weights
-from tasks.export.periods import at_frequency
-from tasks.ingest.formats.times import cutoff_of
-from tasks.progress import say, warn
-from tasks.store.files import Store
-from tasks.store.forecasts import Forecasts, read_forecasts
-from tasks.store.versions import Version, all_versions, current, despite_pruning
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.export.explanation import explain, member_weights
+from flowrec.tasks.export.periods import at_frequency
+from flowrec.tasks.ingest.formats.times import cutoff_of
+from flowrec.tasks.progress import say, warn
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
+from flowrec.tasks.store.versions import Version, all_versions, current, despite_pruning
 
 
 def find_version(config: Config, as_of: str | None = None) -> Version:

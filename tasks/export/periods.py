@@ -8,9 +8,9 @@ from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
 from flowrec.frequencies import Coarser, named
-from tasks.store.files import Store
-from tasks.store.forecasts import Forecasts, read_forecasts
-from tasks.store.versions import Version
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
+from flowrec.tasks.store.versions import Version
 
 
 def over_periods(table: Floats, coarser: Coarser, cutoff: int) -> Floats:

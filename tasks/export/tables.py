@@ -8,10 +8,10 @@ import pandas as pd
 from flowrec.blocks import blocks
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
-from tasks.config.databases import Target
-from tasks.config.schema import Config
-from tasks.store.database import transaction
-from tasks.store.files import digest
+from flowrec.tasks.config.databases import Target
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.store.database import transaction
+from flowrec.tasks.store.files import digest
 
 CHUNK = 20_000  # rows
 

@@ -13,12 +13,12 @@ from cachetools import LRUCache, cached
 
 from flowrec.arrays import Floats, Mask
 from flowrec.blocks import rowwise
-from tasks.forecast.jobs import LEFT_OUT
-from tasks.forecast.planning import Plan
-from tasks.forecast.populations import read_effects
-from tasks.prepare.prepared import read_stage
-from tasks.store.arrays import as_array
-from tasks.store.files import CacheLost, cache_reading
+from flowrec.tasks.forecast.jobs import LEFT_OUT
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.forecast.populations import read_effects
+from flowrec.tasks.prepare.prepared import read_stage
+from flowrec.tasks.store.arrays import as_array
+from flowrec.tasks.store.files import CacheLost, cache_reading
 
 KEPT_BYTES = 2**29  # of forecasts that stay in memory once read
 

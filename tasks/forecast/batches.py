@@ -15,14 +15,14 @@ import pandas as pd
 from flowrec.arrays import Floats, Ints
 from flowrec.blocks import Table, blocks, by_blocks, rowwise
 from flowrec.calendar import Calendar
-from tasks.forecast.families.family import Batch, Dependence, Ragged
-from tasks.prepare.panel import Panel
-from tasks.prepare.prepared import shape_of, staged_structure
-from tasks.prepare.regressors import RegressorTables
-from tasks.prepare.relatives import volumes
-from tasks.run.context import Run
-from tasks.store.arrays import read_arrays, write_arrays
-from tasks.store.files import digest
+from flowrec.tasks.forecast.families.family import Batch, Dependence, Ragged
+from flowrec.tasks.prepare.panel import Panel
+from flowrec.tasks.prepare.prepared import shape_of, staged_structure
+from flowrec.tasks.prepare.regressors import RegressorTables
+from flowrec.tasks.prepare.relatives import volumes
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.store.arrays import read_arrays, write_arrays
+from flowrec.tasks.store.files import digest
 
 RECENT = 200  # periods, by whose flow a series counts as large
 

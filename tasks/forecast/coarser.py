@@ -14,16 +14,16 @@ from flowrec.arrays import Floats
 from flowrec.blocks import Table, rowwise
 from flowrec.calendar import DAY
 from flowrec.frequencies import Coarser
-from tasks.config import defaults
-from tasks.forecast.batches import Population
-from tasks.forecast.families.family import Spec
-from tasks.forecast.families.registry import dependence_of, model_key
-from tasks.prepare.effects.filters import week_length
-from tasks.prepare.panel import Panel
-from tasks.prepare.regressors import RegressorTables
-from tasks.prepare.tables import mapped, tabulated
-from tasks.run.context import Run
-from tasks.store.arrays import write_arrays
+from flowrec.tasks.config import defaults
+from flowrec.tasks.forecast.batches import Population
+from flowrec.tasks.forecast.families.family import Spec
+from flowrec.tasks.forecast.families.registry import dependence_of, model_key
+from flowrec.tasks.prepare.effects.filters import week_length
+from flowrec.tasks.prepare.panel import Panel
+from flowrec.tasks.prepare.regressors import RegressorTables
+from flowrec.tasks.prepare.tables import mapped, tabulated
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.store.arrays import write_arrays
 
 FEWEST_PERIODS = 4
 CYCLES = 8  # that a series' shape is taken from

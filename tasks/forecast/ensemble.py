@@ -11,11 +11,11 @@ from scipy.optimize import nnls
 
 import flowrec
 from flowrec.arrays import Floats
-from tasks.forecast.base import read_base
-from tasks.forecast.planning import Plan
-from tasks.forecast.restaging import recalled
-from tasks.prepare.prepared import read_stage
-from tasks.run.executor import Executor
+from flowrec.tasks.forecast.base import read_base
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.forecast.restaging import recalled
+from flowrec.tasks.prepare.prepared import read_stage
+from flowrec.tasks.run.executor import Executor
 
 PULL = 2.0  # towards the inverse errors, as a share of the best member's squared error in one window
 EVENNESS = 0.35  # with 0 the largest series decide, and with 1 every series counts alike

@@ -11,18 +11,18 @@ import numpy as np
 
 from flowrec.errors import FlowRecError, some
 from flowrec.solvers.threads import serial_blas
-from tasks.forecast.base import Base, read_base
-from tasks.forecast.batches import read_batch
-from tasks.forecast.families.family import Batch, Fits, Learner, Lesson
-from tasks.forecast.families.registry import dependence_of, family_of
-from tasks.forecast.jobs import Job
-from tasks.forecast.planning import Plan
-from tasks.prepare.prepared import read_stage
-from tasks.progress import metered, say, warn
-from tasks.run.context import Run
-from tasks.run.executor import Call, Executor, reason
-from tasks.store.arrays import write_arrays
-from tasks.store.files import Store, StoreError
+from flowrec.tasks.forecast.base import Base, read_base
+from flowrec.tasks.forecast.batches import read_batch
+from flowrec.tasks.forecast.families.family import Batch, Fits, Learner, Lesson
+from flowrec.tasks.forecast.families.registry import dependence_of, family_of
+from flowrec.tasks.forecast.jobs import Job
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.prepare.prepared import read_stage
+from flowrec.tasks.progress import metered, say, warn
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.run.executor import Call, Executor, reason
+from flowrec.tasks.store.arrays import write_arrays
+from flowrec.tasks.store.files import Store, StoreError
 
 QUICK = 6  # seconds of work, about what starting workers takes
 

@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flowrec.arrays import Mask
-from tasks.forecast.batches import Population
-from tasks.forecast.families.family import Learner, Spec
-from tasks.forecast.families.registry import dependence_of, family_of, model_key
-from tasks.prepare.tables import parts_of
-from tasks.run.context import Run
-from tasks.store.files import Store, StoreError, digest
+from flowrec.tasks.forecast.batches import Population
+from flowrec.tasks.forecast.families.family import Learner, Spec
+from flowrec.tasks.forecast.families.registry import dependence_of, family_of, model_key
+from flowrec.tasks.prepare.tables import parts_of
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.store.files import Store, StoreError, digest
 
 MOST_SERIES, FEWEST_SERIES = 2_000, 32  # in one batch, for a model that takes one series at a time
 LEFT_OUT = ""  # in the place of the digest of a series that a model is not fitted to

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass, field
 
-from tasks.events.ledger import read_timeline
-from tasks.events.timeline import Timeline
-from tasks.forecast import coarser
-from tasks.forecast.families.family import Spec
-from tasks.forecast.families.registry import dependence_of, model_key
-from tasks.forecast.jobs import Job
-from tasks.forecast.sizing import sized_specs
-from tasks.prepare.guard import Course
-from tasks.run.context import Run
-from tasks.store.files import digest
-from tasks.store.history import history_digest
-from tasks.store.versions import all_versions, current
+from flowrec.tasks.events.ledger import read_timeline
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.forecast import coarser
+from flowrec.tasks.forecast.families.family import Spec
+from flowrec.tasks.forecast.families.registry import dependence_of, model_key
+from flowrec.tasks.forecast.jobs import Job
+from flowrec.tasks.forecast.sizing import sized_specs
+from flowrec.tasks.prepare.guard import Course
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.store.files import digest
+from flowrec.tasks.store.history import history_digest
+from flowrec.tasks.store.versions import all_versions, current
 
 
 @dataclass(frozen=True)

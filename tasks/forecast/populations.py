@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from flowrec.blocks import Table
-from tasks.config.holidays import Holiday
-from tasks.config.schema import Config
-from tasks.forecast.batches import Population
-from tasks.prepare.effects.adjusting import Effects, adjust
-from tasks.prepare.effects.filters import week_length
-from tasks.prepare.guard import Course
-from tasks.prepare.holidays import grain, holiday_counts
-from tasks.prepare.panel import Panel, volume_by_period
-from tasks.prepare.regressors import regressors_at
-from tasks.prepare.tables import below, total
-from tasks.run.context import Run
-from tasks.store.arrays import read_arrays, write_arrays
-from tasks.store.files import digest
-from tasks.store.tiles import BySeries
+from flowrec.tasks.config.holidays import Holiday
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.forecast.batches import Population
+from flowrec.tasks.prepare.effects.adjusting import Effects, adjust
+from flowrec.tasks.prepare.effects.filters import week_length
+from flowrec.tasks.prepare.guard import Course
+from flowrec.tasks.prepare.holidays import grain, holiday_counts
+from flowrec.tasks.prepare.panel import Panel, volume_by_period
+from flowrec.tasks.prepare.regressors import regressors_at
+from flowrec.tasks.prepare.tables import below, total
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.store.arrays import read_arrays, write_arrays
+from flowrec.tasks.store.files import digest
+from flowrec.tasks.store.tiles import BySeries
 
 # Columns that models get beside the user's regressors.
 HOLIDAYS, HOLIDAY_EFFECT, REGRESSOR_EFFECT = "(holidays)", "(effect of holidays)", "(effect of regressors)"

@@ -10,14 +10,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from tasks.forecast import coarser
-from tasks.forecast.families.registry import model_key, version
-from tasks.forecast.jobs import cached
-from tasks.forecast.planning import Plan, fingerprint
-from tasks.prepare.prepared import structure_file
-from tasks.run.executor import Call, Executor
-from tasks.store.arrays import read_arrays, read_record
-from tasks.store.files import StoreError, digest, to_json
+from flowrec.tasks.forecast import coarser
+from flowrec.tasks.forecast.families.registry import model_key, version
+from flowrec.tasks.forecast.jobs import cached
+from flowrec.tasks.forecast.planning import Plan, fingerprint
+from flowrec.tasks.prepare.prepared import structure_file
+from flowrec.tasks.run.executor import Call, Executor
+from flowrec.tasks.store.arrays import read_arrays, read_record
+from flowrec.tasks.store.files import StoreError, digest, to_json
 
 RECIPE = 1  # raised whenever our code alters what is staged, so that caches miss
 RECORD, STRUCTURE = "record.json", "structure"

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from flowrec.calendar import Calendar
 from flowrec.structure import Structure
-from tasks.forecast.families import registry
-from tasks.forecast.families.family import Spec
-from tasks.run.context import anchor_day
-from tasks.run.shortcuts import Shortcuts
+from flowrec.tasks.forecast.families import registry
+from flowrec.tasks.forecast.families.family import Spec
+from flowrec.tasks.run.context import anchor_day
+from flowrec.tasks.run.shortcuts import Shortcuts
 
 
 def sized_specs(shortcuts: Shortcuts) -> list[Spec]:

@@ -7,24 +7,24 @@ import pandas as pd
 
 from flowrec.arrays import Ints
 from flowrec.solvers.threads import serial_blas
-from tasks.events.timeline import Timeline
-from tasks.forecast import coarser, restaging
-from tasks.forecast.families.registry import dependence_of
-from tasks.forecast.jobs import Job, digests_for, stage_jobs
-from tasks.forecast.planning import Plan
-from tasks.forecast.populations import course_of, stage_populations
-from tasks.forecast.sizing import shortcut_notes
-from tasks.ingest.formats.cells import ID
-from tasks.prepare.guard import Course, enforce
-from tasks.prepare.panel import build_panel
-from tasks.prepare.prepared import write_stage
-from tasks.prepare.structure import structure_at
-from tasks.progress import say, warn
-from tasks.run.context import Inputs
-from tasks.run.executor import Call, Executor
-from tasks.store.arrays import write_arrays
-from tasks.store.files import digest
-from tasks.store.tiles import has_tile, write_tile
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.forecast import coarser, restaging
+from flowrec.tasks.forecast.families.registry import dependence_of
+from flowrec.tasks.forecast.jobs import Job, digests_for, stage_jobs
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.forecast.populations import course_of, stage_populations
+from flowrec.tasks.forecast.sizing import shortcut_notes
+from flowrec.tasks.ingest.formats.cells import ID
+from flowrec.tasks.prepare.guard import Course, enforce
+from flowrec.tasks.prepare.panel import build_panel
+from flowrec.tasks.prepare.prepared import write_stage
+from flowrec.tasks.prepare.structure import structure_at
+from flowrec.tasks.progress import say, warn
+from flowrec.tasks.run.context import Inputs
+from flowrec.tasks.run.executor import Call, Executor
+from flowrec.tasks.store.arrays import write_arrays
+from flowrec.tasks.store.files import digest
+from flowrec.tasks.store.tiles import has_tile, write_tile
 
 
 @dataclass(frozen=True)

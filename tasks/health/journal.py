@@ -15,9 +15,9 @@ from typing import Any
 import psutil
 
 from flowrec.errors import FlowRecError
-from tasks.config.schema import Config
-from tasks.secrets import redact
-from tasks.store.files import Store, digest
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.secrets import redact
+from flowrec.tasks.store.files import Store, digest
 
 KINDS = ("nightly", "update", "backfill", "prune")
 

@@ -12,12 +12,12 @@ from urllib.parse import unquote, urlsplit
 
 from filelock import FileLock
 
-from tasks.config.schema import Config
-from tasks.health import journal
-from tasks.health.status import status
-from tasks.progress import warn
-from tasks.secrets import describe, redact
-from tasks.store.files import Store, digest
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.health import journal
+from flowrec.tasks.health.status import status
+from flowrec.tasks.progress import warn
+from flowrec.tasks.secrets import describe, redact
+from flowrec.tasks.store.files import Store, digest
 
 TIMEOUT = 10  # seconds
 TEAMS = (

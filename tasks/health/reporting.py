@@ -5,12 +5,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from tasks.config.schema import Config
-from tasks.health import journal
-from tasks.health.notify import notify
-from tasks.run.executor import HeldBack, reason
-from tasks.store.files import Store
-from tasks.store.versions import Version
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.health import journal
+from flowrec.tasks.health.notify import notify
+from flowrec.tasks.run.executor import HeldBack, reason
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.versions import Version
 
 
 @dataclass

@@ -9,12 +9,12 @@ from typing import Any
 
 from flowrec.calendar import Calendar
 from flowrec.errors import FlowRecError, some
-from tasks.config.schema import Config
-from tasks.health import journal
-from tasks.progress import counted
-from tasks.store.deliveries import owed
-from tasks.store.files import Store
-from tasks.store.versions import Version, all_versions, current
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.health import journal
+from flowrec.tasks.progress import counted
+from flowrec.tasks.store.deliveries import owed
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.versions import Version, all_versions, current
 
 PATIENCE = 900  # seconds that an event may wait, or three passes over the inbox if that is longer
 DRIFT = 1.5  # times the backtest's RMSE; it must also be a fifth above that of the worst window

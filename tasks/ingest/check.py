@@ -10,25 +10,25 @@ from flowrec.blocks import Table
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
 from flowrec.structure import id_index
-from tasks.config.schema import Config
-from tasks.forecast.populations import course_of
-from tasks.forecast.sizing import shortcut_notes
-from tasks.ingest.ingest import staleness
-from tasks.ingest.reading import Reading
-from tasks.ingest.sources import read_inputs
-from tasks.prepare.effects.adjusting import adjust
-from tasks.prepare.effects.filters import week_length
-from tasks.prepare.guard import enforce
-from tasks.prepare.holidays import by_name
-from tasks.prepare.panel import Panel, build_panel
-from tasks.prepare.regressors import regressors_at
-from tasks.prepare.structure import structure_at
-from tasks.progress import counted
-from tasks.reconcile.settings import on_structure
-from tasks.run.context import backtest_cutoffs
-from tasks.run.shortcuts import Shortcuts
-from tasks.store.files import Store
-from tasks.store.tiles import BySeries
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.forecast.populations import course_of
+from flowrec.tasks.forecast.sizing import shortcut_notes
+from flowrec.tasks.ingest.ingest import staleness
+from flowrec.tasks.ingest.reading import Reading
+from flowrec.tasks.ingest.sources import read_inputs
+from flowrec.tasks.prepare.effects.adjusting import adjust
+from flowrec.tasks.prepare.effects.filters import week_length
+from flowrec.tasks.prepare.guard import enforce
+from flowrec.tasks.prepare.holidays import by_name
+from flowrec.tasks.prepare.panel import Panel, build_panel
+from flowrec.tasks.prepare.regressors import regressors_at
+from flowrec.tasks.prepare.structure import structure_at
+from flowrec.tasks.progress import counted
+from flowrec.tasks.reconcile.settings import on_structure
+from flowrec.tasks.run.context import backtest_cutoffs
+from flowrec.tasks.run.shortcuts import Shortcuts
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.tiles import BySeries
 
 
 def check(config: Config, found: Reading | None = None) -> tuple[list[str], list[str]]:

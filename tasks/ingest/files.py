@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 
 from flowrec.errors import InputError
-from tasks.config.schema import Config
-from tasks.ingest.formats.table import parts_of
-from tasks.store.files import natural
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.formats.table import parts_of
+from flowrec.tasks.store.files import natural
 
 
 def matching(config: Config, pattern: str) -> list[str]:

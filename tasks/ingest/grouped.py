@@ -9,12 +9,12 @@ import pandas as pd
 from flowrec.errors import InputError, some
 from flowrec.hierarchy import Hierarchy, group
 from flowrec.options import group_columns
-from tasks.ingest.formats.cells import ID
-from tasks.ingest.formats.columns import ID_NAMES
-from tasks.ingest.formats.spellings import look_alikes
-from tasks.ingest.formats.table import Table
-from tasks.ingest.formats.words import only_summary, says_total
-from tasks.ingest.history.layouts import read_series
+from flowrec.tasks.ingest.formats.cells import ID
+from flowrec.tasks.ingest.formats.columns import ID_NAMES
+from flowrec.tasks.ingest.formats.spellings import look_alikes
+from flowrec.tasks.ingest.formats.table import Table
+from flowrec.tasks.ingest.formats.words import only_summary, says_total
+from flowrec.tasks.ingest.history.layouts import read_series
 
 SUMMED = ("all", "alle", "<aggregated>", "__total", "null", "\\n", "*")
 DOUBTFUL = ("na", "n/a", "nan", "none")  # an aggregate's mark, or North America

@@ -11,13 +11,13 @@ import pandas as pd
 
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError, some
-from tasks.ingest.formats.columns import TIME_NAMES, Columns, time_parts, with_one_time
-from tasks.ingest.formats.dates import BadTime, is_date, parse_stamps
-from tasks.ingest.formats.numbers import read_numbers
-from tasks.ingest.formats.periods import coded_dates
-from tasks.ingest.formats.table import Table, read_table
-from tasks.ingest.formats.text import ReadOptions
-from tasks.ingest.formats.words import folded, says_total
+from flowrec.tasks.ingest.formats.columns import TIME_NAMES, Columns, time_parts, with_one_time
+from flowrec.tasks.ingest.formats.dates import BadTime, is_date, parse_stamps
+from flowrec.tasks.ingest.formats.numbers import read_numbers
+from flowrec.tasks.ingest.formats.periods import coded_dates
+from flowrec.tasks.ingest.formats.table import Table, read_table
+from flowrec.tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.words import folded, says_total
 
 # Matched against a header's words.
 AMOUNTS = (

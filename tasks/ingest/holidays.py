@@ -7,11 +7,11 @@ import numpy as np
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from tasks.config.holidays import Holiday
-from tasks.ingest.formats.columns import TIME_NAMES
-from tasks.ingest.formats.table import read_table
-from tasks.ingest.formats.times import read_periods
-from tasks.ingest.reading import Reading
+from flowrec.tasks.config.holidays import Holiday
+from flowrec.tasks.ingest.formats.columns import TIME_NAMES
+from flowrec.tasks.ingest.formats.table import read_table
+from flowrec.tasks.ingest.formats.times import read_periods
+from flowrec.tasks.ingest.reading import Reading
 
 CODE = re.compile(r"([A-Za-z]{2,4})(?:[-_ ](.+))?")
 

@@ -8,17 +8,17 @@ from importlib.metadata import version
 import pyarrow as pa
 
 from flowrec.errors import InputError
-from tasks.config.schema import Config
-from tasks.ingest.formats.times import cutoff_of
-from tasks.ingest.reading import Reading
-from tasks.ingest.sources import read_inputs
-from tasks.progress import say, warn
-from tasks.run.context import Inputs
-from tasks.secrets import redact_record
-from tasks.store.arrays import structure_digest, write_structure
-from tasks.store.files import Store, digest
-from tasks.store.history import History, latest_snapshot, write_history
-from tasks.store.versions import new_id
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.formats.times import cutoff_of
+from flowrec.tasks.ingest.reading import Reading
+from flowrec.tasks.ingest.sources import read_inputs
+from flowrec.tasks.progress import say, warn
+from flowrec.tasks.run.context import Inputs
+from flowrec.tasks.secrets import redact_record
+from flowrec.tasks.store.arrays import structure_digest, write_structure
+from flowrec.tasks.store.files import Store, digest
+from flowrec.tasks.store.history import History, latest_snapshot, write_history
+from flowrec.tasks.store.versions import new_id
 
 _ahead: list[tuple[Config, tuple[float, Reading]]] = []
 

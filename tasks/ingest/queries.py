@@ -14,11 +14,11 @@ import pyarrow.parquet as pq
 from flowrec import limits
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from tasks.config.databases import Query
-from tasks.config.schema import Config
-from tasks.ingest.reading import Reading
-from tasks.store.database import transaction
-from tasks.store.history import History, regressor_of
+from flowrec.tasks.config.databases import Query
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.reading import Reading
+from flowrec.tasks.store.database import transaction
+from flowrec.tasks.store.history import History, regressor_of
 
 CHUNK = 50_000  # rows
 EARLIEST = datetime(1753, 1, 1)  # that every database can hold

@@ -9,14 +9,14 @@ from pathlib import Path
 from flowrec.errors import InputError
 from flowrec.network import Edge
 from flowrec.structure import Structure
-from tasks.config.holidays import Holiday
-from tasks.config.rules import Rules
-from tasks.config.schema import Config
-from tasks.events.timeline import Timeline
-from tasks.ingest.formats.archives import require_small
-from tasks.ingest.formats.cells import Cells
-from tasks.ingest.formats.table import Table
-from tasks.store.history import History
+from flowrec.tasks.config.holidays import Holiday
+from flowrec.tasks.config.rules import Rules
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.ingest.formats.archives import require_small
+from flowrec.tasks.ingest.formats.cells import Cells
+from flowrec.tasks.ingest.formats.table import Table
+from flowrec.tasks.store.history import History
 
 
 @dataclass

@@ -7,14 +7,14 @@ import pandas as pd
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest, some
 from flowrec.structure import Structure
+from flowrec.tasks.config.reconcilers import FlowRecOptions
+from flowrec.tasks.config.rules import COLUMNS, NO_SUMS, SUMS, Rules
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.formats.columns import Columns, with_one_time
+from flowrec.tasks.ingest.formats.constraints import EXPECTED, read_constraints
+from flowrec.tasks.ingest.formats.series import read_bounds, read_periods, read_weights
+from flowrec.tasks.ingest.formats.table import Table, read_table
 from flowrec.weights import NAMED
-from tasks.config.reconcilers import FlowRecOptions
-from tasks.config.rules import COLUMNS, NO_SUMS, SUMS, Rules
-from tasks.config.schema import Config
-from tasks.ingest.formats.columns import Columns, with_one_time
-from tasks.ingest.formats.constraints import EXPECTED, read_constraints
-from tasks.ingest.formats.series import read_bounds, read_periods, read_weights
-from tasks.ingest.formats.table import Table, read_table
 
 
 def read_rules(

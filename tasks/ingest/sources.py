@@ -8,26 +8,26 @@ from flowrec.arguments import pin
 from flowrec.errors import InputError, some
 from flowrec.network import path_id
 from flowrec.structure import Structure
+from flowrec.tasks.config.outputs import require_no_input
+from flowrec.tasks.config.reconcilers import FlowRecOptions
+from flowrec.tasks.config.rules import Rules
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.ledger import read_timeline
+from flowrec.tasks.forecast.families import registry
+from flowrec.tasks.ingest.formats.structures import read_edges, read_matrix, read_paths
+from flowrec.tasks.ingest.history.completeness import warn_of_gaps
+from flowrec.tasks.ingest.history.merge import ensure_compatible, read_history_files
+from flowrec.tasks.ingest.history.spellings import warn_of_nodes
+from flowrec.tasks.ingest.holidays import read_holidays
+from flowrec.tasks.ingest.queries import fetch
+from flowrec.tasks.ingest.reading import Reading
+from flowrec.tasks.ingest.rules import read_rules
+from flowrec.tasks.prepare.prepared import RESIDUALS
+from flowrec.tasks.reconcile import baselines
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.history import History, read_latest
+from flowrec.tasks.store.versions import despite_pruning
 from flowrec.updates.topology import place_id, places_on
-from tasks.config.outputs import require_no_input
-from tasks.config.reconcilers import FlowRecOptions
-from tasks.config.rules import Rules
-from tasks.config.schema import Config
-from tasks.events.ledger import read_timeline
-from tasks.forecast.families import registry
-from tasks.ingest.formats.structures import read_edges, read_matrix, read_paths
-from tasks.ingest.history.completeness import warn_of_gaps
-from tasks.ingest.history.merge import ensure_compatible, read_history_files
-from tasks.ingest.history.spellings import warn_of_nodes
-from tasks.ingest.holidays import read_holidays
-from tasks.ingest.queries import fetch
-from tasks.ingest.reading import Reading
-from tasks.ingest.rules import read_rules
-from tasks.prepare.prepared import RESIDUALS
-from tasks.reconcile import baselines
-from tasks.store.files import Store
-from tasks.store.history import History, read_latest
-from tasks.store.versions import despite_pruning
 
 RECENT = 32  # stored periods that new ones are judged beside, at least
 

@@ -9,18 +9,18 @@ from flowrec.blocks import rowwise
 from flowrec.calibration import Outlook, Spread, Window, calibrate
 from flowrec.metrics import coverage, crps, scaled
 from flowrec.sampling import interval_names, intervals_of
+from flowrec.tasks.backtest.scores import Evaluation
+from flowrec.tasks.forecast.base import Base, read_base
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.intervals.samples import known_residuals, samples
+from flowrec.tasks.prepare.prepared import Stage, read_stage, rows_among
+from flowrec.tasks.reconcile.candidates import basis, read_candidate
+from flowrec.tasks.reconcile.routing import route
+from flowrec.tasks.reconcile.settings import Pair
+from flowrec.tasks.run.executor import Executor
+from flowrec.tasks.store.arrays import is_cached, read_arrays, write_arrays
+from flowrec.tasks.store.files import cache_reading, digest
 from flowrec.updates.engine import LiveState
-from tasks.backtest.scores import Evaluation
-from tasks.forecast.base import Base, read_base
-from tasks.forecast.planning import Plan
-from tasks.intervals.samples import known_residuals, samples
-from tasks.prepare.prepared import Stage, read_stage, rows_among
-from tasks.reconcile.candidates import basis, read_candidate
-from tasks.reconcile.routing import route
-from tasks.reconcile.settings import Pair
-from tasks.run.executor import Executor
-from tasks.store.arrays import is_cached, read_arrays, write_arrays
-from tasks.store.files import cache_reading, digest
 
 
 def stage_outlooks(plan: Plan, evaluation: Evaluation, executor: Executor) -> None:

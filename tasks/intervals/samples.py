@@ -14,11 +14,11 @@ from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
 from flowrec.solving import Engine
 from flowrec.structure import Structure, equations
+from flowrec.tasks.forecast.base import Base
+from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.reconcile.routing import open_networks
 from flowrec.updates.routing import Routing
 from flowrec.updates.spanning import in_force, solve_jointly
-from tasks.forecast.base import Base
-from tasks.prepare.prepared import Stage
-from tasks.reconcile.routing import open_networks
 
 LEAST_VARIANCE = 1e-6  # of the median, so that series which never vary leave the solve well conditioned
 AT_ONCE = 16_000_000  # values, unless one step has more, or `temporal` needs all steps together

@@ -8,9 +8,9 @@ from scipy import sparse
 from flowrec.arrays import Floats, Mask
 from flowrec.blocks import Table
 from flowrec.structure import Structure
-from tasks.config.schema import Config
-from tasks.prepare.gaps import bridge
-from tasks.prepare.tables import mapped, product
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.prepare.gaps import bridge
+from flowrec.tasks.prepare.tables import mapped, product
 
 
 def settle_aggregates(

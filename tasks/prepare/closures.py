@@ -15,12 +15,12 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.network import Network, path_arrays
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.evidence import Observed
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.prepare.gaps import patience
+from flowrec.tasks.prepare.shares import shares_by_phase
 from flowrec.updates.topology import place_id
-from tasks.config.schema import Config
-from tasks.events.evidence import Observed
-from tasks.events.timeline import Timeline
-from tasks.prepare.gaps import patience
-from tasks.prepare.shares import shares_by_phase
 
 TAKEN_OVER = 0.1  # of the closed paths' flow; if the others gained less, it has stayed away
 CHANCE = 0.05  # a silence that would be rarer than this is taken for the closure's doing

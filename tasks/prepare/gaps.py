@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from flowrec.arrays import Floats, Mask
-from tasks.config.schema import Config
+from flowrec.tasks.config.schema import Config
 
 
 def read_conventions(config: Config, values: Floats, present: Mask) -> Counter[str]:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Mask
 from flowrec.calendar import DAY, Calendar
-from tasks.config.schema import Config
-from tasks.run.executor import HeldBack
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.run.executor import HeldBack
 
 TURNS = (1, 2, 4)  # of the week or season, that are judged together too
 RECORD = 400  # periods, or eight cycles if that is more, from which the usual swings are learnt

@@ -4,7 +4,7 @@ import numpy as np
 
 from flowrec.arrays import Floats, Ints
 from flowrec.calendar import DAY, Calendar
-from tasks.config.holidays import Holiday
+from flowrec.tasks.config.holidays import Holiday
 
 AROUND = {"day": 7, "week": 1, "month": 0}  # how many of these before and after a holiday it may bear on
 

@@ -6,7 +6,7 @@ import pandas as pd
 from flowrec.arrays import Ints
 from flowrec.network import Network, path_arrays
 from flowrec.structure import Structure
-from tasks.config.schema import Config
+from flowrec.tasks.config.schema import Config
 
 
 def bottom_labels(config: Config, structure: Structure, keys: pd.DataFrame, rows: Ints) -> pd.DataFrame:

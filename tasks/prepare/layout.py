@@ -5,9 +5,9 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.structure import Structure
-from tasks.config.schema import Config
-from tasks.ingest.formats.cells import ID
-from tasks.store.tiles import BySeries
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.formats.cells import ID
+from flowrec.tasks.store.tiles import BySeries
 
 
 class Layout:

@@ -11,10 +11,10 @@ import numpy as np
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.network import Network, path_id, with_paths
 from flowrec.structure import Structure
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.prepare.closures import Flows
 from flowrec.updates.topology import Topology, place_id, places_on
-from tasks.config.schema import Config
-from tasks.events.timeline import Timeline
-from tasks.prepare.closures import Flows
 
 QUIET = 0.1  # of the usual flow; a zero says nothing about a new path at a time when less than this flows anywhere
 

@@ -13,15 +13,15 @@ from flowrec.blocks import Table, by_blocks
 from flowrec.errors import some
 from flowrec.network import Edge, Network
 from flowrec.structure import Structure, id_index
-from tasks.config.schema import Config
-from tasks.events.evidence import Evidence
-from tasks.events.timeline import Timeline
-from tasks.prepare.aggregates import settle_aggregates
-from tasks.prepare.closures import Flows, mark_closures, paths_near_closures, restate_closures
-from tasks.prepare.gaps import fill_gaps, read_conventions
-from tasks.prepare.labels import bottom_labels, group_labels
-from tasks.prepare.layout import Layout
-from tasks.prepare.new_paths import (
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.evidence import Evidence
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.prepare.aggregates import settle_aggregates
+from flowrec.tasks.prepare.closures import Flows, mark_closures, paths_near_closures, restate_closures
+from flowrec.tasks.prepare.gaps import fill_gaps, read_conventions
+from flowrec.tasks.prepare.labels import bottom_labels, group_labels
+from flowrec.tasks.prepare.layout import Layout
+from flowrec.tasks.prepare.new_paths import (
     carry_back,
     clear_unborn,
     match_paths,
@@ -29,9 +29,9 @@ from tasks.prepare.new_paths import (
     unreported,
     with_closed_newcomers,
 )
-from tasks.prepare.structure import structure_at
-from tasks.prepare.tables import Derived, below, mapped, parts_of, patched, total, zeros
-from tasks.store.tiles import BySeries
+from flowrec.tasks.prepare.structure import structure_at
+from flowrec.tasks.prepare.tables import Derived, below, mapped, parts_of, patched, total, zeros
+from flowrec.tasks.store.tiles import BySeries
 
 LATE = "series start late, and are fitted from their first value"
 CLOSED = "paths have been closed, and are fitted on their share of what flowed between their ends"

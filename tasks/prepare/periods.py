@@ -7,9 +7,9 @@ from flowrec.blocks import rowwise
 from flowrec.constraints import Shared, Span
 from flowrec.frequencies import Coarser
 from flowrec.structure import Structure
-from tasks.config.rules import Rules
-from tasks.ingest.formats.constraints import resolved
-from tasks.prepare.panel import Panel
+from flowrec.tasks.config.rules import Rules
+from flowrec.tasks.ingest.formats.constraints import resolved
+from flowrec.tasks.prepare.panel import Panel
 
 
 def flowed_so_far(panel: Panel, coarser: list[Coarser]) -> Floats:

@@ -13,15 +13,15 @@ from flowrec.blocks import rowwise
 from flowrec.constraints import Shared
 from flowrec.metrics import naive_scale
 from flowrec.structure import Structure, id_index
-from tasks.config.rules import Rules
-from tasks.events.changes import Change, dump_changes, load_changes
-from tasks.events.evidence import Evidence, Observed
-from tasks.prepare.panel import Panel
-from tasks.prepare.periods import flowed_so_far, shared_limits
-from tasks.prepare.tables import last_periods
-from tasks.run.context import Run
-from tasks.store.arrays import read_arrays, read_structure, structure_digest, write_arrays, write_structure
-from tasks.store.files import SCRATCH, Store, digest
+from flowrec.tasks.config.rules import Rules
+from flowrec.tasks.events.changes import Change, dump_changes, load_changes
+from flowrec.tasks.events.evidence import Evidence, Observed
+from flowrec.tasks.prepare.panel import Panel
+from flowrec.tasks.prepare.periods import flowed_so_far, shared_limits
+from flowrec.tasks.prepare.tables import last_periods
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.store.arrays import read_arrays, read_structure, structure_digest, write_arrays, write_structure
+from flowrec.tasks.store.files import SCRATCH, Store, digest
 
 RESIDUALS = 512  # the most that are kept for each series
 

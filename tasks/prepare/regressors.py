@@ -11,13 +11,13 @@ import pandas as pd
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import Table, by_blocks, rowwise
 from flowrec.errors import InputError, some
-from tasks.config.schema import Config
-from tasks.ingest.formats.cells import EVERY, ID
-from tasks.prepare.panel import Panel
-from tasks.prepare.relatives import of_parts, volumes
-from tasks.prepare.tables import below, joined, mapped, parts_of, product, tabulated, total, zeros
-from tasks.store.history import regressor_of
-from tasks.store.tiles import BySeries
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.formats.cells import EVERY, ID
+from flowrec.tasks.prepare.panel import Panel
+from flowrec.tasks.prepare.relatives import of_parts, volumes
+from flowrec.tasks.prepare.tables import below, joined, mapped, parts_of, product, tabulated, total, zeros
+from flowrec.tasks.store.history import regressor_of
+from flowrec.tasks.store.tiles import BySeries
 
 MOST_INDICATORS = 12  # for one regressor; rarer categories count as the commonest
 SAMPLED = 4_000_000  # values that tell what is usual

@@ -12,11 +12,11 @@ from flowrec.errors import InputError, some
 from flowrec.hierarchy import group
 from flowrec.network import Edge, Network, Route, name_routes, with_paths
 from flowrec.structure import Structure
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.config.sections import NetworkSection
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.ingest.formats.cells import ID
 from flowrec.updates.topology import Topology, places_on
-from tasks.config.schema import Config
-from tasks.config.sections import NetworkSection
-from tasks.events.timeline import Timeline
-from tasks.ingest.formats.cells import ID
 
 _last: list[tuple[NetworkSection, pd.DataFrame, tuple[Structure, Ints]]] = []
 

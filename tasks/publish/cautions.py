@@ -2,8 +2,8 @@
 
 from flowrec.arrays import Floats
 from flowrec.errors import some
+from flowrec.tasks.reconcile.limits import Limits
 from flowrec.updates.engine import LiveState
-from tasks.reconcile.limits import Limits
 
 
 def beyond_limits(name: str, limits: Limits, values: Floats) -> list[str]:

@@ -4,10 +4,10 @@ import time
 from importlib.metadata import version as installed
 from typing import Any
 
-from tasks.backtest.scores import Evaluation
-from tasks.forecast.planning import Plan
-from tasks.prepare.prepared import Stage
-from tasks.secrets import redact_record
+from flowrec.tasks.backtest.scores import Evaluation
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.secrets import redact_record
 
 LIBRARIES = ("flowrec", "statsforecast", "hierarchicalforecast", "lightgbm", "holidays")
 

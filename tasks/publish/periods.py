@@ -8,12 +8,12 @@ import numpy as np
 from flowrec.arrays import Floats
 from flowrec.sampling import intervals_of
 from flowrec.structure import id_index
+from flowrec.tasks.export.periods import over_periods
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.store.forecasts import Forecasts, write_forecasts
+from flowrec.tasks.store.versions import Version
 from flowrec.updates.engine import LiveState
-from tasks.export.periods import over_periods
-from tasks.forecast.planning import Plan
-from tasks.prepare.prepared import Stage
-from tasks.store.forecasts import Forecasts, write_forecasts
-from tasks.store.versions import Version
 
 
 def write_periods(plan: Plan, stage: Stage, draft: Version, live: LiveState, samples: Floats | None) -> list[Any]:

@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from flowrec.errors import InputError
-from tasks.config.schema import Config
-from tasks.progress import counted
-from tasks.store.files import Store, StoreError
-from tasks.store.history import files_of, snapshot_file, snapshots
-from tasks.store.versions import ROLL, Version, all_versions, current, new_id
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.progress import counted
+from flowrec.tasks.store.files import Store, StoreError
+from flowrec.tasks.store.history import files_of, snapshot_file, snapshots
+from flowrec.tasks.store.versions import ROLL, Version, all_versions, current, new_id
 
 NOTICE = "pruning.json"
 GRACE = 86_400  # seconds after which what no version claims counts as left by a killed command

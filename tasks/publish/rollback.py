@@ -5,16 +5,16 @@ from dataclasses import replace
 from functools import partial
 
 from flowrec.errors import InputError
-from tasks.config.schema import Config
-from tasks.events.ledger import ledger
-from tasks.events.timeline import revoked
-from tasks.export.frame import numbered
-from tasks.ingest.formats.event_schema import Record
-from tasks.publish.prune import claim
-from tasks.store.files import Store
-from tasks.store.forecasts import STATE
-from tasks.store.history import stored_end
-from tasks.store.versions import Version, all_versions, commit, current, despite_pruning, new_id
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.ledger import ledger
+from flowrec.tasks.events.timeline import revoked
+from flowrec.tasks.export.frame import numbered
+from flowrec.tasks.ingest.formats.event_schema import Record
+from flowrec.tasks.publish.prune import claim
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.forecasts import STATE
+from flowrec.tasks.store.history import stored_end
+from flowrec.tasks.store.versions import Version, all_versions, commit, current, despite_pruning, new_id
 
 
 def rollback(config: Config, number: int) -> tuple[Version, bool]:

@@ -4,24 +4,24 @@ from dataclasses import replace
 from typing import Any
 
 from flowrec.errors import FlowRecError, some
-from tasks.backtest.live import score_earlier
-from tasks.backtest.scores import Evaluation
-from tasks.events.ledger import ledger
-from tasks.events.timeline import Timeline
-from tasks.forecast.planning import Plan
-from tasks.forecast.restaging import recalled
-from tasks.intervals.distribution import score_intervals
-from tasks.prepare.prepared import read_stage
-from tasks.progress import counted, say, stranded, warn
-from tasks.publish.manifest import run_manifest
-from tasks.publish.run_files import write_run
-from tasks.reconcile.candidates import basis
-from tasks.run.context import Run
-from tasks.run.executor import Call, Executor
-from tasks.run.shortcuts import VAST
-from tasks.store.files import digest
-from tasks.store.history import history_digest, read_latest, stored_end
-from tasks.store.versions import Version, all_versions, commit, current, new_id, roll
+from flowrec.tasks.backtest.live import score_earlier
+from flowrec.tasks.backtest.scores import Evaluation
+from flowrec.tasks.events.ledger import ledger
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.forecast.restaging import recalled
+from flowrec.tasks.intervals.distribution import score_intervals
+from flowrec.tasks.prepare.prepared import read_stage
+from flowrec.tasks.progress import counted, say, stranded, warn
+from flowrec.tasks.publish.manifest import run_manifest
+from flowrec.tasks.publish.run_files import write_run
+from flowrec.tasks.reconcile.candidates import basis
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.run.executor import Call, Executor
+from flowrec.tasks.run.shortcuts import VAST
+from flowrec.tasks.store.files import digest
+from flowrec.tasks.store.history import history_digest, read_latest, stored_end
+from flowrec.tasks.store.versions import Version, all_versions, commit, current, new_id, roll
 
 
 def write_draft(plan: Plan, evaluation: Evaluation, executor: Executor) -> Version:

@@ -7,27 +7,36 @@ import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.structure import Structure
+from flowrec.tasks.backtest.frequencies import score_frequencies
+from flowrec.tasks.backtest.scores import Evaluation
+from flowrec.tasks.config.reconcilers import FlowRecOptions
+from flowrec.tasks.events.changes import Override
+from flowrec.tasks.events.driver import apply_changes
+from flowrec.tasks.forecast.base import Base, read_base
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.intervals import distribution as intervals
+from flowrec.tasks.prepare.guard import enforce
+from flowrec.tasks.prepare.prepared import Stage, read_stage
+from flowrec.tasks.publish.cautions import beyond_limits, unheeded
+from flowrec.tasks.publish.periods import write_periods
+from flowrec.tasks.reconcile import baselines
+from flowrec.tasks.reconcile.across_time import across_time
+from flowrec.tasks.reconcile.candidates import read_candidate, read_routed
+from flowrec.tasks.reconcile.limits import limits_of, within_limits
+from flowrec.tasks.reconcile.routing import route
+from flowrec.tasks.reconcile.settings import unrouted
+from flowrec.tasks.store.forecasts import (
+    EFFECTS,
+    HOLIDAYS,
+    LIMITS,
+    PAST,
+    UNROUTED,
+    Forecasts,
+    write_forecasts,
+    write_state,
+)
+from flowrec.tasks.store.versions import Version
 from flowrec.updates.engine import LiveState
-from tasks.backtest.frequencies import score_frequencies
-from tasks.backtest.scores import Evaluation
-from tasks.config.reconcilers import FlowRecOptions
-from tasks.events.changes import Override
-from tasks.events.driver import apply_changes
-from tasks.forecast.base import Base, read_base
-from tasks.forecast.planning import Plan
-from tasks.intervals import distribution as intervals
-from tasks.prepare.guard import enforce
-from tasks.prepare.prepared import Stage, read_stage
-from tasks.publish.cautions import beyond_limits, unheeded
-from tasks.publish.periods import write_periods
-from tasks.reconcile import baselines
-from tasks.reconcile.across_time import across_time
-from tasks.reconcile.candidates import read_candidate, read_routed
-from tasks.reconcile.limits import limits_of, within_limits
-from tasks.reconcile.routing import route
-from tasks.reconcile.settings import unrouted
-from tasks.store.forecasts import EFFECTS, HOLIDAYS, LIMITS, PAST, UNROUTED, Forecasts, write_forecasts, write_state
-from tasks.store.versions import Version
 
 MOST_PRICES = 1_000  # that a manifest keeps
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from flowrec.arrays import Floats
+from flowrec.tasks.reconcile.limits import idle_series
+from flowrec.tasks.store.forecasts import Forecasts
 from flowrec.updates.engine import LiveState
-from tasks.reconcile.limits import idle_series
-from tasks.store.forecasts import Forecasts
 
 
 def carried_intervals(start: Forecasts, live: LiveState) -> dict[str, Floats]:

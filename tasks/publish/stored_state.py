@@ -3,24 +3,24 @@
 import numpy as np
 
 from flowrec.network import Network
+from flowrec.tasks.config.reconcilers import METHODS
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.driver import apply_changes, rebased
+from flowrec.tasks.events.evidence import Evidence
+from flowrec.tasks.events.ledger import ledger
+from flowrec.tasks.events.timeline import Timeline, place_of, start_of
+from flowrec.tasks.ingest.formats.event_schema import Record
+from flowrec.tasks.prepare.panel import build_panel
+from flowrec.tasks.prepare.tables import last_periods
+from flowrec.tasks.reconcile import baselines
+from flowrec.tasks.store.arrays import read_structure
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.forecasts import PAST, STATE, UNROUTED, read_forecasts, read_state
+from flowrec.tasks.store.history import read_history
+from flowrec.tasks.store.tiles import BySeries
+from flowrec.tasks.store.versions import Version
 from flowrec.updates.engine import LiveState, Objective
 from flowrec.updates.topology import place_id
-from tasks.config.reconcilers import METHODS
-from tasks.config.schema import Config
-from tasks.events.driver import apply_changes, rebased
-from tasks.events.evidence import Evidence
-from tasks.events.ledger import ledger
-from tasks.events.timeline import Timeline, place_of, start_of
-from tasks.ingest.formats.event_schema import Record
-from tasks.prepare.panel import build_panel
-from tasks.prepare.tables import last_periods
-from tasks.reconcile import baselines
-from tasks.store.arrays import read_structure
-from tasks.store.files import Store
-from tasks.store.forecasts import PAST, STATE, UNROUTED, read_forecasts, read_state
-from tasks.store.history import read_history
-from tasks.store.tiles import BySeries
-from tasks.store.versions import Version
 
 
 def resume(store: Store, config: Config, version: Version, name: str = STATE) -> LiveState:

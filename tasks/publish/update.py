@@ -8,22 +8,22 @@ import numpy as np
 
 from flowrec.constraints import Shared
 from flowrec.errors import InputError, SolverError
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events import inbox
+from flowrec.tasks.events.applying import Application, Receipt
+from flowrec.tasks.events.arrival import arrivals
+from flowrec.tasks.events.inbox import Delivery, Events
+from flowrec.tasks.events.ledger import ledger
+from flowrec.tasks.events.timeline import Timeline, revoked
+from flowrec.tasks.publish.cautions import beyond_limits, unheeded
+from flowrec.tasks.publish.shifted_intervals import carried_intervals
+from flowrec.tasks.publish.stored_state import reaches_history, reroute, resume
+from flowrec.tasks.reconcile.limits import limits_on
+from flowrec.tasks.store.files import Store, digest, to_json
+from flowrec.tasks.store.forecasts import LIMITS, Forecasts, read_forecasts, write_forecasts, write_state
+from flowrec.tasks.store.history import stored_end
+from flowrec.tasks.store.versions import Version, all_versions, commit, current, despite_pruning, new_id
 from flowrec.updates.sharing import Sharing
-from tasks.config.schema import Config
-from tasks.events import inbox
-from tasks.events.applying import Application, Receipt
-from tasks.events.arrival import arrivals
-from tasks.events.inbox import Delivery, Events
-from tasks.events.ledger import ledger
-from tasks.events.timeline import Timeline, revoked
-from tasks.publish.cautions import beyond_limits, unheeded
-from tasks.publish.shifted_intervals import carried_intervals
-from tasks.publish.stored_state import reaches_history, reroute, resume
-from tasks.reconcile.limits import limits_on
-from tasks.store.files import Store, digest, to_json
-from tasks.store.forecasts import LIMITS, Forecasts, read_forecasts, write_forecasts, write_state
-from tasks.store.history import stored_end
-from tasks.store.versions import Version, all_versions, commit, current, despite_pruning, new_id
 
 
 def update(config: Config, events: Events | None = None) -> Receipt:

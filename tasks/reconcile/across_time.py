@@ -7,16 +7,16 @@ import pandas as pd
 
 from flowrec.arrays import Floats
 from flowrec.frequencies import Coarser
+from flowrec.tasks.forecast.base import Base, cached_fits
+from flowrec.tasks.forecast.coarser import specs
+from flowrec.tasks.forecast.families.registry import model_key
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.forecast.populations import read_effects
+from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.reconcile.limits import within_limits
+from flowrec.tasks.reconcile.settings import unrouted
+from flowrec.tasks.store.arrays import read_arrays
 from flowrec.updates.spanning import Coarse, solve_jointly
-from tasks.forecast.base import Base, cached_fits
-from tasks.forecast.coarser import specs
-from tasks.forecast.families.registry import model_key
-from tasks.forecast.planning import Plan
-from tasks.forecast.populations import read_effects
-from tasks.prepare.prepared import Stage
-from tasks.reconcile.limits import within_limits
-from tasks.reconcile.settings import unrouted
-from tasks.store.arrays import read_arrays
 
 
 def across_time(plan: Plan, stage: Stage, name: str, base: Base) -> tuple[Floats, pd.DataFrame | None]:

@@ -13,9 +13,9 @@ from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError, SolverError
 from flowrec.network import Network
 from flowrec.structure import Structure
-from tasks.config.reconcilers import ErmOptions, MinTOptions, Reconciler, TopDownOptions
-from tasks.reconcile.measure import free_memory
-from tasks.reconcile.top_down import hand_down, tree_of
+from flowrec.tasks.config.reconcilers import ErmOptions, MinTOptions, Reconciler, TopDownOptions
+from flowrec.tasks.reconcile.measure import free_memory
+from flowrec.tasks.reconcile.top_down import hand_down, tree_of
 
 WEIGHTS = {"ols": None, "wls_struct": "structural", "wls_var": "variance", "shrink": "shrink"}
 TOLERANCE = 1e-5  # of a series' own size

@@ -14,18 +14,18 @@ from flowrec.arrays import Floats
 from flowrec.errors import InputError, SolverError
 from flowrec.solvers.problem import Status
 from flowrec.structure import unfactored
-from tasks.config.reconcilers import FlowRecOptions
-from tasks.forecast.base import Base, read_base
-from tasks.forecast.planning import Plan
-from tasks.prepare.prepared import Stage, read_stage
-from tasks.progress import counted, metered, say
-from tasks.reconcile import baselines
-from tasks.reconcile.measure import Cost, measure
-from tasks.reconcile.routing import route
-from tasks.reconcile.settings import BASE, Pair, flowrec_arguments, on_structure, past_for
-from tasks.run.executor import Executor, reason
-from tasks.store.arrays import is_cached, read_arrays, write_arrays
-from tasks.store.files import StoreError, cache_reading, digest
+from flowrec.tasks.config.reconcilers import FlowRecOptions
+from flowrec.tasks.forecast.base import Base, read_base
+from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.prepare.prepared import Stage, read_stage
+from flowrec.tasks.progress import counted, metered, say
+from flowrec.tasks.reconcile import baselines
+from flowrec.tasks.reconcile.measure import Cost, measure
+from flowrec.tasks.reconcile.routing import route
+from flowrec.tasks.reconcile.settings import BASE, Pair, flowrec_arguments, on_structure, past_for
+from flowrec.tasks.run.executor import Executor, reason
+from flowrec.tasks.store.arrays import is_cached, read_arrays, write_arrays
+from flowrec.tasks.store.files import StoreError, cache_reading, digest
 
 RECIPE = 3  # raised whenever our code alters a reconciliation, so that caches miss
 WARM_UP = 0.5  # seconds; a first call that is faster is measured again, because it also loaded code

@@ -7,12 +7,12 @@ import numpy as np
 from flowrec.arrays import Floats, Mask
 from flowrec.constraints import Shared
 from flowrec.structure import Structure
+from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.reconcile.routing import routed_bounds
 from flowrec.updates.engine import LiveState
 from flowrec.updates.routing import Routing
 from flowrec.updates.sharing import Sharing
 from flowrec.updates.spanning import idle_rows, in_force
-from tasks.prepare.prepared import Stage
-from tasks.reconcile.routing import routed_bounds
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ import numpy as np
 
 from flowrec.arrays import Floats, Ints
 from flowrec.structure import Structure
+from flowrec.tasks.events.driver import Routed, apply_changes, rebased
+from flowrec.tasks.forecast.base import Base
+from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.reconcile import baselines
+from flowrec.tasks.reconcile.settings import BASE, unrouted
 from flowrec.updates.engine import LiveState, Objective
 from flowrec.updates.routing import Routing
-from tasks.events.driver import Routed, apply_changes, rebased
-from tasks.forecast.base import Base
-from tasks.prepare.prepared import Stage
-from tasks.reconcile import baselines
-from tasks.reconcile.settings import BASE, unrouted
 
 
 def route(stage: Stage, name: str, base: Base, values: Floats) -> Routed:

@@ -10,15 +10,15 @@ from flowrec.arrays import Floats, Mask
 from flowrec.constraints import Constraint
 from flowrec.losses import ensure_loss
 from flowrec.structure import Structure
+from flowrec.tasks.config.reconcilers import FlowRecOptions, Reconciler
+from flowrec.tasks.forecast.base import Base
+from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.reconcile import baselines
 from flowrec.updates.engine import LiveState, Objective, typical_weights
 from flowrec.updates.routing import Routing
 from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import Newcomers
 from flowrec.weights import FROM_RESIDUALS
-from tasks.config.reconcilers import FlowRecOptions, Reconciler
-from tasks.forecast.base import Base
-from tasks.prepare.prepared import Stage
-from tasks.reconcile import baselines
 
 BASE = "base"  # stands for no reconciler
 Pair = tuple[str, str]  # a model and a reconciler

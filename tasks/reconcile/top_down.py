@@ -6,7 +6,7 @@ from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError, nearest, some
 from flowrec.network import Network
 from flowrec.structure import Structure
-from tasks.config.reconcilers import TopDownOptions
+from flowrec.tasks.config.reconcilers import TopDownOptions
 
 
 def tree_of(options: TopDownOptions, structure: Structure) -> dict[str, Ints]:

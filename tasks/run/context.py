@@ -10,15 +10,15 @@ from flowrec.calendar import DAY, Calendar
 from flowrec.frequencies import Coarser
 from flowrec.network import Edge
 from flowrec.structure import Structure
-from tasks.config.holidays import Holiday
-from tasks.config.reconcilers import FlowRecOptions
-from tasks.config.rules import NO_SUMS, Rules
-from tasks.config.schema import Config
-from tasks.run.executor import Call
-from tasks.run.shortcuts import Shortcuts
-from tasks.store.arrays import read_structure
-from tasks.store.files import SCRATCH, Store, digest
-from tasks.store.tiles import BySeries, read_by_series, tile_folders
+from flowrec.tasks.config.holidays import Holiday
+from flowrec.tasks.config.reconcilers import FlowRecOptions
+from flowrec.tasks.config.rules import NO_SUMS, Rules
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.run.executor import Call
+from flowrec.tasks.run.shortcuts import Shortcuts
+from flowrec.tasks.store.arrays import read_structure
+from flowrec.tasks.store.files import SCRATCH, Store, digest
+from flowrec.tasks.store.tiles import BySeries, read_by_series, tile_folders
 
 HEAVY = 4_000_000  # bottom series × periods, from which every step is worth sending to workers
 

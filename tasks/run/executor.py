@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.progress import metered
-from tasks.secrets import describe
+from flowrec.tasks.progress import metered
+from flowrec.tasks.secrets import describe
 
 DELAYS = [2.0, 10.0, 30.0]  # seconds before each new try of a step that met a passing fault
 

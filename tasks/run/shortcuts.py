@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from flowrec.structure import Structure
+from flowrec.tasks.config.reconcilers import FlowRecOptions
+from flowrec.tasks.config.schema import Config
 from flowrec.weights import FROM_RESIDUALS
-from tasks.config.reconcilers import FlowRecOptions
-from tasks.config.schema import Config
 
 LARGE, VAST = 2_500, 250_000  # bottom series, beyond which a run takes the first shortcuts, and all
 LARGEST = 500  # series that a slow model is fitted to

@@ -11,7 +11,7 @@ from scipy import sparse
 from flowrec.hierarchy import Hierarchy
 from flowrec.network import Network, path_arrays
 from flowrec.structure import Structure
-from tasks.store.files import Store, StoreError, digest, to_json
+from flowrec.tasks.store.files import Store, StoreError, digest, to_json
 
 
 def write_arrays(store: Store, name: str, arrays: Mapping[str, Any], record: Any = None) -> None:

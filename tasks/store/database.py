@@ -9,8 +9,8 @@ from typing import Any
 from urllib.parse import quote
 
 from flowrec.errors import FlowRecError, InputError
-from tasks import secrets
-from tasks.config.schema import Config
+from flowrec.tasks import secrets
+from flowrec.tasks.config.schema import Config
 
 VARIABLE = re.compile(r"\$\{(\w+)\}")
 PATIENCE = 20  # seconds to wait for a connection, or for SQLite's lock

@@ -1,9 +1,9 @@
 """Which version each place under `deliver` has."""
 
-from tasks.config.databases import Target
-from tasks.secrets import redact_record
-from tasks.store.files import Store, digest
-from tasks.store.versions import Version
+from flowrec.tasks.config.databases import Target
+from flowrec.tasks.secrets import redact_record
+from flowrec.tasks.store.files import Store, digest
+from flowrec.tasks.store.versions import Version
 
 
 def note_of(target: Target) -> str:

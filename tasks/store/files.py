@@ -21,9 +21,9 @@ import pyarrow.parquet as pq
 from pyarrow import feather
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.config.schema import Config
-from tasks.secrets import describe, redact
-from tasks.store import systems
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.secrets import describe, redact
+from flowrec.tasks.store import systems
 
 FORMAT = 2
 READABLE = (1, 2)  # 2 only adds to 1, so upgrading a store rewrites its marker alone

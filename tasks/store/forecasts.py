@@ -10,11 +10,11 @@ import pandas as pd
 from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from flowrec.losses import ensure_loss
+from flowrec.tasks.store.arrays import read_arrays, read_structure, write_arrays, write_structure
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.versions import Version
 from flowrec.updates import state
 from flowrec.updates.engine import LiveState, Objective
-from tasks.store.arrays import read_arrays, read_structure, write_arrays, write_structure
-from tasks.store.files import Store
-from tasks.store.versions import Version
 
 STATE = "state.parquet"
 EFFECTS = "effects.parquet"  # how much of each base forecast is due to holidays and to regressors

@@ -21,12 +21,12 @@ from cachetools import LRUCache, cached
 from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
 from flowrec.solvers.threads import each
-from tasks.config.schema import Config
-from tasks.ingest.formats.cells import Cells, common_keys, stacked
-from tasks.store.arrays import read_record
-from tasks.store.files import Store, StoreError, digest, to_json
-from tasks.store.index import Index, one_spelling, read_index, write_index
-from tasks.store.versions import despite_pruning
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.formats.cells import Cells, common_keys, stacked
+from flowrec.tasks.store.arrays import read_record
+from flowrec.tasks.store.files import Store, StoreError, digest, to_json
+from flowrec.tasks.store.index import Index, one_spelling, read_index, write_index
+from flowrec.tasks.store.versions import despite_pruning
 
 BLOCK = 64  # periods
 LONG = 1_000_000  # values; a stream with fewer is always read whole

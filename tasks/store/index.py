@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from flowrec.arrays import Floats, Ints
-from tasks.ingest.formats.cells import Cells, common_keys
-from tasks.store.arrays import read_record
-from tasks.store.files import Store, digest, to_json
+from flowrec.tasks.ingest.formats.cells import Cells, common_keys
+from flowrec.tasks.store.arrays import read_record
+from flowrec.tasks.store.files import Store, digest, to_json
 
 NEVER = np.iinfo(np.int64).max
 

@@ -17,10 +17,10 @@ from scipy import sparse
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import Calendar
 from flowrec.solvers.kernels import kernel
-from tasks.ingest.formats.cells import Cells
-from tasks.store.files import CacheLost, Store, StoreError, digest
-from tasks.store.history import History, read_blocks, snapshot_file
-from tasks.store.index import Index, read_index, read_keyed, write_keyed
+from flowrec.tasks.ingest.formats.cells import Cells
+from flowrec.tasks.store.files import CacheLost, Store, StoreError, digest
+from flowrec.tasks.store.history import History, read_blocks, snapshot_file
+from flowrec.tasks.store.index import Index, read_index, read_keyed, write_keyed
 
 GROUP = 2**17  # values that are read together
 KEYS = "keys.parquet"  # written last, and names the file of values

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from tasks.store.files import Store, StoreError, to_json
+from flowrec.tasks.store.files import Store, StoreError, to_json
 
 Read = TypeVar("Read")
 

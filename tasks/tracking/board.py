@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from flowrec.errors import FlowRecError
-from tasks.config.schema import Config
-from tasks.secrets import describe
-from tasks.store.files import Store
-from tasks.store.versions import all_versions
-from tasks.tracking.connection import all_runs, connect, experiment
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.secrets import describe
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.versions import all_versions
+from flowrec.tasks.tracking.connection import all_runs, connect, experiment
 
 METRICS = ["rmse", "mae", "mase", "runtime_seconds", "peak_memory_mb"]
 

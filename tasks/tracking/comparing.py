@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from flowrec.errors import InputError
-from tasks.config.schema import Config
-from tasks.export.frame import find_version
-from tasks.store.files import Store
-from tasks.tracking.board import Board, read_board
-from tasks.tracking.track import track
-from tasks.views.report.page import render
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.tracking.board import Board, read_board
+from flowrec.tasks.tracking.track import track
+from flowrec.tasks.views.report.page import render
 
 
 def compare(config: Config, target: Path | None) -> Board:

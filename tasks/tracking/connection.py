@@ -13,10 +13,10 @@ from typing import Any
 
 from filelock import FileLock
 
-from tasks.config.schema import Config
-from tasks.secrets import redact
-from tasks.store.files import Store, digest
-from tasks.tracking import sqlite
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.secrets import redact
+from flowrec.tasks.store.files import Store, digest
+from flowrec.tasks.tracking import sqlite
 
 SETTINGS = {
     "MLFLOW_DISABLE_TELEMETRY": "true",

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from flowrec.errors import FlowRecError
-from tasks.progress import say
+from flowrec.tasks.progress import say
 
 
 def url_of(path: Path) -> str:

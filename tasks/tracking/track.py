@@ -8,12 +8,12 @@ from contextvars import ContextVar
 from typing import Any
 
 from flowrec.metrics import METRICS
-from tasks.config.schema import Config
-from tasks.progress import warn
-from tasks.secrets import describe
-from tasks.store.files import Store, StoreError
-from tasks.store.versions import Version, all_versions
-from tasks.tracking.connection import connect, experiment, safe_key
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.progress import warn
+from flowrec.tasks.secrets import describe
+from flowrec.tasks.store.files import Store, StoreError
+from flowrec.tasks.store.versions import Version, all_versions
+from flowrec.tasks.tracking.connection import connect, experiment, safe_key
 
 Point = tuple[str, float | None, int]  # a metric's key, value and step
 # Has another process do the work, and gives its answer; or None.
@@ -66,7 +66,7 @@ def _deliver(store: Store, log: "Log", version: Version) -> None:
 
 
 def _report(store: Store, version: Version) -> str:
-    from tasks.views.report.page import render  # slow to load, and an update has none
+    from flowrec.tasks.views.report.page import render  # slow to load, and an update has none
 
     return render(store, version)
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tasks.views.report.prices import binding_limits
-from tasks.views.versions import differences, largest, shared_periods
-from tasks.views.view import View
+from flowrec.tasks.views.report.prices import binding_limits
+from flowrec.tasks.views.versions import differences, largest, shared_periods
+from flowrec.tasks.views.view import View
 
 ROWS = 10
 

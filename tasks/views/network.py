@@ -9,12 +9,12 @@ import numpy as np
 from flowrec.arrays import Ints
 from flowrec.errors import InputError
 from flowrec.network import Network
-from tasks.ingest.formats.event_schema import Record
-from tasks.views.attention import ROWS, limit_rows
-from tasks.views.report.network import layout
-from tasks.views.versions import largest
-from tasks.views.view import View
-from tasks.views.whatif import what_if
+from flowrec.tasks.ingest.formats.event_schema import Record
+from flowrec.tasks.views.attention import ROWS, limit_rows
+from flowrec.tasks.views.report.network import layout
+from flowrec.tasks.views.versions import largest
+from flowrec.tasks.views.view import View
+from flowrec.tasks.views.whatif import what_if
 
 WHOLE, NEAR = 200, 40  # edges of a network that is drawn whole, and those of one node in a larger
 

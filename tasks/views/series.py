@@ -9,9 +9,9 @@ from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError
 from flowrec.frequencies import Coarser
 from flowrec.network import Network
-from tasks.export.explanation import member_weights
-from tasks.prepare.holidays import local_days
-from tasks.views.view import View
+from flowrec.tasks.export.explanation import member_weights
+from flowrec.tasks.prepare.holidays import local_days
+from flowrec.tasks.views.view import View
 
 MATCHES, RELATIVES = 40, 8  # that are listed; the latter for each level
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from flowrec.errors import InputError
-from tasks.config.schema import Config
-from tasks.events.timeline import revoked
-from tasks.export.frame import numbered
-from tasks.store.files import Store
-from tasks.store.forecasts import Forecasts, read_forecasts
-from tasks.store.versions import all_versions, current
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.timeline import revoked
+from flowrec.tasks.export.frame import numbered
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
+from flowrec.tasks.store.versions import all_versions, current
 
 LISTED = ["version", "published", "kind", "as_of", "state", "events"]
 

@@ -13,19 +13,19 @@ from flowrec.arrays import Floats
 from flowrec.errors import InputError
 from flowrec.frequencies import Coarser
 from flowrec.structure import Structure
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.ledger import read_timeline
+from flowrec.tasks.export.explanation import explain
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.export.periods import at_frequency
+from flowrec.tasks.prepare.panel import build_panel
+from flowrec.tasks.prepare.tables import last_periods
+from flowrec.tasks.store.files import Store, StoreError
+from flowrec.tasks.store.forecasts import HOLIDAYS, Forecasts, read_forecasts, read_state
+from flowrec.tasks.store.history import latest_snapshot, read_history
+from flowrec.tasks.store.tiles import BySeries
+from flowrec.tasks.store.versions import Version, all_versions, current, despite_pruning, withdrawing
 from flowrec.updates.engine import LiveState
-from tasks.config.schema import Config
-from tasks.events.ledger import read_timeline
-from tasks.export.explanation import explain
-from tasks.export.frame import find_version
-from tasks.export.periods import at_frequency
-from tasks.prepare.panel import build_panel
-from tasks.prepare.tables import last_periods
-from tasks.store.files import Store, StoreError
-from tasks.store.forecasts import HOLIDAYS, Forecasts, read_forecasts, read_state
-from tasks.store.history import latest_snapshot, read_history
-from tasks.store.tiles import BySeries
-from tasks.store.versions import Version, all_versions, current, despite_pruning, withdrawing
 
 PERIODS = 1_100  # of history that the page can show
 EARLIER = 7  # forecasts of earlier as-ofs

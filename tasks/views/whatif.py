@@ -5,15 +5,15 @@ from functools import partial
 
 import pandas as pd
 
-from tasks.config.schema import Config
-from tasks.events import inbox
-from tasks.export.frame import as_frame
-from tasks.publish.update import outcome, try_out
-from tasks.store.files import Store
-from tasks.store.forecasts import read_forecasts
-from tasks.store.versions import despite_pruning
-from tasks.views.report.prices import binding_limits
-from tasks.views.versions import differences
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events import inbox
+from flowrec.tasks.export.frame import as_frame
+from flowrec.tasks.publish.update import outcome, try_out
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.forecasts import read_forecasts
+from flowrec.tasks.store.versions import despite_pruning
+from flowrec.tasks.views.report.prices import binding_limits
+from flowrec.tasks.views.versions import differences
 
 BINDING = ["name", "limit", "periods", "shadow_price", "dearest"]
 

@@ -12,14 +12,14 @@ import pytest
 
 from flowrec import InputError, Network
 from flowrec.calendar import Calendar
+from flowrec.tasks.ingest.formats.columns import Columns
+from flowrec.tasks.ingest.formats.events import read_events
+from flowrec.tasks.ingest.formats.series import read_base, read_bounds
+from flowrec.tasks.ingest.formats.structures import read_matrix, read_paths
+from flowrec.tasks.ingest.formats.table import read_table
+from flowrec.tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.history.file_cells import open_history, read_sheet, validate_span
 from flowrec.writing import write_frame
-from tasks.ingest.formats.columns import Columns
-from tasks.ingest.formats.events import read_events
-from tasks.ingest.formats.series import read_base, read_bounds
-from tasks.ingest.formats.structures import read_matrix, read_paths
-from tasks.ingest.formats.table import read_table
-from tasks.ingest.formats.text import ReadOptions
-from tasks.ingest.history.file_cells import open_history, read_sheet, validate_span
 
 IDS = ["007", "NA", "1e5", "Zürich", "a/b=c-d", "=SUM(A1)", "-5", "x, y; z", 'say "hi"']
 DAYS = [date(2013, 1, 9) + timedelta(k) for k in range(8)]

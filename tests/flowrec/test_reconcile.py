@@ -170,4 +170,4 @@ def test_actuals_beside_a_model_are_left_alone_and_text_times_have_no_order():
 def test_the_library_loads_none_of_the_pipeline():
     code = "import sys; from flowrec import reconcile, LiveForecast, Network; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert "scipy" in loaded and not {"prefect", "dask", "mlflow", "torch", "tasks"} & set(loaded)
+    assert "scipy" in loaded and not {"prefect", "dask", "mlflow", "torch", "flowrec.tasks"} & set(loaded)

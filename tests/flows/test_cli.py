@@ -13,9 +13,9 @@ import pytest
 import yaml
 
 from flowrec import InputError
-from flows.cron import validate_crons
-from tasks.config.sections import Schedule
-from tasks.tracking.connection import connect
+from flowrec.flows.cron import validate_crons
+from flowrec.tasks.config.sections import Schedule
+from flowrec.tasks.tracking.connection import connect
 from tests.processes import flowrec, free_port
 from tests.projects import close, restore
 

@@ -17,13 +17,13 @@ import pytest
 from mlflow import MlflowClient
 
 from benchmarks.parcels import write_parcels
-from flows.cluster import mismatches
-from tasks.config.loading import load_config
-from tasks.events.ledger import ledger
-from tasks.export.frame import export
-from tasks.pipeline import nightly
-from tasks.run.executor import Executor
-from tasks.store.versions import all_versions
+from flowrec.flows.cluster import mismatches
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.events.ledger import ledger
+from flowrec.tasks.export.frame import export
+from flowrec.tasks.pipeline import nightly
+from flowrec.tasks.run.executor import Executor
+from flowrec.tasks.store.versions import all_versions
 from tests.hooks import webhook
 from tests.processes import alive, answers, descendants, flowrec, free_port, start, stop, until
 from tests.projects import LAST, Project, close, history, override
@@ -199,7 +199,7 @@ def test_serve_reports_rides_out_an_outage_and_runs_only_the_newest(project):
             due("nightly", 0)
             until(lambda: re.search(r"nightly failed: .*'many'", log.read_text()))
             assert len(hook.texts) == 1 and "failed" in flowrec("status", project.path, code=1).stdout
-            next(one for one in descendants(serving) if "flows.server" in one.cmdline()).kill()
+            next(one for one in descendants(serving) if "flowrec.flows.server" in one.cmdline()).kill()
             until(lambda: "Prefect is back" in log.read_text())
             project.write("history.csv", history())
             serving.send_signal(signal.SIGSTOP)
@@ -208,7 +208,7 @@ def test_serve_reports_rides_out_an_outage_and_runs_only_the_newest(project):
             serving.send_signal(signal.SIGCONT)
             until(lambda: "nightly done: published version 1" in log.read_text() and "prune done" in log.read_text())
             due("nightly", 0)
-            until(lambda: any("flows.scheduled" in one.cmdline() for one in descendants(serving) if alive(one)))
+            until(lambda: any("flowrec.flows.scheduled" in one.cmdline() for one in descendants(serving) if alive(one)))
             family = descendants(serving)
             serving.terminate()
             assert serving.wait(120) == 0 and not any(map(alive, family))
@@ -237,8 +237,8 @@ def test_workers_with_other_versions_are_named(stack, tmp_path, monkeypatch):
 def test_a_passing_fault_is_tried_again_and_bad_input_is_not(stack, tmp_path):
     script = """
 from flowrec import InputError
-from flows import steps
-from tasks.store.files import StoreError
+from flowrec.flows import steps
+from flowrec.tasks.store.files import StoreError
 
 steps.DELAYS[:] = [0.01] * 3
 for error in (StoreError("busy", passing=True), InputError("bad")):

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from starlette.testclient import TestClient
 
-from flows.ui.app import application
-from tasks.views import network
-from tasks.views.view import Viewer
+from flowrec.flows.ui.app import application
+from flowrec.tasks.views import network
+from flowrec.tasks.views.view import Viewer
 from tests.processes import flowrec, start, stop, until
 from tests.projects import PATHS, Project, close, days, flat
 

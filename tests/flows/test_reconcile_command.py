@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flowrec import Constraint, Hierarchy, InputError, reconcile
-from flows import cli, commands
+from flowrec.flows import cli, commands
 from tests.projects import history, long
 
 TREE = Hierarchy.from_groups(pd.DataFrame({"r": ["N", "N", "S"], "s": ["a", "b", ""]}), [["r"], ["r", "s"]])

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
-from flows.starting import start_project
-from tasks.config.loading import load_config
-from tasks.ingest.check import bottom_history
-from tasks.ingest.sources import read_inputs
+from flowrec.flows.starting import start_project
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.ingest.check import bottom_history
+from flowrec.tasks.ingest.sources import read_inputs
 
 
 def sales(freq="D", periods=60):

@@ -5,8 +5,8 @@ import inspect
 
 import flowrec
 import flows
-from flows.cli import parser
-from tasks.config.fields import Section
+from flowrec.flows.cli import parser
+from flowrec.tasks.config.fields import Section
 
 
 def _arguments(function):
@@ -21,7 +21,7 @@ def library():
     """Each callable's arguments as name, kind and default; None for any other attribute."""
     found = {}
     public = {name: getattr(flowrec, name) for name in flowrec.__all__}
-    for name, thing in (public | {f"flows.{name}": getattr(flows, name) for name in flows.__all__}).items():
+    for name, thing in (public | {f"flowrec.flows.{name}": getattr(flows, name) for name in flows.__all__}).items():
         found[name] = _arguments(thing)
         own = [
             kind for kind in getattr(thing, "__mro__", ()) if kind.__module__.startswith(("flowrec", "flows", "tasks"))

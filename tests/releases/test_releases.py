@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import yaml
 
-from tasks.publish.rollback import rollback
-from tasks.store.files import FORMAT, MARKER, Store
-from tasks.store.versions import all_versions
+from flowrec.tasks.publish.rollback import rollback
+from flowrec.tasks.store.files import FORMAT, MARKER, Store
+from flowrec.tasks.store.versions import all_versions
 from tests.projects import NEXT, Project, close, flat, override
 from tests.releases import surface
 
@@ -58,7 +58,7 @@ def test_a_store_takes_a_further_run_that_keeps_its_history_and_events(release):
 
 
 def test_waiting_versions_reach_mlflow(release):
-    from tasks.tracking.track import track
+    from flowrec.tasks.tracking.track import track
 
     project = opened(release / "noisy")
     assert len(project.store.list("outbox")) == len(all_versions(project.store)) == 2

@@ -8,8 +8,8 @@ from hierarchicalforecast import methods
 
 import flowrec
 from flowrec import Hierarchy
-from tasks.config.reconcilers import by_method
-from tasks.reconcile import baselines
+from flowrec.tasks.config.reconcilers import by_method
+from flowrec.tasks.reconcile import baselines
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 S = np.vstack([np.ones(5), [1, 1, 0, 0, 0], [0, 0, 1, 1, 1], np.eye(5)])

@@ -8,13 +8,13 @@ from statsforecast import models
 from flowrec import Network, blocks, reconcile
 from flowrec.sampling import intervals_of
 from flowrec.solvers import newton
-from tasks.forecast.families import registry
-from tasks.forecast.families.family import Batch, Ragged
-from tasks.forecast.families.pooled import smoothing
-from tasks.intervals import samples
-from tasks.prepare import gaps, tables
-from tasks.prepare.idle import idle
-from tasks.store.files import Store
+from flowrec.tasks.forecast.families import registry
+from flowrec.tasks.forecast.families.family import Batch, Ragged
+from flowrec.tasks.forecast.families.pooled import smoothing
+from flowrec.tasks.intervals import samples
+from flowrec.tasks.prepare import gaps, tables
+from flowrec.tasks.prepare.idle import idle
+from flowrec.tasks.store.files import Store
 from tests.projects import Project, close
 from tests.shops import rows, shops
 

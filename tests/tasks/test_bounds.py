@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import InputError
-from tasks.export.frame import find_version
+from flowrec.tasks.export.frame import find_version
 from tests.projects import DAYS, close, days, flat, history, override
 
 STRICT = {"method": "flowrec", "fixed": ["path:lone"], "upper": {"edge:E->F": 8}}

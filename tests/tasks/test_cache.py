@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tasks.forecast.families import registry
-from tasks.forecast.families.family import Dependence, Family, Fit, Spec
-from tasks.reconcile import candidates
-from tasks.store.files import digest
+from flowrec.tasks.forecast.families import registry
+from flowrec.tasks.forecast.families.family import Dependence, Family, Fit, Spec
+from flowrec.tasks.reconcile import candidates
+from flowrec.tasks.store.files import digest
 from tests.projects import DAYS, Project, close, history, long, override
 
 CAPS = "unique_id,upper\nlone,{}\n"

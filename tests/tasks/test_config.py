@@ -3,13 +3,13 @@ from pathlib import Path
 import pytest
 
 from flowrec import InputError
-from tasks import secrets
-from tasks.config.fields import Section
-from tasks.config.loading import load_config
-from tasks.config.reconcilers import METHODS
-from tasks.config.schema import Config
-from tasks.forecast.families import neural
-from tasks.ingest.check import check
+from flowrec.tasks import secrets
+from flowrec.tasks.config.fields import Section
+from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.config.reconcilers import METHODS
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.forecast.families import neural
+from flowrec.tasks.ingest.check import check
 
 ROOT = Path(__file__).parents[2]
 

@@ -7,9 +7,9 @@ import pytest
 
 from flowrec import Constraint, Network, reconcile
 from flowrec.errors import InputError
-from tasks.export.frame import find_version
-from tasks.ingest.check import check
-from tasks.views.report.page import render
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.ingest.check import check
+from flowrec.tasks.views.report.page import render
 from tests.projects import NEXT, PATHS, close, days, history, override, restore
 
 HEADER = "name,unique_id,coefficient,lower,upper,ds\n"

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from flowrec import InputError, limits
-from tasks.ingest import reading
+from flowrec.tasks.ingest import reading
 from tests.sheets import DAYS, HOURS, MONTHS, TEXT, WEEKS, read, spelt
 
 

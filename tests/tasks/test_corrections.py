@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
-from tasks.publish.prune import prune
+from flowrec.tasks.publish.prune import prune
 from tests.projects import DAYS, LAST, Project, close, flat, long
 
 MONTHLY = {"freq": "MS", "season": 1, "models": ["Naive"], "history": {"file": "drop*.csv", "roll_up": True}}

@@ -16,12 +16,12 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.events.ledger import ledger
-from tasks.publish.prune import prune
-from tasks.publish.rollback import rollback
-from tasks.store import files
-from tasks.store.files import Store
-from tasks.store.versions import all_versions
+from flowrec.tasks.events.ledger import ledger
+from flowrec.tasks.publish.prune import prune
+from flowrec.tasks.publish.rollback import rollback
+from flowrec.tasks.store import files
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.versions import all_versions
 from tests.projects import Project, close, days, flat, override, restore
 from tests.releases.test_releases import opened
 

@@ -6,11 +6,11 @@ import pytest
 import sqlalchemy
 
 from flowrec.errors import InputError
-from flows.updating import apply_events, roll_back
-from tasks.export import delivery, tables, workbook
-from tasks.export.delivery import deliver
-from tasks.health.status import status
-from tasks.run.executor import Executor
+from flowrec.flows.updating import apply_events, roll_back
+from flowrec.tasks.export import delivery, tables, workbook
+from flowrec.tasks.export.delivery import deliver
+from flowrec.tasks.health.status import status
+from flowrec.tasks.run.executor import Executor
 from tests.projects import close, history
 
 SHOPS = ["007", "=1+1", "1e5", "Robert'); drop table plan;--", "2024-01-01"]
@@ -30,7 +30,7 @@ def to_table(project, database):
 
 
 def test_the_table_follows_the_standing_version(to_table, database, monkeypatch):
-    monkeypatch.setattr("flows.updating.track", lambda _: True)
+    monkeypatch.setattr("flowrec.flows.updating.track", lambda _: True)
     for act in (
         to_table.run,
         lambda: apply_events(to_table.config, [close("A", "B")], Executor(), len),

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
-from tasks.health import journal
-from tasks.health.notify import message
-from tasks.health.reporting import reporting
-from tasks.health.status import status
+from flowrec.tasks.health import journal
+from flowrec.tasks.health.notify import message
+from flowrec.tasks.health.reporting import reporting
+from flowrec.tasks.health.status import status
 from tests.hooks import webhook
 from tests.projects import close, flat, history, restore
 

@@ -6,9 +6,9 @@ import pytest
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
-from tasks.config.holidays import Holiday
-from tasks.ingest.check import check
-from tasks.prepare.holidays import holiday_counts
+from flowrec.tasks.config.holidays import Holiday
+from flowrec.tasks.ingest.check import check
+from flowrec.tasks.prepare.holidays import holiday_counts
 from tests.projects import PATHS, Project
 from tests.shops import END, QUICK, miss, rows, shops
 

@@ -8,7 +8,7 @@ import time
 import pandas as pd
 import pytest
 
-from tasks.publish import update
+from flowrec.tasks.publish import update
 from tests.projects import NEXT, Project, close, flat, override, restore
 
 CLOSE, RESTORE = close("A", "B"), restore("A", "B")

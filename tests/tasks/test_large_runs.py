@@ -9,18 +9,18 @@ import pytest
 
 from flowrec import blocks
 from flowrec.errors import FlowRecError
-from tasks.events.timeline import Timeline
-from tasks.forecast import staging
-from tasks.ingest.ingest import ingest
-from tasks.pipeline import nightly
-from tasks.prepare import tables
-from tasks.prepare.effects.adjusting import adjust
-from tasks.prepare.panel import build_panel
-from tasks.prepare.regressors import regressors_at
-from tasks.publish.prune import prune
-from tasks.run.executor import Executor
-from tasks.store.files import Store
-from tasks.store.history import latest_snapshot, read_history, snapshot_file
+from flowrec.tasks.events.timeline import Timeline
+from flowrec.tasks.forecast import staging
+from flowrec.tasks.ingest.ingest import ingest
+from flowrec.tasks.pipeline import nightly
+from flowrec.tasks.prepare import tables
+from flowrec.tasks.prepare.effects.adjusting import adjust
+from flowrec.tasks.prepare.panel import build_panel
+from flowrec.tasks.prepare.regressors import regressors_at
+from flowrec.tasks.publish.prune import prune
+from flowrec.tasks.run.executor import Executor
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.history import latest_snapshot, read_history, snapshot_file
 from tests.projects import DAYS, Project, close, history, long, restore
 from tests.shops import END, rows, shops
 
@@ -81,7 +81,7 @@ def test_staging_never_holds_a_whole_table(tmp_path, monkeypatch):
     )
     settings = {"network": {"groups": [["shop"], ["shop", "item"]]}, "history": {"file": "sales.parquet", "totals": []}}
     config = Project(tmp_path, holidays="US", regressors={"known": ["promo"]}, **settings).config
-    for place, size in {"tasks.prepare.tables.BLOCK": 40_000, "tasks.store.tiles.GROUP": 2_000}.items():
+    for place, size in {"flowrec.tasks.prepare.tables.BLOCK": 40_000, "flowrec.tasks.store.tiles.GROUP": 2_000}.items():
         monkeypatch.setattr(place, size)
     monkeypatch.setattr(blocks, "CELLS", 30_000)
     inputs = ingest(config, "2023-06-27")
@@ -229,7 +229,7 @@ def test_a_night_is_judged_like_the_whole(day, said, nights, caplog):
 
 
 def test_pruning_keeps_the_index_and_what_the_next_night_recalls(nights, monkeypatch):
-    monkeypatch.setattr("tasks.publish.prune.GRACE", 0)
+    monkeypatch.setattr("flowrec.tasks.publish.prune.GRACE", 0)
     nights.write("day-2.csv", sales(history()[40:])).run()
     nights.store.remove("outbox")
     assert prune(nights.config, 1).files
@@ -289,7 +289,7 @@ def test_a_later_file_corrects_a_regressor(nights):
 
 def test_the_largest_runs_sample_one_cutoff_at_a_time(nights, monkeypatch):
     sizes, spread = [], Executor.spread
-    monkeypatch.setattr("tasks.publish.run.VAST", 0)
+    monkeypatch.setattr("flowrec.tasks.publish.run.VAST", 0)
     monkeypatch.setattr(Executor, "spread", lambda own, calls, *_, **__: sizes.append(len(calls)) or spread(own, calls))
     alike(nights, cold(nights))
     assert sizes[-2:] == [1, 1]

@@ -13,9 +13,9 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from tasks.export.frame import find_version
-from tasks.publish.prune import prune
-from tasks.publish.rollback import rollback
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.publish.prune import prune
+from flowrec.tasks.publish.rollback import rollback
 from tests.projects import DAYS, PATHS, Project, flat, override
 
 HORIZON, FOREVER = 3, 10**6

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tasks.forecast.ensemble import blend_weights
-from tasks.forecast.families.pooled import training
+from flowrec.tasks.forecast.ensemble import blend_weights
+from flowrec.tasks.forecast.families.pooled import training
 from tests.projects import PATHS, history
 from tests.shops import QUICK, miss, rows, shops
 

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import FlowRecError, InputError
-from tasks.ingest import queries
-from tasks.ingest.check import bottom_history, check
-from tasks.ingest.sources import read_inputs
-from tasks.tracking.track import track
+from flowrec.tasks.ingest import queries
+from flowrec.tasks.ingest.check import bottom_history, check
+from flowrec.tasks.ingest.sources import read_inputs
+from flowrec.tasks.tracking.track import track
 from tests.databases import PASSWORD
 from tests.processes import free_port
 from tests.projects import DAYS, PATHS, Project, history, long

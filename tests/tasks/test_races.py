@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import FlowRecError
-from tasks.export.frame import find_version
-from tasks.publish.prune import prune
-from tasks.store.files import Store
-from tasks.store.history import latest_snapshot, snapshot_file
-from tasks.store.versions import all_versions
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.publish.prune import prune
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.history import latest_snapshot, snapshot_file
+from flowrec.tasks.store.versions import all_versions
 from tests.projects import LAST, Project, close, days, flat
 
 
@@ -70,7 +70,7 @@ def test_prune_at_every_write_of_a_command(action, stale, tmp_path, monkeypatch)
 
 
 def test_an_update_survives_the_pruning_of_its_parent(steady, monkeypatch):
-    from tasks.publish import update
+    from flowrec.tasks.publish import update
 
     def overtake(*given):
         monkeypatch.undo()

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import InputError
-from tasks.export.frame import find_version
-from tasks.ingest.check import check
-from tasks.views.report.page import render
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.ingest.check import check
+from flowrec.tasks.views.report.page import render
 from tests.projects import LAST, close, days, flat, override
 from tests.shops import END, QUICK, miss, rows, shops
 

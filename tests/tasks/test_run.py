@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError, Network
-from tasks.reconcile import baselines
-from tasks.store.history import latest_snapshot
+from flowrec.tasks.reconcile import baselines
+from flowrec.tasks.store.history import latest_snapshot
 from tests.projects import DAYS, LAST, PATHS, Project, flat, history, long
 
 NETWORK = Network.from_paths({name: route.split(">") for name, route in PATHS.items()})

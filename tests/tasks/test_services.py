@@ -11,11 +11,11 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from flowrec import InputError
-from tasks.forecast.families import neural, registry
-from tasks.forecast.families.devices import free_gpu
-from tasks.ingest.check import check
-from tasks.publish.prune import prune
-from tasks.reconcile import measure
+from flowrec.tasks.forecast.families import neural, registry
+from flowrec.tasks.forecast.families.devices import free_gpu
+from flowrec.tasks.ingest.check import check
+from flowrec.tasks.publish.prune import prune
+from flowrec.tasks.reconcile import measure
 from tests.projects import close
 
 

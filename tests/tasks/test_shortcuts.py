@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tasks.ingest.check import check
-from tasks.ingest.history import merge as reading
-from tasks.pipeline import nightly
-from tasks.run import shortcuts
-from tasks.run.executor import Executor
+from flowrec.tasks.ingest.check import check
+from flowrec.tasks.ingest.history import merge as reading
+from flowrec.tasks.pipeline import nightly
+from flowrec.tasks.run import shortcuts
+from flowrec.tasks.run.executor import Executor
 from tests.projects import DAYS, Project, history, long
 
 LONGER = pd.date_range("2024-01-01", periods=70)
@@ -103,7 +103,7 @@ def test_little_work_asks_for_no_workers(project):
 @pytest.fixture
 def drops(project, monkeypatch):
     """With the names of the files that the last run read."""
-    monkeypatch.setattr("tasks.store.history.LONG", 0)
+    monkeypatch.setattr("flowrec.tasks.store.history.LONG", 0)
     original, project.opened = reading.open_history, []
     monkeypatch.setattr(
         reading, "open_history", lambda path, *more: project.opened.append(path.name) or original(path, *more)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
-from tasks.ingest.check import check
+from flowrec.tasks.ingest.check import check
 from tests.projects import DAYS, Project, flat, history, long
 
 SMALL = {"max_steps": 5, "windows_batch_size": 16}

@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
-from tasks.events.ledger import ledger
-from tasks.publish.prune import prune
-from tasks.store.files import Store, StoreError
-from tasks.store.versions import all_versions
+from flowrec.tasks.events.ledger import ledger
+from flowrec.tasks.publish.prune import prune
+from flowrec.tasks.store.files import Store, StoreError
+from flowrec.tasks.store.versions import all_versions
 from tests.projects import LAST, Project, close, history, override
 
 EVENTS = (close("A", "B"), override("round", 500))

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import InputError
-from tasks.export.frame import find_version
-from tasks.ingest.check import check
-from tasks.views.report.page import render
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.ingest.check import check
+from flowrec.tasks.views.report.page import render
 from tests.projects import Project, close, flat, history, override, restore
 
 LONG = pd.date_range("2023-08-03", "2024-02-14", name="ds")  # it ends on a Wednesday

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import InputError
+from flowrec.tasks.events.ledger import read_timeline
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.versions import all_versions
 from flowrec.updates.routing import Routing
-from tasks.events.ledger import read_timeline
-from tasks.store.files import Store
-from tasks.store.versions import all_versions
 from tests.projects import NEXT, close, days, flat, long, override, restore
 
 DETOUR = "A>C>D"

@@ -9,14 +9,14 @@ import pandas as pd
 import pytest
 from mlflow import MlflowClient
 
-from tasks.export.frame import find_version
-from tasks.health.status import status
-from tasks.publish.prune import prune
-from tasks.reconcile.measure import measure
-from tasks.tracking.board import read_board
-from tasks.tracking.connection import address, all_runs, connect, safe_key
-from tasks.tracking.track import Log, track
-from tasks.views.report.page import render
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.health.status import status
+from flowrec.tasks.publish.prune import prune
+from flowrec.tasks.reconcile.measure import measure
+from flowrec.tasks.tracking.board import read_board
+from flowrec.tasks.tracking.connection import address, all_runs, connect, safe_key
+from flowrec.tasks.tracking.track import Log, track
+from flowrec.tasks.views.report.page import render
 from tests.projects import DAYS, Project, close
 
 ODD = "<script>alert(1)</script> $x$ 東京"

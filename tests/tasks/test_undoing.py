@@ -4,11 +4,11 @@ import pandas as pd
 import pytest
 
 from flowrec.errors import InputError
-from tasks.export.frame import export
-from tasks.publish.prune import prune
-from tasks.publish.rollback import rollback
-from tasks.views.versions import diff, listing
-from tasks.views.whatif import what_if
+from flowrec.tasks.export.frame import export
+from flowrec.tasks.publish.prune import prune
+from flowrec.tasks.publish.rollback import rollback
+from flowrec.tasks.views.versions import diff, listing
+from flowrec.tasks.views.whatif import what_if
 from tests.projects import LAST, NEXT, Project, close, days, flat, history, override, restore
 
 NEW = {"id": "new", "type": "add_edge", "source": "F", "target": "G", "paths": {"p8": ["F", "G"]}, "forecast": 15}

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError, reconcile
-from tasks.events import inbox
-from tasks.events.ledger import ledger
-from tasks.export.frame import find_version
-from tasks.publish import update
-from tasks.store.forecasts import read_state
-from tasks.store.versions import all_versions
+from flowrec.tasks.events import inbox
+from flowrec.tasks.events.ledger import ledger
+from flowrec.tasks.export.frame import find_version
+from flowrec.tasks.publish import update
+from flowrec.tasks.store.forecasts import read_state
+from flowrec.tasks.store.versions import all_versions
 from tests.projects import DAYS, LAST, NEXT, Project, close, flat, override
 
 NEW = {
@@ -131,7 +131,7 @@ def test_a_crash_before_the_inbox_is_cleared_gives_bad_events_no_second_chance(s
 
 
 def test_an_update_that_lands_while_a_run_commits_is_in_that_run(steady, monkeypatch):
-    from tasks.publish import run as publishing
+    from flowrec.tasks.publish import run as publishing
 
     steady.run("2024-02-10")
     commit = publishing.commit

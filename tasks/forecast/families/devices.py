@@ -10,7 +10,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from tasks.store.files import digest
+from flowrec.tasks.store.files import digest
 
 
 @contextmanager

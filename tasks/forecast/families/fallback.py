@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowrec.arrays import Floats
-from tasks.forecast.families.family import Fit, Fits, Ragged, Spec
+from flowrec.tasks.forecast.families.family import Fit, Fits, Ragged, Spec
 
 SHORT = 7  # values; on fewer, or less than a season, models fail with errors that do not say so
 WILD = 1e3  # a forecast this many times the largest value so far is a failed fit

@@ -14,7 +14,7 @@ from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest
 from flowrec.structure import Structure
-from tasks.prepare.prepared import RESIDUALS
+from flowrec.tasks.prepare.prepared import RESIDUALS
 
 Lesson = dict[str, np.ndarray]  # what a `Learner` has learnt
 

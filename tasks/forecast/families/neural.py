@@ -18,9 +18,9 @@ import pandas as pd
 
 from flowrec.arrays import Floats
 from flowrec.errors import InputError, nearest
-from tasks.forecast.families.devices import free_gpu
-from tasks.forecast.families.fallback import fall_back, implausible
-from tasks.forecast.families.family import Batch, Dependence, Family, Fit, Spec, parameters, require_known
+from flowrec.tasks.forecast.families.devices import free_gpu
+from flowrec.tasks.forecast.families.fallback import fall_back, implausible
+from flowrec.tasks.forecast.families.family import Batch, Dependence, Family, Fit, Spec, parameters, require_known
 
 # HINT wraps another model, TimeLLM downloads and runs a model that its arguments name, and options are no models.
 EXCLUDED = ("HINT", "AutoHINT", "TimeLLM", "RayOptions", "OptunaOptions")

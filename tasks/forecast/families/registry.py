@@ -4,13 +4,13 @@ from functools import cache
 from importlib import metadata
 
 from flowrec.errors import InputError, nearest
-from tasks.config.schema import Config
-from tasks.forecast.families.family import Dependence, Family, Spec
-from tasks.forecast.families.neural import Neural
-from tasks.forecast.families.pooled.family import Pooled
-from tasks.forecast.families.seasonal import Seasonal
-from tasks.forecast.families.statistical import Statistical
-from tasks.store.files import digest
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.forecast.families.family import Dependence, Family, Spec
+from flowrec.tasks.forecast.families.neural import Neural
+from flowrec.tasks.forecast.families.pooled.family import Pooled
+from flowrec.tasks.forecast.families.seasonal import Seasonal
+from flowrec.tasks.forecast.families.statistical import Statistical
+from flowrec.tasks.store.files import digest
 
 # Asked in this order, so those that are slow to import come last.
 FAMILIES: dict[str, Family] = {

@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from flowrec.errors import InputError
-from tasks.forecast.families.fallback import vetted
-from tasks.forecast.families.family import Batch, Dependence, Family, Fits, Spec, require_count, require_known
+from flowrec.tasks.forecast.families.fallback import vetted
+from flowrec.tasks.forecast.families.family import Batch, Dependence, Family, Fits, Spec, require_count, require_known
 
 ARGUMENTS = {
     "Naive": (),

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from flowrec.arrays import Floats
-from tasks.forecast.families.fallback import fall_back, implausible
-from tasks.forecast.families.family import (
+from flowrec.tasks.forecast.families.fallback import fall_back, implausible
+from flowrec.tasks.forecast.families.family import (
     Batch,
     Dependence,
     Family,
@@ -21,7 +21,7 @@ from tasks.forecast.families.family import (
     require_count,
     require_known,
 )
-from tasks.secrets import describe
+from flowrec.tasks.secrets import describe
 
 INSTANT = ("Naive", "Average", "ExponentialSmoothing", "RandomWalk", "Constant", "Zero")
 

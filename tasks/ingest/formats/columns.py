@@ -10,12 +10,12 @@ import pandas as pd
 from flowrec.arrays import Ints
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from tasks.ingest.formats.cells import ID
-from tasks.ingest.formats.dates import CLOCK, is_date
-from tasks.ingest.formats.margins import YEAR, plain
-from tasks.ingest.formats.periods import is_weekly
-from tasks.ingest.formats.table import Table
-from tasks.ingest.formats.words import folded
+from flowrec.tasks.ingest.formats.cells import ID
+from flowrec.tasks.ingest.formats.dates import CLOCK, is_date
+from flowrec.tasks.ingest.formats.margins import YEAR, plain
+from flowrec.tasks.ingest.formats.periods import is_weekly
+from flowrec.tasks.ingest.formats.table import Table
+from flowrec.tasks.ingest.formats.words import folded
 
 TIME_NAMES = ("ds", "timestamp", "date", "datetime", "time", "period", "week", "month", "quarter", "year")
 ID_NAMES = (ID, "path_id", "series", "id")

@@ -9,11 +9,11 @@ from flowrec.arrays import Floats
 from flowrec.constraints import Constraint
 from flowrec.errors import InputError, nearest
 from flowrec.structure import Structure
-from tasks.ingest.formats.cells import ID
-from tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES
-from tasks.ingest.formats.numbers import read_numbers
-from tasks.ingest.formats.series import FREQ_NAMES, read_limits, time_column
-from tasks.ingest.formats.table import Table
+from flowrec.tasks.ingest.formats.cells import ID
+from flowrec.tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES
+from flowrec.tasks.ingest.formats.numbers import read_numbers
+from flowrec.tasks.ingest.formats.series import FREQ_NAMES, read_limits, time_column
+from flowrec.tasks.ingest.formats.table import Table
 
 EXPECTED = ["name", ID, "coefficient", "lower", "upper"]
 

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
-from tasks.ingest.formats.words import folded, is_weekday, month_of
+from flowrec.tasks.ingest.formats.words import folded, is_weekday, month_of
 
 ORDERS = ("dayfirst", "monthfirst")
 FILLERS = ("st", "nd", "rd", "th", "of", "m", "de", "del", "er", "r")

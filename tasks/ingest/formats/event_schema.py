@@ -6,10 +6,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, Va
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest, some
+from flowrec.tasks.ingest.formats.table import clean_label
+from flowrec.tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.times import moment, period_of
 from flowrec.updates import events
-from tasks.ingest.formats.table import clean_label
-from tasks.ingest.formats.text import ReadOptions
-from tasks.ingest.formats.times import moment, period_of
 
 Record = dict[str, Any]  # an event as the store keeps it: checked, with its times as periods
 

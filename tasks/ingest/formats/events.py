@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
-from tasks.ingest.formats.archives import unpack
-from tasks.ingest.formats.event_schema import Record, ensure_record, once
-from tasks.ingest.formats.text import ReadOptions, decode
+from flowrec.tasks.ingest.formats.archives import unpack
+from flowrec.tasks.ingest.formats.event_schema import Record, ensure_record, once
+from flowrec.tasks.ingest.formats.text import ReadOptions, decode
 
 
 @dataclass(frozen=True)

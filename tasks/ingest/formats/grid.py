@@ -15,8 +15,8 @@ from pyarrow import csv as arrow_csv
 from flowrec import limits
 from flowrec.arrays import Floats
 from flowrec.errors import InputError
-from tasks.ingest.formats.margins import FOOTER_ROWS, SAMPLE_ROWS, find_header, footer_length, plain
-from tasks.ingest.formats.text import ReadOptions, decode
+from flowrec.tasks.ingest.formats.margins import FOOTER_ROWS, SAMPLE_ROWS, find_header, footer_length, plain
+from flowrec.tasks.ingest.formats.text import ReadOptions, decode
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 

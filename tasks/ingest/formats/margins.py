@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from flowrec.errors import InputError
-from tasks.ingest.formats.dates import QUARTERS, WEEKS, is_date
-from tasks.ingest.formats.words import folded, month_of, says_total
+from flowrec.tasks.ingest.formats.dates import QUARTERS, WEEKS, is_date
+from flowrec.tasks.ingest.formats.words import folded, month_of, says_total
 
 SAMPLE_ROWS, FOOTER_ROWS = 60, 16
 YEAR = re.compile(r"(?i)(19|20)\d\d|fy\W?\d{2,4}")

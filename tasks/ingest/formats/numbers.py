@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError, some
-from tasks.ingest.formats.table import Table, is_text
+from flowrec.tasks.ingest.formats.table import Table, is_text
 
 EMPTY = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"]
 SPACES = " '\u2019\u00a0\u202f\u2009"

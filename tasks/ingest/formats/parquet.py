@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from flowrec import limits
 from flowrec.errors import InputError
-from tasks.ingest.formats.grid import Grid
+from flowrec.tasks.ingest.formats.grid import Grid
 
 
 def from_parquet(raw: bytes, name: str) -> Grid:

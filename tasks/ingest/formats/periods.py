@@ -12,8 +12,8 @@ import numpy as np
 
 from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
-from tasks.ingest.formats.dates import ORDERS, BadTime, full_year, is_date, parse_stamps
-from tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.dates import ORDERS, BadTime, full_year, is_date, parse_stamps
+from flowrec.tasks.ingest.formats.text import ReadOptions
 
 YEAR = r"(?P<year>(?:19|20|21)\d\d)"
 NUMBERED = [re.compile(rf"{YEAR}[-./_ ]?(?P<k>\d\d?)"), re.compile(rf"(?P<k>\d\d?)[-./_ ]{YEAR}")]

@@ -14,13 +14,13 @@ from flowrec.errors import InputError, nearest
 from flowrec.frames import BOOKKEEPING, INTERVAL
 from flowrec.frequencies import Coarser, named
 from flowrec.structure import Structure
-from tasks.ingest.formats.cells import ID
-from tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, Columns, with_one_time
-from tasks.ingest.formats.dates import BadTime, months_spanned, parse_stamps
-from tasks.ingest.formats.numbers import read_numbers
-from tasks.ingest.formats.table import Table, named_columns, read_table
-from tasks.ingest.formats.text import ReadOptions
-from tasks.ingest.formats.times import STEP, to_periods
+from flowrec.tasks.ingest.formats.cells import ID
+from flowrec.tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, Columns, with_one_time
+from flowrec.tasks.ingest.formats.dates import BadTime, months_spanned, parse_stamps
+from flowrec.tasks.ingest.formats.numbers import read_numbers
+from flowrec.tasks.ingest.formats.table import Table, named_columns, read_table
+from flowrec.tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.times import STEP, to_periods
 
 LABEL_COLUMNS = ("level", "model", "reconciler")  # what `export` writes beside the numbers
 FREQ_NAMES = ("freq", "frequency")

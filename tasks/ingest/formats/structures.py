@@ -10,10 +10,10 @@ from scipy import sparse
 from flowrec.errors import InputError, some
 from flowrec.hierarchy import Hierarchy
 from flowrec.network import Edge, Network
-from tasks.ingest.formats.numbers import read_numbers
-from tasks.ingest.formats.spellings import respelled
-from tasks.ingest.formats.table import Table, named_columns, read_table
-from tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.numbers import read_numbers
+from flowrec.tasks.ingest.formats.spellings import respelled
+from flowrec.tasks.ingest.formats.table import Table, named_columns, read_table
+from flowrec.tasks.ingest.formats.text import ReadOptions
 
 
 @contextmanager

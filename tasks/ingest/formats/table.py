@@ -17,12 +17,12 @@ import pyarrow.compute as pc
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError, nearest, some
-from tasks.ingest.formats.archives import is_data, read_bytes
-from tasks.ingest.formats.grid import Grid, from_text
-from tasks.ingest.formats.margins import NoRows, plain
-from tasks.ingest.formats.parquet import from_parquet
-from tasks.ingest.formats.text import ReadOptions
-from tasks.ingest.formats.workbook import from_workbook
+from flowrec.tasks.ingest.formats.archives import is_data, read_bytes
+from flowrec.tasks.ingest.formats.grid import Grid, from_text
+from flowrec.tasks.ingest.formats.margins import NoRows, plain
+from flowrec.tasks.ingest.formats.parquet import from_parquet
+from flowrec.tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.workbook import from_workbook
 
 # Our CSV puts an apostrophe before text that a spreadsheet would run as a formula.
 GUARDED = re.compile(r"'+[=+\-@]")

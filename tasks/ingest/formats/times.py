@@ -11,10 +11,10 @@ import pandas as pd
 from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError
-from tasks.ingest.formats.dates import BadTime, Stamps, months_spanned, parse_stamps
-from tasks.ingest.formats.periods import coded_dates, plainly, prefixed_steps
-from tasks.ingest.formats.table import Table
-from tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.dates import BadTime, Stamps, months_spanned, parse_stamps
+from flowrec.tasks.ingest.formats.periods import coded_dates, plainly, prefixed_steps
+from flowrec.tasks.ingest.formats.table import Table
+from flowrec.tasks.ingest.formats.text import ReadOptions
 
 # pandas counts nanoseconds in 64 bits; this leaves room for a horizon.
 EARLIEST, LATEST = (int((datetime(year, 1, 1) - datetime(1970, 1, 1)).total_seconds()) for year in (1700, 2200))

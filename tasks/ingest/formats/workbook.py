@@ -14,9 +14,9 @@ import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
 from flowrec.errors import InputError, some
-from tasks.ingest.formats.grid import Grid
-from tasks.ingest.formats.margins import FOOTER_ROWS, SAMPLE_ROWS, NoRows, find_header, footer_length
-from tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.grid import Grid
+from flowrec.tasks.ingest.formats.margins import FOOTER_ROWS, SAMPLE_ROWS, NoRows, find_header, footer_length
+from flowrec.tasks.ingest.formats.text import ReadOptions
 
 
 def from_workbook(raw: bytes, name: str, options: ReadOptions, expected: Collection[str]) -> Grid:

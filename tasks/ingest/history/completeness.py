@@ -5,11 +5,11 @@ import numpy as np
 from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import some
-from tasks.ingest.formats.cells import Cells
-from tasks.ingest.reading import Reading
-from tasks.prepare.effects.filters import week_length
-from tasks.prepare.holidays import holiday_counts
-from tasks.store.history import History
+from flowrec.tasks.ingest.formats.cells import Cells
+from flowrec.tasks.ingest.reading import Reading
+from flowrec.tasks.prepare.effects.filters import week_length
+from flowrec.tasks.prepare.holidays import holiday_counts
+from flowrec.tasks.store.history import History
 
 REGULAR = 8  # a series with a row in so many periods running is expected in the next
 

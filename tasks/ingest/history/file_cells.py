@@ -11,16 +11,16 @@ from flowrec import limits
 from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError, some
-from tasks.ingest.formats.cells import Cells, arrange, same, sums
-from tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, VALUE_NAMES, Columns, role_of, with_one_time
-from tasks.ingest.formats.dates import BadTime, is_week, months_spanned, parse_stamps
-from tasks.ingest.formats.periods import coded_dates, is_weekly
-from tasks.ingest.formats.table import Table, partitions, read_table, with_partitions
-from tasks.ingest.formats.text import ReadOptions
-from tasks.ingest.formats.times import label_periods
-from tasks.ingest.history.layouts import Entries, read_entries
-from tasks.ingest.history.pivots import turned
-from tasks.ingest.history.time_totals import without_time_totals
+from flowrec.tasks.ingest.formats.cells import Cells, arrange, same, sums
+from flowrec.tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, VALUE_NAMES, Columns, role_of, with_one_time
+from flowrec.tasks.ingest.formats.dates import BadTime, is_week, months_spanned, parse_stamps
+from flowrec.tasks.ingest.formats.periods import coded_dates, is_weekly
+from flowrec.tasks.ingest.formats.table import Table, partitions, read_table, with_partitions
+from flowrec.tasks.ingest.formats.text import ReadOptions
+from flowrec.tasks.ingest.formats.times import label_periods
+from flowrec.tasks.ingest.history.layouts import Entries, read_entries
+from flowrec.tasks.ingest.history.pivots import turned
+from flowrec.tasks.ingest.history.time_totals import without_time_totals
 
 
 @dataclass(frozen=True)

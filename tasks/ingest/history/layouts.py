@@ -11,8 +11,8 @@ from flowrec import limits
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from tasks.ingest.formats.cells import ID, sorted_keys
-from tasks.ingest.formats.columns import (
+from flowrec.tasks.ingest.formats.cells import ID, sorted_keys
+from flowrec.tasks.ingest.formats.columns import (
     ID_NAMES,
     VALUE_NAMES,
     Columns,
@@ -22,13 +22,13 @@ from tasks.ingest.formats.columns import (
     time_column,
     time_parts,
 )
-from tasks.ingest.formats.dates import is_date
-from tasks.ingest.formats.margins import COUNTED
-from tasks.ingest.formats.numbers import EMPTY, read_numbers
-from tasks.ingest.formats.periods import PREFIXED, is_time, prefixed_steps
-from tasks.ingest.formats.table import Table, is_text, named_columns
-from tasks.ingest.formats.words import folded, month_of, says_total
-from tasks.ingest.history.pivots import filled_down, require_one_measure, without_affixes
+from flowrec.tasks.ingest.formats.dates import is_date
+from flowrec.tasks.ingest.formats.margins import COUNTED
+from flowrec.tasks.ingest.formats.numbers import EMPTY, read_numbers
+from flowrec.tasks.ingest.formats.periods import PREFIXED, is_time, prefixed_steps
+from flowrec.tasks.ingest.formats.table import Table, is_text, named_columns
+from flowrec.tasks.ingest.formats.words import folded, month_of, says_total
+from flowrec.tasks.ingest.history.pivots import filled_down, require_one_measure, without_affixes
 
 
 @dataclass(frozen=True)

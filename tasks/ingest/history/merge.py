@@ -10,28 +10,28 @@ import pandas as pd
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest, some
 from flowrec.structure import id_index
-from tasks.config.schema import Config
-from tasks.ingest.files import matching
-from tasks.ingest.formats.cells import ID, Cells, overlay
-from tasks.ingest.formats.columns import TIME_NAMES, Columns, with_one_time
-from tasks.ingest.formats.margins import NoRows
-from tasks.ingest.formats.numbers import read_numbers
-from tasks.ingest.formats.spellings import respelled
-from tasks.ingest.formats.table import Table, read_table
-from tasks.ingest.history import settled
-from tasks.ingest.history.completeness import without_future_zeros
-from tasks.ingest.history.file_cells import Sheet, open_history, read_sheet, validate_span
-from tasks.ingest.history.overlaps import Delivery, combine, require_whole_periods
-from tasks.ingest.history.ragged import empty_labels, settle_empty_labels
-from tasks.ingest.history.regressors import RegressorLayers
-from tasks.ingest.history.roll_up import roll_up
-from tasks.ingest.history.spellings import respelt, settle_spellings
-from tasks.ingest.history.totals import grouped_totals, unlisted_totals
-from tasks.ingest.reading import Reading
-from tasks.prepare.structure import structure_at
-from tasks.progress import metered
-from tasks.store.history import History, Unread, regressor_of
-from tasks.store.index import Index
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.files import matching
+from flowrec.tasks.ingest.formats.cells import ID, Cells, overlay
+from flowrec.tasks.ingest.formats.columns import TIME_NAMES, Columns, with_one_time
+from flowrec.tasks.ingest.formats.margins import NoRows
+from flowrec.tasks.ingest.formats.numbers import read_numbers
+from flowrec.tasks.ingest.formats.spellings import respelled
+from flowrec.tasks.ingest.formats.table import Table, read_table
+from flowrec.tasks.ingest.history import settled
+from flowrec.tasks.ingest.history.completeness import without_future_zeros
+from flowrec.tasks.ingest.history.file_cells import Sheet, open_history, read_sheet, validate_span
+from flowrec.tasks.ingest.history.overlaps import Delivery, combine, require_whole_periods
+from flowrec.tasks.ingest.history.ragged import empty_labels, settle_empty_labels
+from flowrec.tasks.ingest.history.regressors import RegressorLayers
+from flowrec.tasks.ingest.history.roll_up import roll_up
+from flowrec.tasks.ingest.history.spellings import respelt, settle_spellings
+from flowrec.tasks.ingest.history.totals import grouped_totals, unlisted_totals
+from flowrec.tasks.ingest.reading import Reading
+from flowrec.tasks.prepare.structure import structure_at
+from flowrec.tasks.progress import metered
+from flowrec.tasks.store.history import History, Unread, regressor_of
+from flowrec.tasks.store.index import Index
 
 
 def ensure_compatible(config: Config, stored: History) -> History:

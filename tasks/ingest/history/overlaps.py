@@ -11,13 +11,13 @@ import pandas as pd
 from flowrec.arrays import Ints, Mask
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
-from tasks.config.schema import Config
-from tasks.ingest.formats.cells import Cells, overlay, same, stacked, summed
-from tasks.ingest.formats.columns import role_of
-from tasks.ingest.formats.dates import is_date
-from tasks.ingest.formats.table import Table, partitions
-from tasks.ingest.history import file_names as names
-from tasks.ingest.history.file_cells import Sheet
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest.formats.cells import Cells, overlay, same, stacked, summed
+from flowrec.tasks.ingest.formats.columns import role_of
+from flowrec.tasks.ingest.formats.dates import is_date
+from flowrec.tasks.ingest.formats.table import Table, partitions
+from flowrec.tasks.ingest.history import file_names as names
+from flowrec.tasks.ingest.history.file_cells import Sheet
 
 # Columns that change when the same rows are sent again.
 STAMP = re.compile(

@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from tasks.ingest.formats.columns import TIME_NAMES
-from tasks.ingest.formats.margins import plain
-from tasks.ingest.formats.periods import is_time
-from tasks.ingest.formats.table import Table, is_text
-from tasks.ingest.formats.words import folded, says_total
+from flowrec.tasks.ingest.formats.columns import TIME_NAMES
+from flowrec.tasks.ingest.formats.margins import plain
+from flowrec.tasks.ingest.formats.periods import is_time
+from flowrec.tasks.ingest.formats.table import Table, is_text
+from flowrec.tasks.ingest.formats.words import folded, says_total
 
 MEASURE = re.compile(
     r"\b(s[cz]enario|measure|metric|kpi|key ?figure|kennzahl|actuals?|ist|budget|forecast|revenue|umsatz)\b"

@@ -3,10 +3,10 @@
 import numpy as np
 
 from flowrec.errors import InputError, some
-from tasks.ingest.formats.cells import Cells
-from tasks.ingest.formats.table import Table
-from tasks.ingest.history.file_cells import Sheet
-from tasks.ingest.reading import Reading
+from flowrec.tasks.ingest.formats.cells import Cells
+from flowrec.tasks.ingest.formats.table import Table
+from flowrec.tasks.ingest.history.file_cells import Sheet
+from flowrec.tasks.ingest.reading import Reading
 
 
 def empty_labels(table: Table, sheet: Sheet) -> dict[tuple[str, ...], str]:

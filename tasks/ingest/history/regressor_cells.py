@@ -9,11 +9,11 @@ from flowrec import limits
 from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from flowrec.errors import some
-from tasks.ingest.formats.cells import EVERY, Cells
-from tasks.ingest.formats.numbers import EMPTY, read_numbers
-from tasks.ingest.formats.table import Table, is_text
-from tasks.ingest.formats.times import read_periods
-from tasks.ingest.history.layouts import read_series
+from flowrec.tasks.ingest.formats.cells import EVERY, Cells
+from flowrec.tasks.ingest.formats.numbers import EMPTY, read_numbers
+from flowrec.tasks.ingest.formats.table import Table, is_text
+from flowrec.tasks.ingest.formats.times import read_periods
+from flowrec.tasks.ingest.history.layouts import read_series
 
 FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 MOST_CATEGORIES = 1_000

@@ -4,12 +4,12 @@ import numpy as np
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from tasks.ingest.formats.cells import ID, overlay
-from tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, time_column
-from tasks.ingest.formats.table import Table, named_columns
-from tasks.ingest.history.regressor_cells import read_regressor
-from tasks.ingest.reading import Reading
-from tasks.store.history import History, regressor_of, regressor_stream
+from flowrec.tasks.ingest.formats.cells import ID, overlay
+from flowrec.tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, time_column
+from flowrec.tasks.ingest.formats.table import Table, named_columns
+from flowrec.tasks.ingest.history.regressor_cells import read_regressor
+from flowrec.tasks.ingest.reading import Reading
+from flowrec.tasks.store.history import History, regressor_of, regressor_stream
 
 
 class RegressorLayers:

@@ -7,7 +7,7 @@ import numpy as np
 from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError
-from tasks.ingest.formats.cells import Cells, summed
+from flowrec.tasks.ingest.formats.cells import Cells, summed
 
 
 def roll_up(cells: Cells, calendar: Calendar, name: str) -> tuple[Cells, list[str]]:

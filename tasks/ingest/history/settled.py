@@ -2,10 +2,10 @@
 
 from dataclasses import asdict
 
-from tasks.ingest.reading import Reading
-from tasks.store.arrays import structure_digest
-from tasks.store.files import digest
-from tasks.store.history import History
+from flowrec.tasks.ingest.reading import Reading
+from flowrec.tasks.store.arrays import structure_digest
+from flowrec.tasks.store.files import digest
+from flowrec.tasks.store.history import History
 
 
 def settings(found: Reading) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from flowrec.network import Network
-from tasks.ingest.formats.cells import Cells, arrange, sorted_keys, summed
-from tasks.ingest.formats.spellings import look_alikes
-from tasks.ingest.reading import Reading
+from flowrec.tasks.ingest.formats.cells import Cells, arrange, sorted_keys, summed
+from flowrec.tasks.ingest.formats.spellings import look_alikes
+from flowrec.tasks.ingest.reading import Reading
 
 
 def settle_spellings(found: Reading, layers: list[Cells]) -> None:

@@ -9,11 +9,11 @@ import pandas as pd
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import some
-from tasks.ingest.formats.dates import BadTime, is_date, is_week, months_spanned, parse_stamps
-from tasks.ingest.formats.periods import PREFIXED, fiscal, is_time, is_weekly
-from tasks.ingest.formats.table import Table
-from tasks.ingest.formats.words import says_total
-from tasks.ingest.history.layouts import Entries
+from flowrec.tasks.ingest.formats.dates import BadTime, is_date, is_week, months_spanned, parse_stamps
+from flowrec.tasks.ingest.formats.periods import PREFIXED, fiscal, is_time, is_weekly
+from flowrec.tasks.ingest.formats.table import Table
+from flowrec.tasks.ingest.formats.words import says_total
+from flowrec.tasks.ingest.history.layouts import Entries
 
 MONTH = 30  # days
 close = partial(np.isclose, rtol=1e-3, atol=1e-9)

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import optimize, sparse
 
 from flowrec.arrays import Floats, Ints, Mask
-from tasks.ingest.formats.cells import Cells
-from tasks.ingest.formats.words import says_total
+from flowrec.tasks.ingest.formats.cells import Cells
+from flowrec.tasks.ingest.formats.words import says_total
 
 PROBED = 16  # periods
 FEW = 40  # series, among which any may be the parts of any other

@@ -7,11 +7,11 @@ from scipy import sparse
 from flowrec.arrays import Ints, Mask
 from flowrec.errors import InputError, some
 from flowrec.structure import Structure
-from tasks.ingest.formats.cells import Cells
-from tasks.ingest.formats.spellings import cores
-from tasks.ingest.formats.words import only_summary, says_total
-from tasks.ingest.history.total_detection import find_totals
-from tasks.ingest.reading import Reading
+from flowrec.tasks.ingest.formats.cells import Cells
+from flowrec.tasks.ingest.formats.spellings import cores
+from flowrec.tasks.ingest.formats.words import only_summary, says_total
+from flowrec.tasks.ingest.history.total_detection import find_totals
+from flowrec.tasks.ingest.reading import Reading
 
 
 def grouped_totals(found: Reading, cells: Cells, shown: list[pd.DataFrame]) -> Mask:

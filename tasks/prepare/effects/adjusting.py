@@ -9,15 +9,15 @@ import numpy as np
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import Table
 from flowrec.calendar import Calendar
-from tasks.config.holidays import Holiday
-from tasks.prepare.effects.filters import cycle_of, moving_mean
-from tasks.prepare.effects.holidays import holiday_effects
-from tasks.prepare.effects.regressors import regressor_effects, switched_off
-from tasks.prepare.holidays import holiday_counts
-from tasks.prepare.idle import idle
-from tasks.prepare.panel import Panel
-from tasks.prepare.relatives import swings_negative, volumes
-from tasks.prepare.tables import derived, last_periods, mapped, tabulated
+from flowrec.tasks.config.holidays import Holiday
+from flowrec.tasks.prepare.effects.filters import cycle_of, moving_mean
+from flowrec.tasks.prepare.effects.holidays import holiday_effects
+from flowrec.tasks.prepare.effects.regressors import regressor_effects, switched_off
+from flowrec.tasks.prepare.holidays import holiday_counts
+from flowrec.tasks.prepare.idle import idle
+from flowrec.tasks.prepare.panel import Panel
+from flowrec.tasks.prepare.relatives import swings_negative, volumes
+from flowrec.tasks.prepare.tables import derived, last_periods, mapped, tabulated
 
 
 @dataclass(frozen=True)

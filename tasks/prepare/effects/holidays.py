@@ -12,10 +12,10 @@ import numpy as np
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import Table
 from flowrec.calendar import Calendar
-from tasks.config.holidays import Holiday
-from tasks.prepare.effects.filters import by_phase, irregular, week_length
-from tasks.prepare.holidays import AROUND, by_name, grain, holiday_counts, local_days
-from tasks.prepare.tables import total
+from flowrec.tasks.config.holidays import Holiday
+from flowrec.tasks.prepare.effects.filters import by_phase, irregular, week_length
+from flowrec.tasks.prepare.holidays import AROUND, by_name, grain, holiday_counts, local_days
+from flowrec.tasks.prepare.tables import total
 
 MOST_NAMES = 60  # with an effect of their own; the rarer holidays share one
 DOUBT = 6.0  # a series' noise counts this many times over, since it is worse around holidays

@@ -11,10 +11,10 @@ import numpy as np
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import Table, by_blocks, rowwise
 from flowrec.structure import Structure
-from tasks.prepare.effects.filters import irregular
-from tasks.prepare.regressors import carried_on, extremes
-from tasks.prepare.relatives import of_ancestors, of_parts, volumes
-from tasks.prepare.tables import below, joined, mapped, product, tabulated, total
+from flowrec.tasks.prepare.effects.filters import irregular
+from flowrec.tasks.prepare.regressors import carried_on, extremes
+from flowrec.tasks.prepare.relatives import of_ancestors, of_parts, volumes
+from flowrec.tasks.prepare.tables import below, joined, mapped, product, tabulated, total
 
 
 def switched_off(

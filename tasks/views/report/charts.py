@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tasks.store.forecasts import Forecasts
+from flowrec.tasks.store.forecasts import Forecasts
 
 COLOURS = ["#1f5fa8", "#e08214", "#2e8b57", "#8e5ea2", "#8c564b", "#17a2b8"]
 GREY, RED = "#777777", "#c62828"

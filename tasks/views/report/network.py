@@ -8,7 +8,7 @@ import numpy as np
 
 from flowrec.arrays import Floats, Mask
 from flowrec.network import Network
-from tasks.views.report.charts import COLOURS, GREY, RED, drawing, short
+from flowrec.tasks.views.report.charts import COLOURS, GREY, RED, drawing, short
 
 MOST_EDGES, MOST_LABELS = 200, 90
 

@@ -8,16 +8,16 @@ import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.network import Network
-from tasks.export.explanation import explain
-from tasks.store.files import Store
-from tasks.store.forecasts import Forecasts, read_forecasts, read_state
-from tasks.store.versions import Version
-from tasks.views.report import charts, network
-from tasks.views.report.numbers import figure
-from tasks.views.report.prices import binding_limits
+from flowrec.tasks.export.explanation import explain
+from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.forecasts import Forecasts, read_forecasts, read_state
+from flowrec.tasks.store.versions import Version
+from flowrec.tasks.views.report import charts, network
+from flowrec.tasks.views.report.numbers import figure
+from flowrec.tasks.views.report.prices import binding_limits
 
 if TYPE_CHECKING:
-    from tasks.tracking.board import Board
+    from flowrec.tasks.tracking.board import Board
 
 ROWS, PANELS = 12, 9
 

@@ -9,8 +9,8 @@ import pandas as pd
 from flowrec.errors import FlowRecError
 from flowrec.prices import price_table
 from flowrec.solving import Engine
+from flowrec.tasks.store.forecasts import Forecasts
 from flowrec.updates.engine import LiveState
-from tasks.store.forecasts import Forecasts
 
 
 def binding_limits(live: LiveState, now: Forecasts, run: dict[str, Any]) -> list[tuple[str, float, int, float, str]]:

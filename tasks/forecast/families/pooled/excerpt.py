@@ -7,10 +7,10 @@ import numpy as np
 
 from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
-from tasks.forecast.families.family import Batch, Spec
-from tasks.forecast.families.pooled.features import Rhythm
-from tasks.prepare.effects.filters import week_length
-from tasks.prepare.idle import idle
+from flowrec.tasks.forecast.families.family import Batch, Spec
+from flowrec.tasks.forecast.families.pooled.features import Rhythm
+from flowrec.tasks.prepare.effects.filters import week_length
+from flowrec.tasks.prepare.idle import idle
 
 MOST_PERIODS = 2_000
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.errors import InputError
-from tasks.forecast.families.fallback import fall_back, vetted
-from tasks.forecast.families.family import Batch, Dependence, Fit, Fits, Learner, Lesson, Spec, require_known
-from tasks.forecast.families.pooled import training
-from tasks.forecast.families.pooled.excerpt import Excerpt, Frame
-from tasks.forecast.families.pooled.pool import Pool
-from tasks.forecast.families.pooled.survey import Survey
+from flowrec.tasks.forecast.families.fallback import fall_back, vetted
+from flowrec.tasks.forecast.families.family import Batch, Dependence, Fit, Fits, Learner, Lesson, Spec, require_known
+from flowrec.tasks.forecast.families.pooled import training
+from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt, Frame
+from flowrec.tasks.forecast.families.pooled.pool import Pool
+from flowrec.tasks.forecast.families.pooled.survey import Survey
 
 ARGUMENTS: dict[str, dict[str, float]] = {
     "PooledLinear": {"rows": 60_000},

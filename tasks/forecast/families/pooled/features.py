@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
-from tasks.forecast.families.pooled.smoothing import (
+from flowrec.tasks.forecast.families.pooled.smoothing import (
     SPANS,
     TURNS,
     USUAL,
@@ -22,8 +22,8 @@ from tasks.forecast.families.pooled.smoothing import (
     same_phase,
     trailing_mean,
 )
-from tasks.prepare.effects.filters import moving_mean
-from tasks.prepare.relatives import swings_negative
+from flowrec.tasks.prepare.effects.filters import moving_mean
+from flowrec.tasks.prepare.relatives import swings_negative
 
 BUSY = 0.6  # errors grow with the seasonal index to this power
 

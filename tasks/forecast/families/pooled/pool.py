@@ -4,9 +4,9 @@ import numpy as np
 
 from flowrec.arrays import Floats, Ints
 from flowrec.structure import Structure
-from tasks.forecast.families.pooled.excerpt import Excerpt, Frame
-from tasks.forecast.families.pooled.features import Features, Rows
-from tasks.forecast.families.pooled.survey import Survey
+from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt, Frame
+from flowrec.tasks.forecast.families.pooled.features import Features, Rows
+from flowrec.tasks.forecast.families.pooled.survey import Survey
 
 
 class Pool:

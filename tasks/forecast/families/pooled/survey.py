@@ -9,9 +9,9 @@ from scipy import sparse
 from flowrec.arrays import Floats, Ints
 from flowrec.blocks import CELLS, blocks
 from flowrec.structure import Structure
-from tasks.forecast.families.family import Batch
-from tasks.forecast.families.pooled.excerpt import Excerpt, Frame
-from tasks.prepare.relatives import of_ancestors, of_parts, volumes
+from flowrec.tasks.forecast.families.family import Batch
+from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt, Frame
+from flowrec.tasks.prepare.relatives import of_ancestors, of_parts, volumes
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 
 from flowrec.arrays import Floats, Ints
 from flowrec.blocks import blocks
-from tasks.forecast.families.pooled.excerpt import Frame
-from tasks.forecast.families.pooled.features import Rows
-from tasks.forecast.families.pooled.pool import Pool
-from tasks.forecast.families.pooled.survey import Survey
+from flowrec.tasks.forecast.families.pooled.excerpt import Frame
+from flowrec.tasks.forecast.families.pooled.features import Rows
+from flowrec.tasks.forecast.families.pooled.pool import Pool
+from flowrec.tasks.forecast.families.pooled.survey import Survey
 
 MOST_SERIES = 1_000  # that are trained on
 AT_ONCE = 60_000  # values whose features are worked out together
