@@ -2,7 +2,7 @@
 
 from flowrec.errors import FlowRecError, InputError
 from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.progress import warn
 from flowrec.tasks.reconcile.candidates import Failure, read_routed
 from flowrec.tasks.reconcile.limits import limits_of
@@ -11,7 +11,7 @@ from flowrec.tasks.run.context import Run
 
 
 def eligible_pairs(
-    plan: Plan, final: Stage, pairs: list[Pair], failed: list[Failure], failures: list[str]
+    plan: Plan, final: PreparedData, pairs: list[Pair], failed: list[Failure], failures: list[str]
 ) -> list[Pair]:
     """The favourite first. A pin that failed gives way to the others, unless it is its bounds that cannot hold."""
     config, pin = plan.run.config, plan.run.config.publish

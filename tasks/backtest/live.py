@@ -8,30 +8,30 @@ import numpy as np
 from flowrec.metrics import error_sums
 from flowrec.structure import id_index
 from flowrec.tasks.backtest.selection import summary
-from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.store.files import Store, StoreError
 from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
 from flowrec.tasks.store.versions import Version
 
 
-def score_earlier(stage: Stage, versions: list[Version]) -> list[dict[str, Any]]:
+def score_earlier(prepared: PreparedData, versions: list[Version]) -> list[dict[str, Any]]:
     """For each as-of, the forecast that stood last; unless a run since has already seen its whole horizon."""
-    store, width, found = stage.run.store, stage.delivered.shape[1], []
+    store, width, found = prepared.run.store, prepared.delivered.shape[1], []
     seen, done = -np.inf, set[int]()
     for version in (one for one in reversed(versions) if one.withdrawn_to is None):
-        behind, settled = stage.cutoff - version.cutoff, seen >= version.cutoff + stage.run.config.horizon
+        behind, settled = prepared.cutoff - version.cutoff, seen >= version.cutoff + prepared.run.config.horizon
         if version.cutoff not in done and 0 < behind <= width and not settled and (earlier := _read(store, version)):
             forecast = earlier.tables["forecast"][:, :behind]
-            rows = id_index(stage.structure).get_indexer(earlier.ids)
+            rows = id_index(prepared.structure).get_indexer(earlier.ids)
             cells = np.ix_(rows, width - behind + np.arange(forecast.shape[1]))
-            actual = np.where((rows < 0)[:, None], np.nan, stage.delivered[cells])
-            metrics = summary(error_sums(forecast, actual, stage.scale[rows], earlier.tags), list(earlier.tags))
+            actual = np.where((rows < 0)[:, None], np.nan, prepared.delivered[cells])
+            metrics = summary(error_sums(forecast, actual, prepared.scale[rows], earlier.tags), list(earlier.tags))
             found.append(
                 {"run": version.origin, "as_of": version.as_of, "steps": forecast.shape[1], "metrics": metrics}
                 | _expected(store, version, forecast.shape[1])
             )
         done.add(version.cutoff)
-        if version.kind != "update" and version.cutoff <= stage.cutoff:
+        if version.kind != "update" and version.cutoff <= prepared.cutoff:
             seen = max(seen, version.cutoff)
     return found
 

@@ -24,7 +24,7 @@ KEPT_BYTES = 2**29  # of forecasts that stay in memory once read
 
 
 @dataclass(frozen=True)
-class Base:
+class ModelForecast:
     values: Floats
     recall: Callable[[], Floats]  # the residuals, which are far more to read, and seldom needed
     fallbacks: dict[int, str]  # by row
@@ -64,7 +64,7 @@ def cached_fits(plan: Plan, name: str, key: str, cutoff: int, digests: Any, *col
     return found
 
 
-def read_base(plan: Plan, name: str, cutoff: int) -> Base:
+def read_base(plan: Plan, name: str, cutoff: int) -> ModelForecast:
     """A model's forecasts, or a combination's of all in the plan, in the order of the cutoff's structure."""
     if name not in plan.models:
         members = [read_base(plan, one, cutoff) for one in plan.models]
@@ -72,7 +72,7 @@ def read_base(plan: Plan, name: str, cutoff: int) -> Base:
         return _switched_off(plan, cutoff, combine(name, members, weights))
     model = plan.models[name][0]
     values, fallbacks, hopeless, own = _forecasts(plan, name, cutoff)
-    base = Base(values, lambda: _fits(plan, name, cutoff, "residuals")[1], fallbacks, hopeless)
+    base = ModelForecast(values, lambda: _fits(plan, name, cutoff, "residuals")[1], fallbacks, hopeless)
     if model.adjust and plan.effects[cutoff]:
         effects = read_effects(plan.run, cutoff)
         marked, driven = (
@@ -108,7 +108,7 @@ def _forecasts(plan: Plan, name: str, cutoff: int) -> tuple[Floats, dict[int, st
     return values, fallbacks, bool(varies.any() and failed[varies].all()), own
 
 
-def _completed(base: Base, other: Base, own: Mask) -> Base:
+def _completed(base: ModelForecast, other: ModelForecast, own: Mask) -> ModelForecast:
     """With another model's numbers for the series that are not its own."""
 
     def recall() -> Floats:
@@ -119,13 +119,13 @@ def _completed(base: Base, other: Base, own: Mask) -> Base:
     return replace(base, recall=recall, **parts)
 
 
-def _switched_off(plan: Plan, cutoff: int, base: Base) -> Base:
+def _switched_off(plan: Plan, cutoff: int, base: ModelForecast) -> ModelForecast:
     if not plan.effects[cutoff] or not (off := read_effects(plan.run, cutoff).off).any():
         return base
     return replace(base, values=base.values * ~off, regressors=base.regressors - base.values * off, off=off)
 
 
-def combine(name: str, members: list[Base], weights: list[float] | None) -> Base:
+def combine(name: str, members: list[ModelForecast], weights: list[float] | None) -> ModelForecast:
     """The median or the weighted mean of the members' forecasts, and of their residuals where they have one."""
     average = partial(
         rowwise, _median if name == "median" else partial(_mean, np.add(weights or 1.0, np.full(len(members), 1e-12)))
@@ -138,7 +138,7 @@ def combine(name: str, members: list[Base], weights: list[float] | None) -> Base
     def recall() -> Floats:
         return average(*_aligned([member.recall() for member in members]))
 
-    return Base(part("values"), recall, {}, holidays=part("holidays"), regressors=part("regressors"))
+    return ModelForecast(part("values"), recall, {}, holidays=part("holidays"), regressors=part("regressors"))
 
 
 def _mean(weights: Floats, *tables: Floats) -> Floats:

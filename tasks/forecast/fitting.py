@@ -11,7 +11,7 @@ import numpy as np
 
 from flowrec.errors import FlowRecError, some
 from flowrec.solvers.threads import serial_blas
-from flowrec.tasks.forecast.base import Base, read_base
+from flowrec.tasks.forecast.base import ModelForecast, read_base
 from flowrec.tasks.forecast.batches import read_batch
 from flowrec.tasks.forecast.families.family import Batch, Fits, Learner, Lesson
 from flowrec.tasks.forecast.families.registry import dependence_of, family_of
@@ -93,7 +93,7 @@ def drop_failed(plan: Plan, errors: dict[str, str]) -> Plan:
     return replace(plan, models=working, notes=[*plan.notes, *notes], failures=failures)
 
 
-def _fallback_notes(name: str, base: Base, ids: list[str]) -> list[str]:
+def _fallback_notes(name: str, base: ModelForecast, ids: list[str]) -> list[str]:
     return [
         f"{name}: {count:,} series fell back to {why}: "
         + some((ids[row] for row, one in base.fallbacks.items() if one == why), 3)

@@ -14,8 +14,8 @@ from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
 from flowrec.solving import Engine
 from flowrec.structure import Structure, equations
-from flowrec.tasks.forecast.base import Base
-from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.forecast.base import ModelForecast
+from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile.routing import open_networks
 from flowrec.updates.routing import Routing
 from flowrec.updates.spanning import in_force, solve_jointly
@@ -24,20 +24,22 @@ LEAST_VARIANCE = 1e-6  # of the median, so that series which never vary leave th
 AT_ONCE = 16_000_000  # values, unless one step has more, or `temporal` needs all steps together
 
 
-def known_residuals(stage: Stage, base: Base) -> Floats:
+def known_residuals(prepared: PreparedData, base: ModelForecast) -> Floats:
     """A value that only stands in for an unknown one has no residual."""
-    width = min(base.residuals.shape[1], stage.filled.shape[1])
-    return np.where(stage.filled[:, -width:], np.nan, base.residuals[:, -width:])
+    width = min(base.residuals.shape[1], prepared.filled.shape[1])
+    return np.where(prepared.filled[:, -width:], np.nan, base.residuals[:, -width:])
 
 
-def samples(stage: Stage, name: str, base: Base, routing: Routing, spread: Spread) -> Iterator[tuple[slice, Floats]]:
+def samples(
+    prepared: PreparedData, name: str, base: ModelForecast, routing: Routing, spread: Spread
+) -> Iterator[tuple[slice, Floats]]:
     """Some steps, and slot × those × sample: the routing's values plus errors, each projected with ℓ2.
 
     A series weighs by its number of parts over its variance. So an aggregate keeps the spread that it was given, where
     by variance alone its many parts would outvote it.
     """
     shared, networks, engines = routing.sharing.shared, list(open_networks(routing)), list[Engine]()
-    for steps, paths in _errors(stage, base, routing, spread):
+    for steps, paths in _errors(prepared, base, routing, spread):
         if not steps.start:
             variance = _variance(paths, spread.scale)
             for structure, slots, _ in networks:
@@ -46,7 +48,7 @@ def samples(stage: Stage, name: str, base: Base, routing: Routing, spread: Sprea
         for step in range(steps.start, steps.stop):
             own, used = paths[:, step - steps.start], np.zeros(len(paths), dtype=bool)
             for engine, (_, slots, _) in (one for one in zip(engines, networks, strict=True) if step in one[1][2]):
-                _project(stage, name, routing, engine, slots, step, own)
+                _project(prepared, name, routing, engine, slots, step, own)
                 used[slots] = True
             own[~used] = 0
         if shared.spans and (view := routing.topology.without(routing.idle())):
@@ -60,11 +62,13 @@ def samples(stage: Stage, name: str, base: Base, routing: Routing, spread: Sprea
         yield steps, paths
 
 
-def _errors(stage: Stage, base: Base, routing: Routing, spread: Spread) -> Iterator[tuple[slice, Floats]]:
+def _errors(
+    prepared: PreparedData, base: ModelForecast, routing: Routing, spread: Spread
+) -> Iterator[tuple[slice, Floats]]:
     """Slot × step × sample. A new path with no history errs like one of its size."""
-    config, sheet, m = stage.run.config, routing.sheet, stage.structure.n_aggregates
-    drawn = sampling.draw(spread, known_residuals(stage, base), config.samples, config.seed)
-    new = {*routing.topology.routes, *stage.structure.find(stage.evidence.silent).tolist()} - routing.detours
+    config, sheet, m = prepared.run.config, routing.sheet, prepared.structure.n_aggregates
+    drawn = sampling.draw(spread, known_residuals(prepared, base), config.samples, config.seed)
+    new = {*routing.topology.routes, *prepared.structure.find(prepared.evidence.silent).tolist()} - routing.detours
     loans = []
     if new and len(lenders := m + np.flatnonzero(spread.scale[m:].any(axis=1) & base.values[m:].any(axis=1))):
         sizes, rng = np.abs(base.values[lenders]).mean(axis=1), np.random.default_rng([config.seed, 1])
@@ -95,15 +99,17 @@ def _solver(structure: Structure, variance: Floats) -> Solver:
     return Solver(equations(structure), np.diff(structure.S.indptr) / np.maximum(variance, LEAST_VARIANCE * usual))
 
 
-def _project(stage: Stage, name: str, routing: Routing, engine: Engine, slots: Ints, step: int, errors: Floats) -> None:
+def _project(
+    prepared: PreparedData, name: str, routing: Routing, engine: Engine, slots: Ints, step: int, errors: Floats
+) -> None:
     """Turns one step's errors, slot × sample, into samples."""
-    sheet, run = routing.sheet, stage.run
+    sheet, run = routing.sheet, prepared.run
     point, fixed = sheet.values[slots, step, None], sheet.fixed[slots, None]
     low, high = (
         np.where(fixed, sheet.base[slots, step, None], b[slots, step, None]) for b in (sheet.lower, sheet.upper)
     )
     # A baseline states no bounds, yet flows that were never negative should not get negative intervals.
-    low = np.maximum(low, np.minimum(point, 0)) if stage.nonnegative and name not in run.config.ours else low
+    low = np.maximum(low, np.minimum(point, 0)) if prepared.nonnegative and name not in run.config.ours else low
     # An event's capacity, or a regressor that switches a flow off, bears on other series too.
     cut = run.shortcuts.cuts_intervals(name) and not np.isfinite(high).any()
     bounds = (np.full_like(low, -np.inf) if cut else low), high

@@ -30,7 +30,7 @@ _lock = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Stage:
+class PreparedData:
     run: Run
     cutoff: int
     structure: Structure
@@ -142,11 +142,11 @@ def structure_file(run: Run, shape: str) -> str:
     return f"{run.inputs.work}/structure-{shape}{SCRATCH}"
 
 
-def read_stage(run: Run, cutoff: int) -> Stage:
+def read_stage(run: Run, cutoff: int) -> PreparedData:
     arrays, record = read_arrays(run.store, run.staged(cutoff, "series"))
     arrays.setdefault("so_far", np.zeros((len(arrays["scale"]), 0)))
     shown = record["evidence"]
     record["evidence"] = Evidence(shown["paths"], shown["silent"], [Observed(**one) for one in shown["observed"]])
     record["changes"] = load_changes(record["changes"])
     record["structure"] = staged_structure(run, record["structure"])
-    return Stage(run, cutoff, **arrays, **record)
+    return PreparedData(run, cutoff, **arrays, **record)

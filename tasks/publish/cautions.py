@@ -2,6 +2,7 @@
 
 from flowrec.arrays import Floats
 from flowrec.errors import some
+from flowrec.tasks.events.changes import Change, Override
 from flowrec.tasks.reconcile.limits import Limits
 from flowrec.updates.engine import LiveState
 
@@ -21,3 +22,8 @@ def unheeded(live: LiveState, cutoff: int, overrides: dict[str, tuple[str, int, 
     ]
     cause = "the series is switched off by a regressor, closed, or bounded at zero then"
     return [f"the override {some(ids)} has no effect: {cause}"] if ids else []
+
+
+def unheeded_changes(live: LiveState, cutoff: int, changes: list[Change]) -> list[str]:
+    overrides = {one.id: (one.series, one.period, one.value) for one in changes if isinstance(one, Override)}
+    return unheeded(live, cutoff, overrides)

@@ -6,13 +6,13 @@ from typing import Any
 
 from flowrec.tasks.backtest.scores import Evaluation
 from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.secrets import redact_record
 
 LIBRARIES = ("flowrec", "statsforecast", "hierarchicalforecast", "lightgbm", "holidays")
 
 
-def run_manifest(plan: Plan, stage: Stage, evaluation: Evaluation) -> dict[str, Any]:
+def run_manifest(plan: Plan, prepared: PreparedData, evaluation: Evaluation) -> dict[str, Any]:
     run, inputs = plan.run, plan.run.inputs
     return {
         "created": time.time(),
@@ -23,7 +23,7 @@ def run_manifest(plan: Plan, stage: Stage, evaluation: Evaluation) -> dict[str, 
         "config": redact_record(run.config.record()),
         "inputs": {"snapshot": inputs.snapshot, "files": inputs.sources, "caches": plan.caches},
         "libraries": {name: installed(name) for name in LIBRARIES},
-        "levels": list(stage.structure.tags),
+        "levels": list(prepared.structure.tags),
         "windows": [inputs.calendar.text(cutoff) for cutoff in run.windows],
         "scores": [{"model": m, "reconciler": name, **score} for (m, name), score in evaluation.scores.items()],
         "weights": plan.weights.get(run.cutoff, {}),

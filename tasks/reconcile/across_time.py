@@ -7,38 +7,42 @@ import pandas as pd
 
 from flowrec.arrays import Floats
 from flowrec.frequencies import Coarser
-from flowrec.tasks.forecast.base import Base, cached_fits
+from flowrec.tasks.forecast.base import ModelForecast, cached_fits
 from flowrec.tasks.forecast.coarser import specs
 from flowrec.tasks.forecast.families.registry import model_key
 from flowrec.tasks.forecast.planning import Plan
 from flowrec.tasks.forecast.populations import read_effects
-from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile.limits import within_limits
 from flowrec.tasks.reconcile.settings import unrouted
 from flowrec.tasks.store.arrays import read_arrays
 from flowrec.updates.spanning import Coarse, solve_jointly
 
 
-def across_time(plan: Plan, stage: Stage, name: str, base: Base) -> tuple[Floats, pd.DataFrame | None]:
+def across_time(
+    plan: Plan, prepared: PreparedData, name: str, base: ModelForecast
+) -> tuple[Floats, pd.DataFrame | None]:
     """Series × step, and the shadow prices. A period that has begun takes part with the steps that are left of it."""
     run, spans, labels, columns, scale = plan.run, [], [], [], []
     for number, coarser in enumerate(run.inputs.coarser):
-        if found := _forecast(plan, stage, base, number, coarser):
-            for one in (one for one in coarser.stretches(stage.cutoff, run.config.horizon) if one.ends):
+        if found := _forecast(plan, prepared, base, number, coarser):
+            for one in (one for one in coarser.stretches(prepared.cutoff, run.config.horizon) if one.ends):
                 spans.append((one.start, one.stop))
                 labels.append(f"{coarser.name} {coarser.calendar.text(one.period)}")
                 columns.append(found[0][:, one.start : one.stop].sum(axis=1))
                 scale.append(found[1])
-    live = within_limits(stage, name, unrouted(stage, name, base, base.values), False)
+    live = within_limits(prepared, name, unrouted(prepared, name, base, base.values), False)
     coarse = Coarse(spans, labels, np.column_stack(columns) if columns else None, scale)
-    steps = [run.inputs.calendar.text(stage.cutoff + 1 + k) for k in range(run.config.horizon)]
-    solver = replace(live.solver(*live.view()), priced=stage.cutoff == run.cutoff)
+    steps = [run.inputs.calendar.text(prepared.cutoff + 1 + k) for k in range(run.config.horizon)]
+    solver = replace(live.solver(*live.view()), priced=prepared.cutoff == run.cutoff)
     return solve_jointly(live.routing, live.view(), solver, base.values, coarse, steps, live.routing.sharing.whole)
 
 
-def _forecast(plan: Plan, stage: Stage, base: Base, number: int, coarser: Coarser) -> tuple[Floats, float] | None:
+def _forecast(
+    plan: Plan, prepared: PreparedData, base: ModelForecast, number: int, coarser: Coarser
+) -> tuple[Floats, float] | None:
     """Series × step as this frequency's models see them, and the weight of one of its periods beside a step."""
-    run, cutoff = plan.run, stage.cutoff
+    run, cutoff = plan.run, prepared.cutoff
     staged = read_arrays(run.store, run.staged(cutoff, f"coarser-{number}"))[0]
     if not (fitted := staged["fitted"]).any():
         return None

@@ -15,9 +15,9 @@ from flowrec.errors import InputError, SolverError
 from flowrec.solvers.problem import Status
 from flowrec.structure import unfactored
 from flowrec.tasks.config.reconcilers import FlowRecOptions
-from flowrec.tasks.forecast.base import Base, read_base
+from flowrec.tasks.forecast.base import ModelForecast, read_base
 from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.prepare.prepared import Stage, read_stage
+from flowrec.tasks.prepare.prepared import PreparedData, read_stage
 from flowrec.tasks.progress import counted, metered, say
 from flowrec.tasks.reconcile import baselines
 from flowrec.tasks.reconcile.measure import Cost, measure
@@ -68,12 +68,12 @@ def reconcile_all(plan: Plan, executor: Executor) -> list[Failure]:
 
 
 def _done(plan: Plan, cutoff: int) -> bool:
-    stage, pairs = (
+    prepared, pairs = (
         read_stage(plan.run, cutoff),
         [(m, name) for m in plan.candidates for name in reconcilers_of(plan, m)],
     )
-    files = [(pair, False) for pair in pairs if pair[1] != BASE] + [(pair, True) for pair in pairs if stage.changes]
-    return all(is_cached(plan.run.store, _target(plan, stage, *one)) for one in files)
+    files = [(pair, False) for pair in pairs if pair[1] != BASE] + [(pair, True) for pair in pairs if prepared.changes]
+    return all(is_cached(plan.run.store, _target(plan, prepared, *one)) for one in files)
 
 
 def basis(plan: Plan, window: int) -> list[Any]:
@@ -82,16 +82,16 @@ def basis(plan: Plan, window: int) -> list[Any]:
 
 
 def reconcile_cutoff(plan: Plan, cutoff: int) -> list[Failure]:
-    stage, store, failures = read_stage(plan.run, cutoff), plan.run.store, []
+    prepared, store, failures = read_stage(plan.run, cutoff), plan.run.store, []
     for model in plan.candidates:
         base = cache(partial(read_base, plan, model, cutoff))
         for name in reconcilers_of(plan, model):
             pair = model, name
             try:
-                if name != BASE and not is_cached(store, target := _target(plan, stage, pair)):
-                    write_arrays(store, target, *_measured(stage, name, base()))
-                if stage.changes and not is_cached(store, target := _target(plan, stage, pair, routed=True)):
-                    live = route(stage, name, base(), read_candidate(plan, stage, pair).values).live
+                if name != BASE and not is_cached(store, target := _target(plan, prepared, pair)):
+                    write_arrays(store, target, *_measured(prepared, name, base()))
+                if prepared.changes and not is_cached(store, target := _target(plan, prepared, pair, routed=True)):
+                    live = route(prepared, name, base(), read_candidate(plan, prepared, pair).values).live
                     write_arrays(store, target, {"values": live.values})
             except StoreError:
                 raise
@@ -100,22 +100,22 @@ def reconcile_cutoff(plan: Plan, cutoff: int) -> list[Failure]:
     return failures
 
 
-def read_candidate(plan: Plan, stage: Stage, pair: Pair) -> Candidate:
+def read_candidate(plan: Plan, prepared: PreparedData, pair: Pair) -> Candidate:
     """With every route open."""
     if pair[1] == BASE:
-        values = read_base(plan, pair[0], stage.cutoff).values
-        return Candidate(values, stage.structure.incoherence(values))
+        values = read_base(plan, pair[0], prepared.cutoff).values
+        return Candidate(values, prepared.structure.incoherence(values))
     with cache_reading():
-        arrays, record = read_arrays(plan.run.store, _target(plan, stage, pair))
+        arrays, record = read_arrays(plan.run.store, _target(plan, prepared, pair))
     return Candidate(arrays["values"], **record)
 
 
-def read_routed(plan: Plan, stage: Stage, pair: Pair) -> Floats:
+def read_routed(plan: Plan, prepared: PreparedData, pair: Pair) -> Floats:
     """On the routed structure."""
-    if not stage.changes:
-        return read_candidate(plan, stage, pair).values
+    if not prepared.changes:
+        return read_candidate(plan, prepared, pair).values
     with cache_reading():
-        return read_arrays(plan.run.store, _target(plan, stage, pair, routed=True))[0]["values"]
+        return read_arrays(plan.run.store, _target(plan, prepared, pair, routed=True))[0]["values"]
 
 
 @cache
@@ -123,25 +123,27 @@ def _libraries() -> list[Any]:
     return [RECIPE, version("flowrec"), version("hierarchicalforecast")]
 
 
-def _target(plan: Plan, stage: Stage, pair: Pair, routed: bool = False) -> str:
+def _target(plan: Plan, prepared: PreparedData, pair: Pair, routed: bool = False) -> str:
     model, name = pair
     alone = model in plan.models and not plan.models[model][0].largest
     keys = [plan.models[model][1]] if alone else [key for _, key in plan.models.values()]
-    members: list[Any] = [*[model] * (not alone), *((key, plan.data[stage.cutoff][key]) for key in keys)]
-    members += [plan.effects[stage.cutoff], plan.weights.get(stage.cutoff) if model == "blend" else None]
-    key = digest(_libraries(), stage.key, members, plan.run.inputs.reconcilers.get(name), routed and stage.routing_key)
-    return f"cache/reconciled/{stage.cutoff}/{key}.parquet"
+    members: list[Any] = [*[model] * (not alone), *((key, plan.data[prepared.cutoff][key]) for key in keys)]
+    members += [plan.effects[prepared.cutoff], plan.weights.get(prepared.cutoff) if model == "blend" else None]
+    key = digest(
+        _libraries(), prepared.key, members, plan.run.inputs.reconcilers.get(name), routed and prepared.routing_key
+    )
+    return f"cache/reconciled/{prepared.cutoff}/{key}.parquet"
 
 
-def _call(stage: Stage, name: str, base: Base) -> Callable[[], tuple[Floats, Status]]:
-    options = stage.run.config.reconcilers[name]
+def _call(prepared: PreparedData, name: str, base: ModelForecast) -> Callable[[], tuple[Floats, Status]]:
+    options = prepared.run.config.reconcilers[name]
     assert isinstance(options, FlowRecOptions)
-    given = flowrec_arguments(stage, name, base) | options.model_dump(
+    given = flowrec_arguments(prepared, name, base) | options.model_dump(
         include={"loss", "solver", "epsilon", "time_limit", "integer"}
     )
-    constraints = stage.run.inputs.rules(name).constraints(stage.cutoff, stage.run.config.horizon)
-    given["constraints"] = on_structure(constraints, stage.structure)
-    structure = unfactored(stage.structure)  # so that the measure includes all the cost
+    constraints = prepared.run.inputs.rules(name).constraints(prepared.cutoff, prepared.run.config.horizon)
+    given["constraints"] = on_structure(constraints, prepared.structure)
+    structure = unfactored(prepared.structure)  # so that the measure includes all the cost
 
     def solve() -> tuple[Floats, Status]:
         result = flowrec.reconcile(structure, base.values, **given)
@@ -157,16 +159,16 @@ def _compile() -> None:
     flowrec.reconcile(network, np.arange(2.0 * len(network)).reshape(-1, 2) ** 2 % 11, lower=1)
 
 
-def _measured(stage: Stage, name: str, base: Base) -> tuple[dict[str, Floats], dict[str, Any]]:
+def _measured(prepared: PreparedData, name: str, base: ModelForecast) -> tuple[dict[str, Floats], dict[str, Any]]:
     _compile()
-    options, structure, corrected = stage.run.config.reconcilers[name], stage.structure, False
+    options, structure, corrected = prepared.run.config.reconcilers[name], prepared.structure, False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if isinstance(options, FlowRecOptions):
-            (values, status), cost = _warm_measure(stage, name, partial(_call, stage, name, base))
+            (values, status), cost = _warm_measure(prepared, name, partial(_call, prepared, name, base))
         else:
-            baseline = baselines.prepare(options, structure, base.values, *past_for(options, stage, base))
-            values, cost = _warm_measure(stage, name, lambda: baseline.run)
+            baseline = baselines.prepare(options, structure, base.values, *past_for(options, prepared, base))
+            values, cost = _warm_measure(prepared, name, lambda: baseline.run)
             (values, corrected), status = baseline.checked(values), Status.SOLVED
             values = values if base.off is None else structure.aggregate((values * ~base.off)[structure.n_aggregates :])
     if status is Status.NOT_CONVERGED or not np.isfinite(values).all():
@@ -175,9 +177,9 @@ def _measured(stage: Stage, name: str, base: Base) -> tuple[dict[str, Floats], d
     return {"values": np.ascontiguousarray(values, dtype=float)}, record
 
 
-def _warm_measure(stage: Stage, name: str, call: Callable[[], Callable[[], Any]]) -> tuple[Any, Cost]:
+def _warm_measure(prepared: PreparedData, name: str, call: Callable[[], Callable[[], Any]]) -> tuple[Any, Cost]:
     result, cost = measure(call())
-    if (kind := stage.run.inputs.reconcilers[name]) not in _warm and cost.seconds < WARM_UP:
+    if (kind := prepared.run.inputs.reconcilers[name]) not in _warm and cost.seconds < WARM_UP:
         result, cost = measure(call())
     _warm.add(kind)
     return result, cost

@@ -7,7 +7,7 @@ import numpy as np
 from flowrec.arrays import Floats, Mask
 from flowrec.constraints import Shared
 from flowrec.structure import Structure
-from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile.routing import routed_bounds
 from flowrec.updates.engine import LiveState
 from flowrec.updates.routing import Routing
@@ -37,11 +37,11 @@ class Limits:
         return found
 
 
-def limits_of(stage: Stage) -> Limits | None:
+def limits_of(prepared: PreparedData) -> Limits | None:
     """Those of `update.reconciler`, or else of the first FlowRec entry, on the routed structure."""
-    if not (owner := stage.run.config.bounds_owner):
+    if not (owner := prepared.run.config.bounds_owner):
         return None
-    live = routed_bounds(stage, owner)
+    live = routed_bounds(prepared, owner)
     sheet, slots = live.routing.sheet, live.view()[1]
     return limits_on(live, owner, sheet.lower[slots], sheet.upper[slots], live.routing.sharing)
 
@@ -58,13 +58,13 @@ def idle_series(live: LiveState) -> Mask:
     return idle_rows(live.routing, *live.view())
 
 
-def within_limits(stage: Stage, name: str, live: LiveState, routed: bool) -> LiveState:
+def within_limits(prepared: PreparedData, name: str, live: LiveState, routed: bool) -> LiveState:
     """A pair that was chosen because it keeps the bounds must keep them in its intervals and updates too."""
-    config = stage.run.config
+    config = prepared.run.config
     if config.bounds_owner and name not in (config.publish.reconciler, config.bounds_owner):
-        _tighten(live.routing, routed_bounds(stage, config.bounds_owner, routed).routing)
+        _tighten(live.routing, routed_bounds(prepared, config.bounds_owner, routed).routing)
         live = LiveState(live.routing, live.objective, live.drift)  # its solvers knew the looser constraints
-        if routed and stage.changes and config.temporal:  # it was chosen before it was reconciled across time
+        if routed and prepared.changes and config.temporal:  # it was chosen before it was reconciled across time
             live.solve(list(range(config.horizon)))
             live.routing.sheet.begin()
     return live

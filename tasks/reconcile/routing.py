@@ -7,21 +7,21 @@ import numpy as np
 from flowrec.arrays import Floats, Ints
 from flowrec.structure import Structure
 from flowrec.tasks.events.driver import Routed, apply_changes, rebased
-from flowrec.tasks.forecast.base import Base
-from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.forecast.base import ModelForecast
+from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile import baselines
 from flowrec.tasks.reconcile.settings import BASE, unrouted
 from flowrec.updates.engine import LiveState, Objective
 from flowrec.updates.routing import Routing
 
 
-def route(stage: Stage, name: str, base: Base, values: Floats) -> Routed:
+def route(prepared: PreparedData, name: str, base: ModelForecast, values: Floats) -> Routed:
     """`values` are what this reconciler made of `base` with every route open."""
-    live = unrouted(stage, name, base, values)
-    options = stage.run.config.reconcilers.get(name)
-    if stage.changes and options and not baselines.follows_routes(options, stage.structure):
+    live = unrouted(prepared, name, base, values)
+    options = prepared.run.config.reconcilers.get(name)
+    if prepared.changes and options and not baselines.follows_routes(options, prepared.structure):
         live = rebased(live, Objective())
-    routed = apply_changes(live, stage.cutoff, stage.changes, stage.evidence)
+    routed = apply_changes(live, prepared.cutoff, prepared.changes, prepared.evidence)
     sheet = live.routing.sheet
     if routed.applied and name == BASE:
         sheet.values[:] = sheet.base
@@ -41,8 +41,8 @@ def open_networks(routing: Routing) -> Iterator[tuple[Structure, Ints, list[int]
             yield *view, steps
 
 
-def routed_bounds(stage: Stage, name: str, changes: bool = True) -> LiveState:
+def routed_bounds(prepared: PreparedData, name: str, changes: bool = True) -> LiveState:
     """No flow, but the structure that every routed forecast has, and this reconciler's bounds on it."""
-    zeros = np.zeros((len(stage.structure), stage.run.config.horizon))
-    live = unrouted(stage, name, Base(zeros, lambda: zeros[:, :0], {}), zeros)
-    return apply_changes(live, stage.cutoff, stage.changes, stage.evidence).live if changes else live
+    zeros = np.zeros((len(prepared.structure), prepared.run.config.horizon))
+    live = unrouted(prepared, name, ModelForecast(zeros, lambda: zeros[:, :0], {}), zeros)
+    return apply_changes(live, prepared.cutoff, prepared.changes, prepared.evidence).live if changes else live

@@ -11,8 +11,8 @@ from flowrec.constraints import Constraint
 from flowrec.losses import ensure_loss
 from flowrec.structure import Structure
 from flowrec.tasks.config.reconcilers import FlowRecOptions, Reconciler
-from flowrec.tasks.forecast.base import Base
-from flowrec.tasks.prepare.prepared import Stage
+from flowrec.tasks.forecast.base import ModelForecast
+from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile import baselines
 from flowrec.updates.engine import LiveState, Objective, typical_weights
 from flowrec.updates.routing import Routing
@@ -24,13 +24,13 @@ BASE = "base"  # stands for no reconciler
 Pair = tuple[str, str]  # a model and a reconciler
 
 
-def flowrec_arguments(stage: Stage, name: str, base: Base) -> dict[str, Any]:
+def flowrec_arguments(prepared: PreparedData, name: str, base: ModelForecast) -> dict[str, Any]:
     """The `weights`, `residuals`, `lower`, `upper` and `fixed` of a FlowRec reconciler."""
-    horizon = stage.run.config.horizon
-    rules = stage.run.inputs.rules(name)
-    given = rules.arguments(stage.structure, stage.cutoff, horizon, stage.nonnegative)
+    horizon = prepared.run.config.horizon
+    rules = prepared.run.inputs.rules(name)
+    given = rules.arguments(prepared.structure, prepared.cutoff, horizon, prepared.nonnegative)
     if base.off is not None and rules.allow_zero:
-        given |= _held_at_zero(stage, given, base.off)
+        given |= _held_at_zero(prepared, given, base.off)
     if isinstance(given["weights"], str) and given["weights"] in FROM_RESIDUALS:
         if ((~np.isnan(base.residuals)).sum(axis=1) > 1).any():
             return given | {"residuals": base.residuals}
@@ -38,10 +38,10 @@ def flowrec_arguments(stage: Stage, name: str, base: Base) -> dict[str, Any]:
     return given | {"residuals": None}
 
 
-def past_for(options: Reconciler, stage: Stage, base: Base) -> tuple[Floats, Floats]:
+def past_for(options: Reconciler, prepared: PreparedData, base: ModelForecast) -> tuple[Floats, Floats]:
     """The residuals and the history, which are read only for a baseline that learns from them."""
     nothing = np.zeros((len(base.values), 1))
-    return (base.residuals, stage.history) if baselines.needs_past(options) else (nothing, nothing)
+    return (base.residuals, prepared.history) if baselines.needs_past(options) else (nothing, nothing)
 
 
 def on_structure(constraints: list[Constraint], structure: Structure) -> list[Constraint]:
@@ -52,28 +52,28 @@ def on_structure(constraints: list[Constraint], structure: Structure) -> list[Co
     return [one for one in found if one.terms]
 
 
-def _held_at_zero(stage: Stage, given: dict[str, Any], off: Mask) -> dict[str, Floats]:
+def _held_at_zero(prepared: PreparedData, given: dict[str, Any], off: Mask) -> dict[str, Floats]:
     """The bounds with which what is switched off takes no share of the others' adjustments."""
-    parts = off & (np.arange(len(off)) >= stage.structure.n_aggregates)[:, None]
+    parts = off & (np.arange(len(off)) >= prepared.structure.n_aggregates)[:, None]
     return {side: np.where(parts, 0.0, given[side]) for side in ("lower", "upper")}
 
 
-def unrouted(stage: Stage, name: str, base: Base, values: Floats) -> LiveState:
+def unrouted(prepared: PreparedData, name: str, base: ModelForecast, values: Floats) -> LiveState:
     """What this reconciler made of the base forecasts, ready to follow events under its bounds and weights."""
-    structure, inputs, options = stage.structure, stage.run.inputs, stage.run.config.reconcilers.get(name)
+    structure, inputs, options = prepared.structure, prepared.run.inputs, prepared.run.config.reconcilers.get(name)
     lowest = 0.0 if getattr(options, "nonnegative", False) else -np.inf
     given: dict[str, Any] = {"weights": None, "residuals": None, "lower": lowest, "upper": np.inf, "fixed": None}
     newcomers, objective, sharing = Newcomers(lowest), Objective(), Sharing()
     if isinstance(options, FlowRecOptions):
-        given, rules = flowrec_arguments(stage, name, base), inputs.rules(name)
-        named = rules.newcomers(structure, stage.cutoff, inputs.config.horizon, stage.nonnegative)
-        newcomers = Newcomers(*rules.defaults(stage.nonnegative), named=named)
-        sharing = Sharing(stage.shared(rules)[0], options.integer)
+        given, rules = flowrec_arguments(prepared, name, base), inputs.rules(name)
+        named = rules.newcomers(structure, prepared.cutoff, inputs.config.horizon, prepared.nonnegative)
+        newcomers = Newcomers(*rules.defaults(prepared.nonnegative), named=named)
+        sharing = Sharing(prepared.shared(rules)[0], options.integer)
         structural = isinstance(given["weights"], str) and given["weights"] == "structural"
         objective = Objective(ensure_loss(options.loss), structural, time_limit=options.time_limit)
-    elif options and (past := past_for(options, stage, base))[0].size:
+    elif options and (past := past_for(options, prepared, base))[0].size:
         objective = Objective(method=baselines.method(options, *past))
-        given |= {} if base.off is None else _held_at_zero(stage, given, base.off)
+        given |= {} if base.off is None else _held_at_zero(prepared, given, base.off)
     weighting = arguments.ensure_weights(structure, given["weights"], given["residuals"], None, base.values)
     path, aggregate = typical_weights(structure, weighting.weights)
     arrays = {"base": base.values, "values": values, "weight": weighting.weights, "shut": False}
