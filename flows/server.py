@@ -19,11 +19,11 @@ TESTED = "3.9."  # `_create_tables` uses Prefect's internals, so any other relea
 def _create_tables(path: Path) -> None:
     """As they are today. A database that is never upgraded can skip Prefect's ten seconds of migrations."""
     import sqlalchemy
-    from prefect.server.database.orm_models import ModelForecast
+    from prefect.server.database.orm_models import Base
     from sqlalchemy.schema import CreateIndex, CreateTable
 
     with sqlalchemy.create_engine(f"sqlite:///{path}", poolclass=sqlalchemy.NullPool).begin() as connection:
-        for table in ModelForecast.metadata.tables.values():
+        for table in Base.metadata.tables.values():
             connection.execute(CreateTable(table))
             for index in table.indexes:
                 if index.unique:  # the others only speed up searches
