@@ -98,11 +98,26 @@ class Selection(Section):
 
 
 class Services(Section):
+    """Where the servers are. A server that is not named is replaced by a local one.
+
+    `prefect` may also be the word `none`, which runs the same steps with no Prefect server at all.
+    """
+
     prefect: str | None = None
     dask: str | None = None
     mlflow: str | None = None
     workers: Positive | None = None
     patience: Annotated[Number, Field(gt=0)] = 300.0
+
+    @property
+    def uses_prefect(self) -> bool:
+        """Whether runs are Prefect flows, on a named server or a local one."""
+        return self.prefect is None or self.prefect.lower() != "none"
+
+    @property
+    def prefect_url(self) -> str | None:
+        """The API of the Prefect server that is named, or None if the server is local or there is none."""
+        return self.prefect if self.uses_prefect else None
 
 
 class Schedule(Section):
