@@ -4,15 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from flowrec.flows.frames import forecast
-    from flowrec.flows.project import Project, Published
+    from flowrec.flows.interface.frames import forecast
+    from flowrec.flows.interface.project import Project, Published
     from flowrec.tasks.views.whatif import WhatIf
 
 # Loaded on first use, so that the command line answers at once.
 _HOMES = {
-    "forecast": "flowrec.flows.frames",
-    "Project": "flowrec.flows.project",
-    "Published": "flowrec.flows.project",
+    "forecast": "flowrec.flows.interface.frames",
+    "Project": "flowrec.flows.interface.project",
+    "Published": "flowrec.flows.interface.project",
     "WhatIf": "flowrec.tasks.views.whatif",
 }
 

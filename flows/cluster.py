@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 from prefect_dask import DaskTaskRunner
 
 from flowrec.errors import FlowRecError, some
-from flowrec.flows import forking
+from flowrec.flows.processes import workers as forking
 from flowrec.flows.steps import Tasks, as_task, parameters
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.progress import counted, say, warn

@@ -4,8 +4,8 @@ from functools import partial
 
 from prefect import flow
 
+from flowrec.flows.operations import apply_events
 from flowrec.flows.steps import Tasks, plain_errors
-from flowrec.flows.updating import apply_events
 from flowrec.tasks.config.loading import load_config
 
 

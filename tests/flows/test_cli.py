@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from flowrec import InputError
-from flowrec.flows.cron import validate_crons
+from flowrec.flows.schedules.cron import validate_crons
 from flowrec.tasks.config.sections import Schedule
 from flowrec.tasks.tracking.connection import connect
 from tests.processes import flowrec, free_port

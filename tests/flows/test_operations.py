@@ -199,7 +199,9 @@ def test_serve_reports_rides_out_an_outage_and_runs_only_the_newest(project):
             due("nightly", 0)
             until(lambda: re.search(r"nightly failed: .*'many'", log.read_text()))
             assert len(hook.texts) == 1 and "failed" in flowrec("status", project.path, code=1).stdout
-            next(one for one in descendants(serving) if "flowrec.flows.server" in one.cmdline()).kill()
+            next(
+                one for one in descendants(serving) if "flowrec.flows.processes.prefect_server" in one.cmdline()
+            ).kill()
             until(lambda: "Prefect is back" in log.read_text())
             project.write("history.csv", history())
             serving.send_signal(signal.SIGSTOP)
@@ -208,7 +210,11 @@ def test_serve_reports_rides_out_an_outage_and_runs_only_the_newest(project):
             serving.send_signal(signal.SIGCONT)
             until(lambda: "nightly done: published version 1" in log.read_text() and "prune done" in log.read_text())
             due("nightly", 0)
-            until(lambda: any("flowrec.flows.scheduled" in one.cmdline() for one in descendants(serving) if alive(one)))
+            until(
+                lambda: any(
+                    "flowrec.flows.processes.flow_run" in one.cmdline() for one in descendants(serving) if alive(one)
+                )
+            )
             family = descendants(serving)
             serving.terminate()
             assert serving.wait(120) == 0 and not any(map(alive, family))

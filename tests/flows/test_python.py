@@ -73,7 +73,7 @@ def test_mistakes_are_named(change, cause):
 
 
 def test_a_project_returns_values_and_prints_nothing(steady, capfd, monkeypatch):
-    monkeypatch.setattr("flowrec.flows.updating.track", lambda _: True)
+    monkeypatch.setattr("flowrec.flows.operations.track", lambda _: True)
     steady.run()
     project = flows.Project(steady.path)
     assert any(line.startswith("History: 42 periods") for line in project.check())

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from flowrec import Constraint, Hierarchy, InputError, reconcile
-from flowrec.flows import cli, commands
+from flowrec.flows.cli import commands
+from flowrec.flows.cli import entry as cli
 from tests.projects import history, long
 
 TREE = Hierarchy.from_groups(pd.DataFrame({"r": ["N", "N", "S"], "s": ["a", "b", ""]}), [["r"], ["r", "s"]])

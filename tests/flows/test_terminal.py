@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
-from flowrec.flows import commands, terminal
+from flowrec.flows import terminal
+from flowrec.flows.cli import commands
 from flowrec.tasks import progress
 from tests.processes import BIN
 from tests.projects import close, history
@@ -47,7 +48,7 @@ def test_a_terminal_gets_a_bar_and_standard_output_stays_plain(project):
 
 
 def test_trying_undoing_and_comparing(steady, capsys, monkeypatch):
-    monkeypatch.setattr("flowrec.flows.updating.track", lambda _: True)
+    monkeypatch.setattr("flowrec.flows.operations.track", lambda _: True)
     steady.write("close.jsonl", json.dumps(close("E", "F"))).run()
     config, events, before = str(steady.path), str(steady.folder / "close.jsonl"), steady.files()
     commands.update(config, events, True, str(steady.folder / "tried.csv"))

@@ -9,10 +9,10 @@ from typing import Any, Literal, Self, overload
 import pandas as pd
 
 from flowrec.errors import InputError
-from flowrec.flows import calling
-from flowrec.flows.cron import validate_crons
-from flowrec.flows.starting import start_project
-from flowrec.flows.updating import apply_events, roll_back
+from flowrec.flows.interface import command_process as calling
+from flowrec.flows.new_project import start_project
+from flowrec.flows.operations import apply_events, roll_back
+from flowrec.flows.schedules.cron import validate_crons
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.config.outputs import require_no_input
 from flowrec.tasks.config.schema import Config

@@ -88,7 +88,7 @@ def main() -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
     command, *arguments = parent.arguments
     try:
-        from flowrec.flows import commands
+        from flowrec.flows.cli import commands
 
         outcome = {"result": getattr(commands, command)(*arguments)}
     except KeyboardInterrupt:

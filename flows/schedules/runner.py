@@ -161,7 +161,7 @@ class Server:
         answer = client.set_flow_run_state(run.id, states.Pending())
         if answer.status == SetStateStatus.ACCEPT:  # or else another server has it, or has its slot
             errors = tempfile.TemporaryFile()  # noqa: SIM115
-            command = [sys.executable, "-m", "flowrec.flows.scheduled", kind, str(run.id)]
+            command = [sys.executable, "-m", "flowrec.flows.processes.flow_run", kind, str(run.id)]
             process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors, start_new_session=True)
             self.jobs[kind] = Job(run, process, errors)
 

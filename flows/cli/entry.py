@@ -112,7 +112,7 @@ def main() -> NoReturn:
     logger = logging.getLogger("flowrec")
     animated = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
     logger.addHandler(
-        handler := import_module("flowrec.flows.bars").on_terminal() if animated else logging.StreamHandler()
+        handler := import_module("flowrec.flows.cli.bars").on_terminal() if animated else logging.StreamHandler()
     )
     logger.setLevel(logging.INFO)
     logger.propagate = False
@@ -122,7 +122,7 @@ def main() -> NoReturn:
         signal.signal(number, signal.default_int_handler)
     try:
         with closing(handler):
-            getattr(import_module("flowrec.flows.commands"), name)(**options)
+            getattr(import_module("flowrec.flows.cli.commands"), name)(**options)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

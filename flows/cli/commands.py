@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from flowrec.errors import InputError, some
-from flowrec.flows import services, terminal
-from flowrec.flows.cron import validate_crons
-from flowrec.flows.forking import tracking_beside
+from flowrec.flows import terminal
+from flowrec.flows.processes import services
+from flowrec.flows.processes.workers import tracking_beside
+from flowrec.flows.schedules.cron import validate_crons
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.config.outputs import require_no_input
 from flowrec.tasks.health.reporting import reporting
@@ -22,7 +23,7 @@ from flowrec.writing import write_frame
 
 
 def init(folder: str, source: str | None = None) -> None:
-    from flowrec.flows.starting import start_project
+    from flowrec.flows.new_project import start_project
 
     path, notes = start_project(Path(folder), Path(source) if source else None)
     lead = (
@@ -103,7 +104,7 @@ def update(config: str, events: str | None, dry_run: bool = False, output: str |
 
                 update(str(Path(config).absolute()), file)
         else:  # a server of our own would take longer to start than the update, and its records end with it
-            from flowrec.flows.updating import apply_events
+            from flowrec.flows.operations import apply_events
 
             apply_events(settings, file, Patient(), partial(print, flush=True))
 
@@ -123,7 +124,7 @@ def _what_if(config: str, events: str | None, target: Path | None) -> None:
 
 
 def rollback(config: str, to: int) -> None:
-    from flowrec.flows.updating import roll_back
+    from flowrec.flows.operations import roll_back
 
     warnings.simplefilter("ignore")
     version, new = roll_back(load_config(config), to, Patient())
@@ -159,7 +160,7 @@ def serve(config: str) -> None:
     settings, path = load_config(config), Path(config).absolute()
     check(config, cron=False)
     with services.prefect(settings, lasting=True) as revive:
-        from flowrec.flows.schedules import serve
+        from flowrec.flows.schedules.runner import serve
 
         validate_crons(settings.schedule)
         serve(settings, path, revive)
@@ -207,6 +208,6 @@ def prune(config: str, keep: int | None, dry_run: bool) -> None:
 
 
 def reconcile(**options: Any) -> None:
-    from flowrec.flows.reconciling import reconcile_files
+    from flowrec.flows.cli.reconcile import reconcile_files
 
     reconcile_files(**options)

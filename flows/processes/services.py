@@ -14,7 +14,7 @@ from importlib import import_module
 from typing import IO
 
 from flowrec.errors import FlowRecError
-from flowrec.flows import forking
+from flowrec.flows.processes import workers as forking
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.progress import say
 from flowrec.tasks.secrets import describe
@@ -77,7 +77,7 @@ class LocalServer:
     def _start(self) -> None:
         with _listen(self.port) as listener:
             self.port, number = listener.getsockname()[1], listener.fileno()
-            command = [sys.executable, "-m", "flowrec.flows.server", str(number), *self.folder]
+            command = [sys.executable, "-m", "flowrec.flows.processes.prefect_server", str(number), *self.folder]
             # It ends when this end of its input closes, so even a killed command takes it along.
             self.process = subprocess.Popen(
                 command,

@@ -21,7 +21,7 @@ THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 def prepare() -> None:
     """Starts the process that local workers are forked from, and returns at once. It ends with this one."""
     if METHOD == "forkserver":
-        multiprocessing.set_forkserver_preload(["flowrec.flows.preloading"])
+        multiprocessing.set_forkserver_preload(["flowrec.flows.processes.worker_preload"])
         with as_for_workers():
             forkserver.ensure_running()
 

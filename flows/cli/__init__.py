@@ -1,0 +1,5 @@
+"""The command line. Heavy libraries are imported only by the command that needs them."""
+
+from flowrec.flows.cli.entry import main, parser
+
+__all__ = ["main", "parser"]
