@@ -140,12 +140,12 @@ def test_a_store_with_an_odd_path_is_moved(tmp_path):
 def test_a_database_of_an_older_mlflow_is_upgraded_after_a_copy(project):
     from alembic import command
     from mlflow.store.db.utils import _get_alembic_config
-    from mlflow.store.tracking.dbmodels.initial_models import ModelForecast
+    from mlflow.store.tracking.dbmodels.initial_models import Base
     from sqlalchemy import create_engine
 
     project.run()
     engine = create_engine(url := address(project.config))
-    ModelForecast.metadata.create_all(engine)
+    Base.metadata.create_all(engine)
     command.upgrade(_get_alembic_config(url), "97727af70f4d")  # MLflow 2.0's
     with engine.begin() as database:
         database.exec_driver_sql(
