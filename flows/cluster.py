@@ -1,40 +1,50 @@
-"""Runs steps on a Dask cluster: the one that is named, or else a local one. It never waits without end."""
+"""Runs steps on a Dask cluster: the one that the config names, or else a local one. It never waits without end."""
 
 import logging
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from importlib import metadata
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Generic
 
 import dask
 import distributed
 from dask.system import CPU_COUNT
-from prefect_dask import DaskTaskRunner
 
-from flowrec.errors import FlowRecError, some
-from flowrec.flows.processes import workers as forking
-from flowrec.flows.steps import Tasks, as_task, parameters
+from flowrec.errors import FlowRecError
+from flowrec.flows.dask_connection import (
+    DirectConnection,
+    PrefectConnection,
+    Submission,
+    local_cluster,
+    mismatches,
+    silence_dask,
+)
+from flowrec.flows.step_wrapper import run_step
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.progress import counted, say, warn
-from flowrec.tasks.run.executor import Call, ClusterError
+from flowrec.tasks.run.executor import Arguments, Call, ClusterError, Executor, Result, with_retries
 from flowrec.tasks.secrets import describe
 
-QUIET = """
-import logging, warnings
-logging.getLogger("distributed").setLevel(100)
-warnings.simplefilter("ignore")
-"""
+MOST_LOCAL_WORKERS = 8  # A config can ask for more with `services.workers`.
+LONGEST_CONNECT = 60  # This many seconds are spent at most on reaching the scheduler.
+POLL_SECONDS = 1  # The workers are counted this often while no call ends.
+
+Connection = DirectConnection | PrefectConnection
 
 
-class Cluster(Tasks):
-    """Starts or connects on first use, so that bad input and finished backfills cost no cluster."""
+class Cluster(Executor):
+    """An executor that starts or connects on first use, so that bad input and finished backfills cost no cluster.
+
+    Its steps are Prefect tasks, unless the config says `services: {prefect: none}`.
+    """
 
     def __init__(self, config: Config) -> None:
-        self.services, self._stack = config.services, ExitStack()
-        self._runner: DaskTaskRunner | None = None
-        self._finished = threading.Event()
+        self.services = config.services
+        self._stack = ExitStack()
+        self._connected = False
 
     def __enter__(self) -> "Cluster":
         return self
@@ -42,116 +52,133 @@ class Cluster(Tasks):
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def spread(self, calls: Sequence[Call], quick: bool = False) -> Iterator[tuple[int, Any]]:
-        """A lone call is done here, where it may use every core; unless the workers are on other machines."""
-        lone = len(calls) <= 1 and not any(call.gpu for call in calls)
-        here = not self.services.dask and (lone or (quick and self._runner is None))
-        return super().spread(calls) if here else self._run(calls)
-
-    @property
-    def runner(self) -> Any:
-        if self._runner is None:
-            logging.getLogger("distributed").setLevel(100)
-            address = self.services.dask or self._start()
-            runner = DaskTaskRunner(address=address, client_kwargs={"timeout": min(self.services.patience, 60)})
-            try:
-                self._stack.enter_context(runner).client  # noqa: B018
-            except OSError as error:
-                raise ClusterError(f"the Dask scheduler at {address} cannot be reached: {describe(error)}") from None
-            self._runner = runner
-            for text in mismatches(runner.client) if self.services.dask else ():
-                warn(text)
-        return self._runner
-
-    def _start(self) -> str:
-        count = self.workers
-        say(f"Starting a local Dask cluster of {counted(count, 'worker')}")
-        settings = {"distributed.scheduler.worker-ttl": None, "distributed.worker.profile.enabled": False}
-        self._stack.enter_context(
-            dask.config.set(settings | {"distributed.worker.multiprocessing-method": forking.METHOD})
-        )
-        forking.prepare()
-        with forking.as_for_workers():
-            local = distributed.LocalCluster(
-                n_workers=count,
-                threads_per_worker=1,
-                processes=True,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                memory_limit=0,
-                silence_logs=100,
-                preload=[QUIET],
-            )
-        return str(self._stack.enter_context(local).scheduler_address)
-
     @property
     def workers(self) -> int:
         if self.services.dask:
-            return max(len(self._workers()), 1)
-        return self.services.workers or min(CPU_COUNT, 8)
+            return max(len(_workers_of(self._connection)), 1)
+        return self.services.workers or min(CPU_COUNT, MOST_LOCAL_WORKERS)
 
-    def _workers(self) -> list[dict[str, Any]]:
-        client = self.runner.client
-        if client.status != "running":
-            raise ClusterError("the connection to the Dask scheduler was lost")
-        return list(client.scheduler_info(n_workers=-1)["workers"].values())
+    def step(self, work: Callable[Arguments, Result], *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if self.services.uses_prefect:
+            from flowrec.flows.steps import step
 
-    def _run(self, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
-        """Dask repeats those whose worker dies."""
-        pending: dict[int, tuple[Any, bool]] = {}
-        waiting, alone_since = list(range(len(calls))), time.monotonic()
+            return step(work, *arguments, **named)
+        logging.getLogger("flowrec").setLevel(logging.INFO)
+        return with_retries(partial(run_step, partial(work, *arguments, **named)))
+
+    def spread(self, calls: Sequence[Call[Result]], quick: bool = False) -> Iterator[tuple[int, Result | Exception]]:
+        """Sends the calls to the workers, unless those are local and the work is better done in this process.
+
+        A lone call may use every core here, and quick calls would end before new workers had started.
+        """
+        lone = len(calls) <= 1 and not any(call.gpu for call in calls)
+        not_worth_starting = quick and not self._connected
+        if not self.services.dask and (lone or not_worth_starting):
+            return super().spread(calls)
+        dispatch = _Dispatch(self._connection, calls, self.services.patience, remote=bool(self.services.dask))
+        return dispatch.outcomes()
+
+    @cached_property
+    def _connection(self) -> Connection:
+        silence_dask()
+        address = self.services.dask
+        if not address:
+            say(f"Starting a local Dask cluster of {counted(self.workers, 'worker')}")
+            address = self._stack.enter_context(local_cluster(self.workers))
+        connect = PrefectConnection if self.services.uses_prefect else DirectConnection
         try:
-            while waiting or pending:
-                workers = self._workers()
-                if workers:
-                    alone_since = time.monotonic()
-                elif time.monotonic() - alone_since > self.services.patience:
-                    raise ClusterError(
-                        f"the Dask cluster has had no worker for {self.services.patience:g} s (`services.patience`)"
-                    )
-                gpu = any(worker["resources"].get("GPU", 0) >= 1 for worker in workers)
-                for number in [n for n, (future, routed) in pending.items() if routed and not gpu]:
-                    pending.pop(number)[0].wrapped_future.cancel()
-                    waiting.append(number)
-                if self.services.dask and not gpu and workers and any(calls[number].gpu for number in waiting):
-                    say("No worker declares a GPU, so neural models train on the CPU")
-                while waiting and workers:
-                    call = calls[number := waiting.pop(0)]
-                    pending[number] = self._submit(call, call.gpu and gpu), call.gpu and gpu
-                self._finished.wait(1)
-                self._finished.clear()
-                for number in [n for n, (future, _) in pending.items() if future.wrapped_future.done()]:
-                    yield number, _outcome(pending.pop(number)[0])
+            connection = connect(self._stack, address, min(self.services.patience, LONGEST_CONNECT))
+        except OSError as error:
+            raise ClusterError(f"the Dask scheduler at {address} cannot be reached: {describe(error)}") from None
+        self._connected = True
+        if self.services.dask:
+            for text in mismatches(connection.client):
+                warn(text)
+        return connection
+
+
+class _Dispatch(Generic[Result]):
+    """Sees one list of calls through while workers come and go. Dask itself repeats a call whose worker dies."""
+
+    def __init__(self, connection: Connection, calls: Sequence[Call[Result]], patience: float, remote: bool) -> None:
+        self.connection = connection
+        self.calls = calls
+        self.patience = patience
+        self.remote = remote
+        self.waiting = deque(range(len(calls)))
+        self.running: dict[int, Submission] = {}
+        self.sent_to_gpu: set[int] = set()
+        self.call_ended = threading.Event()
+        self.last_saw_workers = time.monotonic()
+
+    def outcomes(self) -> Iterator[tuple[int, Result | Exception]]:
+        try:
+            while self.waiting or self.running:
+                self._submit_waiting()
+                self.call_ended.wait(POLL_SECONDS)
+                self.call_ended.clear()
+                ended = [index for index, submission in self.running.items() if submission.future.done()]
+                for index in ended:
+                    yield index, _outcome(self.running.pop(index))
         finally:
-            with suppress(Exception):
-                self.runner.client.cancel(
-                    [future.wrapped_future for future, _ in pending.values()]
-                ) if pending else None
+            if self.running:
+                with suppress(Exception):
+                    self.connection.client.cancel([submission.future for submission in self.running.values()])
 
-    def _submit(self, call: Call, gpu: bool) -> Any:
-        with dask.annotate(**{"resources": {"GPU": 1}} if gpu else {}):
-            future = self.runner.submit(as_task(call.work, call.label), parameters(call.work, call.arguments))
-        future.wrapped_future.add_done_callback(lambda _: self._finished.set())
-        return future
+    def _submit_waiting(self) -> None:
+        """Submits all waiting calls, as soon as there is a worker."""
+        workers = self._present_workers()
+        has_gpu = any(worker["resources"].get("GPU", 0) >= 1 for worker in workers)
+        if not has_gpu:
+            self._take_back_gpu_calls()
+        if not workers:
+            return
+        if self.remote and not has_gpu and any(self.calls[index].gpu for index in self.waiting):
+            say("No worker declares a GPU, so neural models train on the CPU")
+        while self.waiting:
+            index = self.waiting.popleft()
+            self._submit(index, on_gpu=self.calls[index].gpu and has_gpu)
+
+    def _present_workers(self) -> list[dict[str, Any]]:
+        """Lists the workers, and gives up once there has been none for too long."""
+        workers = _workers_of(self.connection)
+        if workers:
+            self.last_saw_workers = time.monotonic()
+        elif time.monotonic() - self.last_saw_workers > self.patience:
+            raise ClusterError(f"the Dask cluster has had no worker for {self.patience:g} s (`services.patience`)")
+        return workers
+
+    def _take_back_gpu_calls(self) -> None:
+        """Queues again the calls that would wait for ever, because the last worker with a GPU has left."""
+        for index in sorted(self.sent_to_gpu & self.running.keys()):
+            self.running.pop(index).future.cancel()
+            self.waiting.append(index)
+        self.sent_to_gpu.clear()
+
+    def _submit(self, index: int, on_gpu: bool) -> None:
+        annotations = {"resources": {"GPU": 1}} if on_gpu else {}
+        with dask.annotate(**annotations):
+            submission = self.connection.submit(self.calls[index])
+        submission.future.add_done_callback(lambda _: self.call_ended.set())
+        self.running[index] = submission
+        if on_gpu:
+            self.sent_to_gpu.add(index)
 
 
-def mismatches(client: Any) -> list[str]:
-    """Dask's own warning is silenced with the libraries' others, and does not know of ours."""
-    found = []
-    for name in ("flowrec", "distributed", "prefect", "numpy", "pandas", "statsforecast", "lightgbm"):
-        with suppress(Exception):  # a worker that leaves meanwhile
-            theirs = client.run(metadata.version, name, on_error="return").values()
-            if other := {one if isinstance(one, str) else "none" for one in theirs} - {metadata.version(name)}:
-                found.append(f"{name} is {metadata.version(name)} here, but {some(sorted(other))} on Dask's workers")
-    return found
+def _workers_of(connection: Connection) -> list[dict[str, Any]]:
+    if connection.client.status != "running":
+        raise ClusterError("the connection to the Dask scheduler was lost")
+    return list(connection.client.scheduler_info(n_workers=-1)["workers"].values())
 
 
-def _outcome(future: Any) -> Any:
+def _outcome(submission: Submission) -> Any:
+    """Returns an ended call's result or fault. A fault of the cluster itself is raised, as it ends the whole run."""
     try:
-        return future.result(raise_on_failure=False)
+        outcome = submission.outcome()
     except distributed.KilledWorker:
         return FlowRecError("it killed every worker that tried it, perhaps for lack of memory")
     except Exception as error:
         raise ClusterError(f"the Dask cluster failed: {describe(error)}") from None
+    if isinstance(outcome, ClusterError):
+        raise outcome
+    return outcome

@@ -1,79 +1,50 @@
-"""The steps in `tasks` as Prefect tasks."""
+"""The pipeline's steps as Prefect tasks."""
 
-import ctypes
 import logging
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache, partial
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
-from flowrec.errors import FlowRecError
-from flowrec.tasks.run.executor import DELAYS, Executor, Unforeseen
-from flowrec.tasks.secrets import describe
+from flowrec.flows.step_wrapper import plain_errors, run_step
+from flowrec.tasks.run.executor import DELAYS, Arguments, Executor, Result
 
-TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3  # glibc's numbers for them
-
-
-@contextmanager
-def plain_errors() -> Iterator[None]:
-    """Prefect records an error's text and causes, and a library's may hold a password."""
-    try:
-        yield
-    except Exception as error:
-        if isinstance(error, FlowRecError) or os.environ.get("FLOWREC_DEBUG"):
-            raise
-        plain = Unforeseen(describe(error))
-        plain.passing = isinstance(error, ConnectionError | TimeoutError)
-        raise plain from None
+__all__ = ["Tasks", "as_task", "plain_errors", "step"]
 
 
-@cache
-def _keep_freed_memory() -> None:
-    """Dask has glibc hand back every array's memory at once, and fetching it again doubles the time of a fit."""
-    with suppress(OSError, AttributeError, TypeError):
-        for option, size in ((TRIM_THRESHOLD, 2**27), (MMAP_THRESHOLD, 2**25)):
-            ctypes.CDLL(None).mallopt(option, size)
+def as_task(name: str, label: str) -> Task:
+    """Makes a task that runs the function given as its parameter `work`.
 
-
-def _call(work: Callable[[], Any]) -> Any:
-    _keep_freed_memory()
-    with plain_errors():
-        return work()
-
-
-def _passing(task: Any, run: Any, state: Any) -> bool:
-    return bool(getattr(state.result(raise_on_failure=False), "passing", False))
-
-
-def as_task(work: Callable[..., Any], label: str = "") -> Task:
-    """Passing faults are tried again, bad input never. Results stay in memory, so Prefect pickles nothing to disk."""
+    The function comes with its arguments bound, so that Prefect neither walks through them nor rebuilds them. A
+    transient fault is tried again, and bad input never. Results stay in memory, so Prefect pickles nothing to disk.
+    """
     return Task(
-        _call,
-        name=work.__name__,
-        task_run_name=label.replace("{", "(").replace("}", ")") or work.__name__,
+        run_step,
+        name=name,
+        task_run_name=label.replace("{", "(").replace("}", ")"),  # Prefect takes braces for a template.
         retries=len(DELAYS),
         retry_delay_seconds=DELAYS,
-        retry_condition_fn=_passing,
+        retry_condition_fn=_met_transient_fault,
         cache_policy=NO_CACHE,
         persist_result=False,
     )
 
 
-def parameters(work: Callable[..., Any], arguments: tuple[Any, ...]) -> dict[str, Any]:
-    """Bound in advance, so that Prefect neither walks through the arguments nor rebuilds them."""
-    return {"work": partial(work, *arguments)}
+def _met_transient_fault(task: Any, run: Any, state: Any) -> bool:
+    return bool(getattr(state.result(raise_on_failure=False), "passing", False))
 
 
-def step(work: Callable[..., Any], *arguments: Any) -> Any:
-    """Runs one step in the flow's own process."""
+def step(work: Callable[Arguments, Result], *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+    """Runs one step as a Prefect task in the flow's own process."""
     logging.getLogger("flowrec").setLevel(logging.INFO)
-    return as_task(work)(**parameters(work, arguments))
+    task = as_task(work.__name__, work.__name__)
+    return task(work=partial(work, *arguments, **named))
 
 
 class Tasks(Executor):
-    def step(self, work: Callable[..., Any], *arguments: Any) -> Any:
-        return step(work, *arguments)
+    """Runs every step as a Prefect task in this process."""
+
+    def step(self, work: Callable[Arguments, Result], *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        return step(work, *arguments, **named)

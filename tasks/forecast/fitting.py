@@ -20,7 +20,7 @@ from flowrec.tasks.forecast.planning import Plan
 from flowrec.tasks.prepare.prepared import read_stage
 from flowrec.tasks.progress import metered, say, warn
 from flowrec.tasks.run.context import Run
-from flowrec.tasks.run.executor import Call, Executor, reason
+from flowrec.tasks.run.executor import Call, Executor, call_to, reason
 from flowrec.tasks.store.arrays import write_arrays
 from flowrec.tasks.store.files import Store, StoreError
 
@@ -129,4 +129,4 @@ def fit_all(plan: Plan, executor: Executor) -> dict[str, str]:
 
 def _call(plan: Plan, work: Callable[..., str], job: Job) -> Call:
     names = " and ".join(model.name for model in job.models)
-    return Call(work, (plan.run, job), f"{work.__name__} {names}", family_of(job.models[0]).gpu)
+    return replace(call_to(work, plan.run, job), subject=names, gpu=family_of(job.models[0]).gpu)

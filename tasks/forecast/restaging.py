@@ -55,7 +55,7 @@ def recalled(
             result, check = run.store.read_json(name)
             found |= {k: result} if digest(result) == check else {}
     lacking = [k for k in range(len(calls)) if k not in found]
-    for k, result in zip(lacking, executor.gather([calls[k] for k in lacking], what, run.heavy), strict=True):
+    for k, result in zip(lacking, run.gather(executor, [calls[k] for k in lacking], what), strict=True):
         found[k] = json.loads(to_json(result))
         if k in names:
             run.store.write_json(names[k], [found[k], digest(found[k])])

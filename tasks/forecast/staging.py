@@ -21,7 +21,7 @@ from flowrec.tasks.prepare.prepared import write_stage
 from flowrec.tasks.prepare.structure import structure_at
 from flowrec.tasks.progress import say, warn
 from flowrec.tasks.run.context import Inputs
-from flowrec.tasks.run.executor import Call, Executor
+from flowrec.tasks.run.executor import Executor, call_to
 from flowrec.tasks.store.arrays import write_arrays
 from flowrec.tasks.store.files import digest
 from flowrec.tasks.store.tiles import has_tile, write_tile
@@ -44,9 +44,9 @@ class Staged:
 def stage_all(plan: Plan, executor: Executor) -> Plan:
     run, config = plan.run, plan.run.config
     lacking = {folder: one for folder, one in run.inputs.tiles.items() if not has_tile(run.store, folder)}
-    calls = [Call(tile, (run.inputs, block, folder), "tile") for folder, block in lacking.items()]
-    executor.gather(calls, "blocks of history", run.heavy)
-    found = executor.gather(run.calls(stage, run.cutoffs, plan, executor.workers), "cutoffs", run.heavy)
+    calls = [call_to(tile, run.inputs, block, folder) for folder, block in lacking.items()]
+    run.gather(executor, calls, "blocks of history")
+    found = run.gather(executor, run.calls(stage, run.cutoffs, plan, executor.workers), "cutoffs")
 
     final, staged = found[0], dict(zip(run.cutoffs, found, strict=True))
     say(f"As of {run.as_of}: {final.structure}")

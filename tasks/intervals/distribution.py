@@ -29,7 +29,7 @@ def stage_outlooks(plan: Plan, evaluation: Evaluation, executor: Executor) -> No
         lacking = [
             one for one in evaluation.windows if not (run.heavy and is_cached(run.store, _file(plan, pair, one)))
         ]
-        executor.gather(run.calls(look_ahead, [run.cutoff, *lacking], plan, pair), "cutoffs", run.heavy)
+        run.gather(executor, run.calls(look_ahead, [run.cutoff, *lacking], plan, pair), "cutoffs")
 
 
 def _file(plan: Plan, pair: Pair, cutoff: int) -> str:

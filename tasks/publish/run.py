@@ -17,7 +17,7 @@ from flowrec.tasks.publish.manifest import run_manifest
 from flowrec.tasks.publish.run_files import write_run
 from flowrec.tasks.reconcile.candidates import basis
 from flowrec.tasks.run.context import Run
-from flowrec.tasks.run.executor import Call, Executor
+from flowrec.tasks.run.executor import Executor, call_to
 from flowrec.tasks.run.shortcuts import VAST
 from flowrec.tasks.store.files import digest
 from flowrec.tasks.store.history import history_digest, read_latest, stored_end
@@ -29,11 +29,11 @@ def write_draft(plan: Plan, evaluation: Evaluation, executor: Executor) -> Versi
     run, name = plan.run, new_id()
     draft = Version(name, run.kind, run.cutoff, run.as_of, name, plan.fingerprint, bool(evaluation.failures))
     draft = replace(draft, snapshot=run.inputs.snapshot, read_at=run.inputs.read_at)
-    calls = [Call(write_run, (plan, evaluation, draft), "write the forecast")]
+    calls = list[Any]([call_to(write_run, plan, evaluation, draft)])
     bases = {}
     if run.config.levels and evaluation.windows:
         bases[1] = evaluation.windows[-1], [evaluation.chosen, *(basis(plan, one) for one in evaluation.windows)]
-        calls.append(Call(score_intervals, (plan, evaluation), "score the intervals"))
+        calls.append(call_to(score_intervals, plan, evaluation))
     try:
         if bases and run.inputs.sizes[run.cutoff] > VAST:  # in turn, since each takes more memory than any other step
             found = recalled(plan, executor, calls[1:], {0: bases[1]}, "windows")

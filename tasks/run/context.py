@@ -14,7 +14,7 @@ from flowrec.tasks.config.holidays import Holiday
 from flowrec.tasks.config.reconcilers import FlowRecOptions
 from flowrec.tasks.config.rules import NO_SUMS, Rules
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.run.executor import Call
+from flowrec.tasks.run.executor import Call, call_to
 from flowrec.tasks.run.shortcuts import Shortcuts
 from flowrec.tasks.store.arrays import read_structure
 from flowrec.tasks.store.files import SCRATCH, Store, digest
@@ -120,9 +120,12 @@ class Run:
         """Its own, and then the windows'."""
         return [self.cutoff, *self.windows]
 
+    def gather(self, executor: Any, calls: Any, unit: str) -> list[Any]:
+        return executor.gather(calls, unit) if self.heavy else executor.in_turn(calls)
+
     def calls(self, work: Callable[..., Any], cutoffs: Iterable[int], *arguments: Any) -> list[Call]:
         """One for each cutoff, which follows the arguments."""
-        return [Call(work, (*arguments, one), f"{work.__name__} {self.inputs.calendar.text(one)}") for one in cutoffs]
+        return [call_to(work, *arguments, one).about(self.inputs.calendar.text(one)) for one in cutoffs]
 
 
 def backtest_cutoffs(shortcuts: Shortcuts, calendar: Calendar, first: int, cutoff: int) -> list[int]:

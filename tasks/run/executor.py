@@ -1,27 +1,23 @@
-"""Where the pipeline's steps run. This process is one such place, and `flows` offers Prefect on Dask."""
+"""Where the pipeline's steps run. This process is one such place, and `flows.cluster` offers Dask's workers."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, ParamSpec, TypeVar
 
 from flowrec.errors import FlowRecError, InputError
 from flowrec.tasks.progress import metered
 from flowrec.tasks.secrets import describe
 
-DELAYS = [2.0, 10.0, 30.0]  # seconds before each new try of a step that met a passing fault
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result", covariant=True)
 
-
-@dataclass(frozen=True)
-class Call:
-    work: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    label: str
-    gpu: bool = False  # it goes to a worker that declares one, if there is any
+DELAYS = [2.0, 10.0, 30.0]  # The seconds to wait before each new try of a step that met a transient fault.
 
 
 class ClusterError(FlowRecError):
-    """No work can be done, whatever the date."""
+    """The workers can do no work at all, so a backfill need not try its other dates."""
 
 
 class HeldBack(InputError):
@@ -29,62 +25,114 @@ class HeldBack(InputError):
 
 
 class Unforeseen(FlowRecError):
-    """An error of a library's, or a bug of ours, with no secret left in its text."""
+    """A library raised an error, or we have a bug. The text holds no secret."""
 
     def __str__(self) -> str:
         return f"{self.args[0]} (FLOWREC_DEBUG=1 shows where)"
 
 
+@dataclass(frozen=True)
+class Call(Generic[Result]):
+    """A function with its arguments, which can be sent to a worker."""
+
+    work: Callable[[], Result]
+    name: str  # The step's name, which is that of its Prefect task.
+    modules: tuple[str, ...]  # A worker must have the same code as the flow for these modules.
+    subject: str = ""  # What tells this call from the step's others, such as its date.
+    gpu: bool = False  # Whether it goes to a worker that declares a GPU, if there is one.
+
+    def __call__(self) -> Result:
+        return self.work()
+
+    @property
+    def __name__(self) -> str:
+        return self.name
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} {self.subject}".strip()
+
+    def about(self, subject: str) -> "Call[Result]":
+        return replace(self, subject=subject)
+
+
+def call_to(work: Callable[Arguments, Result], *arguments: Arguments.args, **named: Arguments.kwargs) -> Call[Result]:
+    """Binds a function to its arguments, whose types mypy checks as in a direct call."""
+    return Call(partial(work, *arguments, **named), work.__name__, (work.__module__,))
+
+
 class Executor:
-    """Runs everything here, one thing after another."""
+    """Runs everything in this process, one thing after another. Subclasses override `step` and `spread`."""
 
     @property
     def workers(self) -> int:
         return 1
 
-    def step(self, work: Callable[..., Any], *arguments: Any) -> Any:
-        return work(*arguments)
+    def step(self, work: Callable[Arguments, Result], *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        """Runs one step in this process."""
+        return work(*arguments, **named)
 
-    def spread(self, calls: Sequence[Call], quick: bool = False) -> Iterator[tuple[int, Any]]:
-        """Each call's number and its result or exception, as they finish. `quick` ones are not worth new workers."""
-        for number, call in enumerate(calls):
+    def spread(self, calls: Sequence[Call[Result]], quick: bool = False) -> Iterator[tuple[int, Result | Exception]]:
+        """Runs calls side by side, and yields each one's index with its result or exception as it finishes.
+
+        Calls that are `quick` are not worth starting workers for, but use those that are there.
+        """
+        for index, call in enumerate(calls):
+            outcome: Result | Exception
             try:
-                result = self.step(call.work, *call.arguments)
-            except Exception as error:  # the caller knows which it can do without
-                result = error
-            yield number, result
+                outcome = self.step(call)
+            except Exception as error:  # The caller knows which calls it can do without.
+                outcome = error
+            yield index, outcome
 
-    def gather(self, calls: Sequence[Call], what: str, heavy: bool) -> list[Any]:
-        """The results in order, or else the first call's fault. Unless they are `heavy`, they are one step here."""
-        if not heavy:
-            return self.step(_in_turn(calls)) if calls else []
-        results = dict(metered(self.spread(calls), what, len(calls))) if calls else {}
-        for fault in (results[k] for k in sorted(results) if isinstance(results[k], BaseException)):
-            raise fault
-        return [results[k] for k in range(len(calls))]
+    def gather(self, calls: Sequence[Call[Result]], unit: str, quick: bool = False) -> list[Result]:
+        """Runs calls side by side, and returns their results in order, or raises the first call's fault.
 
+        `unit` is what the progress bar counts, such as "cutoffs".
+        """
+        if not calls:
+            return []
+        outcomes = dict(metered(self.spread(calls, quick), unit, len(calls)))
+        results = []
+        for index in range(len(calls)):
+            outcome = outcomes[index]
+            if isinstance(outcome, BaseException):
+                raise outcome
+            results.append(outcome)
+        return results
 
-def _in_turn(calls: Sequence[Call]) -> Callable[[], list[Any]]:
-    def work() -> list[Any]:
-        return [call.work(*call.arguments) for call in calls]
-
-    work.__name__ = calls[0].work.__name__
-    return work
+    def in_turn(self, calls: Sequence[Call[Result]]) -> list[Result]:
+        """Runs calls in this process as a single step, which spares small work the cost of a Prefect task each."""
+        if not calls:
+            return []
+        first = calls[0]
+        return self.step(Call(lambda: [call() for call in calls], first.name, first.modules))
 
 
 class Patient(Executor):
-    """Tries a step again after a passing fault, as Prefect does for a flow."""
+    """Tries a step again after a transient fault, as Prefect does for a flow."""
 
-    def step(self, work: Callable[..., Any], *arguments: Any) -> Any:
-        for delay in DELAYS:
-            try:
-                return work(*arguments)
-            except Exception as error:
-                if not getattr(error, "passing", isinstance(error, ConnectionError | TimeoutError)):
-                    raise
-            time.sleep(delay)
-        return work(*arguments)
+    def step(self, work: Callable[Arguments, Result], *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        return with_retries(partial(work, *arguments, **named))
+
+
+def with_retries(work: Callable[[], Result]) -> Result:
+    """Calls the function, and again after each of the `DELAYS` for as long as its fault is transient."""
+    for delay in DELAYS:
+        try:
+            return work()
+        except Exception as error:
+            if not is_transient(error):
+                raise
+        time.sleep(delay)
+    return work()
+
+
+def is_transient(error: BaseException) -> bool:
+    """Tells whether trying again may help. Our own errors say so themselves."""
+    return bool(getattr(error, "passing", isinstance(error, ConnectionError | TimeoutError)))
 
 
 def reason(error: BaseException) -> str:
+    """Returns the text that tells a user why something failed."""
     return str(error.args[0]) if isinstance(error, FlowRecError) else describe(error)
