@@ -1,10 +1,14 @@
 """What can change. Steps count from 0, the first forecast step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from flowrec.errors import InputError
 from flowrec.network import Edge
+
+if TYPE_CHECKING:
+    from flowrec.updates.routing import Routing
 
 MODES = ("local", "exact")
 
@@ -49,6 +53,13 @@ class AddEdge(Structural):
     forecast: float | Sequence[float]
     cost: float | None = field(default=None, kw_only=True)
     capacity: float | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True)
+class LocalRule(Structural):
+    """A rule of the caller's own that moves flow. The engine checks its result as it does a built-in rule's."""
+
+    move: Callable[["Routing"], object]
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,16 @@ from flowrec.updates.diversion import (
     touched_pairs,
     undivert,
 )
-from flowrec.updates.events import AddEdge, RemoveEdge, RemoveNode, RestoreEdge, RestoreNode, SetForecast, Structural
+from flowrec.updates.events import (
+    AddEdge,
+    LocalRule,
+    RemoveEdge,
+    RemoveNode,
+    RestoreEdge,
+    RestoreNode,
+    SetForecast,
+    Structural,
+)
 from flowrec.updates.new_edge import ensure_new_paths
 from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import HOME, NOWHERE, Displaced, Newcomers, Sheet
@@ -91,6 +100,9 @@ class Routing:
         return slot
 
     def apply(self, event: Structural) -> None:
+        if isinstance(event, LocalRule):
+            event.move(self)
+            return
         if not isinstance(self.topology.origin, Network):
             raise InputError("only a network has edges and nodes to add, remove or restore; this is a hierarchy")
         steps = np.arange(self.sheet.horizon) >= event.start
