@@ -36,3 +36,13 @@ def read_timeline(store: Store, versions: list[Version] | None = None) -> Timeli
     versions = all_versions(store) if versions is None else versions
     eventful = any(version.events for version in versions)
     return Timeline(ledger(versions, stored_end(store)) if eventful else ())
+
+
+def timeline_of(versions: list[Version], end: int | None) -> Timeline:
+    """Folds the events of these versions, given the last period of the stored history."""
+    return Timeline(ledger(versions, end))
+
+
+def latest_filing(versions: list[Version]) -> int | None:
+    """Returns the latest period at which any event was filed, or None if there is no event."""
+    return max((record["filed"] for record in ledger(versions)), default=None)

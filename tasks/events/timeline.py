@@ -93,6 +93,25 @@ class Timeline:
     def key(self) -> str:
         return digest([(one["id"], one["filed"], one["cutoff"]) for one in self.records])
 
+    @property
+    def content_key(self) -> str:
+        """A digest of all that the events contribute to a prepared history or a forecast."""
+        incidental = ("note", "author", "arrived", "created")
+        return digest([{key: record[key] for key in record if key not in incidental} for record in self.records])
+
+    @property
+    def names_key(self) -> str:
+        """A digest of the paths that events created and the places that they closed, by which history is read."""
+        return digest(self.created, sorted(self.ever_closed))
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self.records)
+
+    def ids_filed_after(self, cutoff: int) -> list[str]:
+        """Lists the events that count, but that a run as of this cutoff does not see."""
+        return [record["id"] for record in self.records if record["filed"] > cutoff]
+
     def add(self, record: Record) -> None:
         self.created |= {name: tuple(route) for name, route in record.get("created", {}).items()}
         if record.get("superseded") or record["type"] == "revoke":
