@@ -7,10 +7,9 @@ made the version:
 - `update…`: an update that applied events to a run's forecast.
 - `replay…`: a run or a revoke that applied the filed events again.
 
-This module also runs inside a checkout of the release, so it uses only `flows` and `tests.projects`.
+This module also runs inside a checkout of the release, so it uses only `flows`, `tests.projects` and `internals`.
 """
 
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +19,7 @@ import pandas as pd
 
 import flows
 from tests.projects import Project, close, long, override, restore
+from tests.releases.internals import shortcuts
 
 Cases = Iterator[tuple[str, dict]]
 
@@ -48,8 +48,13 @@ SHOP_SIZES = {
 }
 NEW_EDGE = {"id": "new", "type": "add_edge", "source": "F", "target": "G", "paths": {"p8": ["F", "G"]}, "forecast": 15}
 
-# What a manifest's scores hold about the machine rather than about the forecast.
-MEASUREMENTS = ("seconds", "peak_mb")
+MANIFEST_KEYS = ("model", "reconciler", "windows", "weights", "held_out", "interval_scores", "failures")
+# What a score holds that differs from run to run: its costs, and the id of the run that it is about.
+UNREPEATABLE_KEYS = ("seconds", "peak_mb", "run")
+
+
+def revoke(event_id: str) -> dict:
+    return {"id": f"revoke {event_id}", "type": "revoke", "event": event_id}
 
 
 def demand(rng: np.random.Generator, size: float, effect: np.ndarray | float = 1.0) -> np.ndarray:
@@ -120,17 +125,20 @@ def forecast_outputs(project: Project) -> dict:
     return {"exports": {name: columns_of(frame) for name, frame in exports.items()}}
 
 
+def repeatable(score: dict) -> dict:
+    return {key: value for key, value in score.items() if key not in UNREPEATABLE_KEYS}
+
+
 def run_outputs(project: Project) -> dict:
     """Runs a night, and returns every pair's forecast and scores, the chosen pair and the blend's weights."""
     manifest = project.run()
     outputs = forecast_outputs(project)
     every_pair = flows.Project(project.path).export(all=True)
     outputs["exports"]["all"] = columns_of(every_pair[["unique_id", "ds", "model", "reconciler", "forecast"]])
-    for key in ("model", "reconciler", "windows", "weights", "held_out", "failures"):
+    for key in MANIFEST_KEYS:
         outputs[key] = manifest[key]
-    outputs["scores"] = [
-        {key: value for key, value in score.items() if key not in MEASUREMENTS} for score in manifest["scores"]
-    ]
+    for key in ("scores", "live"):  # of the backtest, and of earlier nights' forecasts
+        outputs[key] = [repeatable(score) for score in manifest[key]]
     return outputs
 
 
@@ -176,7 +184,7 @@ def network_events(folder: Path) -> Cases:
 
     add_nights(project, 3, path_history)
     yield "replay_next_night", run_outputs(project)
-    yield "replay_revoke", update_outputs(project, {"id": "undo", "type": "revoke", "event": "exact"})
+    yield "replay_revoke", update_outputs(project, revoke("exact"))
 
 
 def network_reconcilers(folder: Path) -> Cases:
@@ -224,24 +232,22 @@ def shop_weeks(folder: Path) -> Cases:
 class Scenario:
     cases: Callable[[Path], Cases]
     heavy: bool = False  # takes the ways of a large run
-    shortcuts: bool = False  # also leaves out what a large run leaves out
+    takes_shortcuts: bool = False  # also leaves out what a large run leaves out
     uses_lightgbm: bool = False
 
     def outputs(self, folder: Path, go_large, monkeypatch) -> dict[str, dict]:
         """Returns each case's outputs by its name. The last two arguments are the fixtures of those names."""
         if self.heavy:
             go_large()
-        if self.shortcuts:
-            # Release a9ef29a has the thresholds in the second module.
-            thresholds = sys.modules.get("flowrec.tasks.run.shortcuts") or sys.modules["tasks.config.shortcuts"]
-            monkeypatch.setattr(thresholds, "LARGE", 4)
-            monkeypatch.setattr(thresholds, "LARGEST", 3)
+        if self.takes_shortcuts:
+            monkeypatch.setattr(shortcuts, "LARGE", 4)
+            monkeypatch.setattr(shortcuts, "LARGEST", 3)
         return dict(self.cases(folder))
 
 
 SCENARIOS = {
     "network_defaults": Scenario(network_defaults, uses_lightgbm=True),
-    "shop_defaults_shortcuts": Scenario(shop_defaults, heavy=True, shortcuts=True, uses_lightgbm=True),
+    "shop_defaults_shortcuts": Scenario(shop_defaults, heavy=True, takes_shortcuts=True, uses_lightgbm=True),
     "network_events": Scenario(network_events),
     "network_events_heavy": Scenario(network_events, heavy=True),
     "network_reconcilers": Scenario(network_reconcilers),
