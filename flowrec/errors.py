@@ -1,13 +1,17 @@
-"""The exceptions: one branch for the user's input, one for our own faults."""
+"""The exceptions, with one branch for the user's input and one for our own faults, and phrases for their messages."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+
+MAX_NAME_LENGTH = 120  # a longer name is cut short in a message
+# `nearest` compares a name with every candidate, so callers give it no more than this many of a large structure's ids.
+MAX_SUGGESTION_CANDIDATES = 20_000
 
 
 class FlowRecError(Exception):
     """A failure whose message is meant for the user."""
 
-    passing = False  # whether trying again may help
+    passing = False  # whether the fault is transient, so that trying again may help
 
 
 class InputError(FlowRecError, ValueError):
@@ -19,7 +23,8 @@ class InfeasibleError(InputError):
 
     def __init__(self, message: str, series: Sequence[str] = (), constraints: Sequence[str] = ()) -> None:
         super().__init__(message)
-        self.series, self.constraints = list(series), list(constraints)
+        self.series = list(series)
+        self.constraints = list(constraints)
 
 
 class SolverError(FlowRecError):
@@ -27,14 +32,26 @@ class SolverError(FlowRecError):
 
 
 def some(names: Iterable[object], most: int = 5) -> str:
-    """The first few names, quoted, and how many more there are."""
+    """Quotes the first few names, and says how many more there are.
+
+    >>> some(["a", "b", "c"], 2)
+    "'a', 'b' and 1 more"
+    """
     names = list(names)
-    shown = ", ".join(repr(str(name)[:120]) for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+    shown = ", ".join(repr(str(name)[:MAX_NAME_LENGTH]) for name in names[:most])
+    if len(names) <= most:
+        return shown
+    return f"{shown} and {len(names) - most:,} more"
 
 
 def nearest(name: object, known: Iterable[str]) -> str:
-    """A suggestion to append to an error about an unknown name; empty if nothing is close."""
-    by_lower = {option.lower(): option for option in known}
-    close = get_close_matches(str(name).lower(), by_lower, n=1)
-    return f"; did you mean {by_lower[close[0]]!r}?" if close else ""
+    """Returns a suggestion to append to an error about an unknown name, or "" if no known name is close.
+
+    >>> nearest("shrnk", ["variance", "shrink"])
+    "; did you mean 'shrink'?"
+    """
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    matches = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if not matches:
+        return ""
+    return f"; did you mean {by_lower_case[matches[0]]!r}?"

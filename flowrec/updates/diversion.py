@@ -1,41 +1,57 @@
-"""Routes a closed pair's flow by the shares that were observed, where the shortest detour is only a guess.
+"""Divides a pair's flow by the shares that were observed under the same closure.
 
-It is a layer over the local rules: lifted before an event that touches the pair, and laid again after it.
+The shortest detour is only a guess at where flow goes. Where the history shows where it really went, a *diversion*
+corrects the result of that rule. It is taken back before an event that touches the pair, and is made anew after it.
 """
 
 from dataclasses import dataclass
-from itertools import chain, compress
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowrec.arrays import Floats, Mask
-from flowrec.updates.sheet import NOWHERE
-from flowrec.updates.topology import Place, places_on
+from flowrec.arrays import TINY, Floats, Mask
+from flowrec.updates.displaced import NOWHERE, Displaced
+from flowrec.updates.topology import Pair, Place, pair_of, places_on
 
 if TYPE_CHECKING:
     from flowrec.updates.routing import Routing
 
-Ends = tuple[str, str]  # an origin and a destination
+# A shortfall below this share of the flow that moved is rounding error, and is not reported as stranded.
+SHORTFALL_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
 class Shares:
-    """How the flow between an origin and a destination divided while some of its paths were closed."""
+    """How a pair's flow divided among its paths while some of them were closed.
 
-    paths: list[int]  # slots
+    Attributes:
+        paths: the slots of the pair's paths.
+        closed: whether each of them was closed.
+        shares: `(paths, steps)`. They add up to less than 1 if some of the flow stayed away.
+    """
+
+    paths: list[int]
     closed: list[bool]
-    shares: Floats  # path × step; they add up to less than 1 if flow stayed away
+    shares: Floats
 
     @property
     def complete(self) -> bool:
-        """Whether nothing was left on a closed path, so that no detour has to be guessed."""
+        """Whether no flow was recorded on a closed path, so that no detour has to be guessed."""
         return not self.shares[self.closed].any()
 
 
 @dataclass(frozen=True)
 class Diverted:
-    """What was added to these slots (× step), so that it can be taken off again."""
+    """What one diversion added to a pair's paths, so that it can be taken back.
+
+    Attributes:
+        slots: the paths that it changed.
+        steps: `(steps,)`, where it holds. The other arrays are `(paths, steps)`, and zero at the other steps.
+        shares: each path's share of the pair's flow.
+        base, flow: what was added to each path's base forecast and flow.
+        stranded: what must be added to the stranded flow that each path's `Displaced` record shows.
+    """
 
     slots: list[int]
     steps: Mask
@@ -44,78 +60,148 @@ class Diverted:
     flow: Floats
     stranded: Floats
 
+    def only_at(self, steps: Mask) -> "Diverted":
+        """Returns the part of the diversion that falls on these steps."""
+        return Diverted(
+            slots=self.slots,
+            steps=self.steps & steps,
+            shares=self.shares * steps,
+            base=self.base * steps,
+            flow=self.flow * steps,
+            stranded=self.stranded * steps,
+        )
 
-def observed_under(routing: "Routing", ends: Ends, closed: frozenset[Place]) -> Shares | None:
-    for seen in routing.observed.get(ends, ()):
-        if seen.closed == [not closed.isdisjoint(places_on(routing.topology.route(path))) for path in seen.paths]:
-            return seen
+
+def shares_under(routing: "Routing", pair: Pair, closed: frozenset[Place]) -> Shares | None:
+    """Returns the shares that were observed while the same paths of the pair were closed as these places close."""
+    for observed in routing.observed.get(pair, ()):
+        routes = map(routing.topology.route, observed.paths)
+        closed_paths = [not closed.isdisjoint(places_on(route)) for route in routes]
+        if observed.closed == closed_paths:
+            return observed
     return None
 
 
-def touched_pairs(routing: "Routing", place: Place) -> list[Ends]:
-    """The observed pairs with a path on this place, and those that partly follow a shortest detour."""
+def affected_pairs(routing: "Routing", place: Place) -> list[Pair]:
+    """Lists the pairs with observed shares whose diversions a change to this place may alter.
+
+    These are the pairs with a path on the place, and those that partly follow a shortest detour, wherever that runs.
+    """
     if not routing.observed:
         return []
-    routes = map(routing.topology.route, routing.topology.paths_on(place).tolist())
-    on = {(route[0], route[-1]) for route in routes}
-    return [ends for ends, seen in routing.observed.items() if ends in on or not all(one.complete for one in seen)]
+    topology = routing.topology
+    pairs_on_place = {pair_of(topology.route(path)) for path in topology.paths_on(place).tolist()}
+    return [
+        pair
+        for pair, observations in routing.observed.items()
+        if pair in pairs_on_place or not all(observed.complete for observed in observations)
+    ]
 
 
-def undivert(routing: "Routing", pairs: list[Ends], steps: Mask) -> None:
-    for ends in pairs:
-        left = []
-        for one in routing.diverted.pop(ends, ()):
-            for slot, base, flow in zip(one.slots, one.base, one.flow, strict=True):
-                routing.withdraw(routing.topology.rows(slot), base * steps, routing.sparing(slot, flow) * steps)
-            if (one.steps & ~steps).any():
-                tables = (table * ~steps for table in (one.shares, one.base, one.flow, one.stranded))
-                left.append(Diverted(one.slots, one.steps & ~steps, *tables))
-        if left:
-            routing.diverted[ends] = left
+def undivert(routing: "Routing", pairs: list[Pair], steps: Mask) -> None:
+    """Takes back these pairs' diversions at these steps."""
+    for pair in pairs:
+        remaining = []
+        for diversion in routing.diverted.pop(pair, ()):
+            for path, base, flow in zip(diversion.slots, diversion.base, diversion.flow, strict=True):
+                removable = routing.removable_part(path, flow)
+                routing.withdraw(routing.topology.rows(path), base * steps, removable * steps)
+            if (diversion.steps & ~steps).any():
+                remaining.append(diversion.only_at(~steps))
+        if remaining:
+            routing.diverted[pair] = remaining
 
 
-def divert(routing: "Routing", pairs: list[Ends], steps: Mask) -> None:
-    for closed, columns in routing.patterns(steps).items() if pairs else ():
-        where = np.isin(np.arange(len(steps)), columns)
-        for ends in pairs:
-            if seen := observed_under(routing, ends, closed):
-                routing.diverted[ends] = [*routing.diverted.get(ends, ()), _lay(routing, seen, where)]
+def divert(routing: "Routing", pairs: list[Pair], steps: Mask) -> None:
+    """Divides these pairs' flow by observed shares, at those of the steps whose closures were observed."""
+    if not pairs:
+        return
+    for closed, columns in routing.steps_by_closures(steps).items():
+        closed_steps = np.isin(np.arange(len(steps)), columns)
+        for pair in pairs:
+            observed = shares_under(routing, pair, closed)
+            if observed is not None:
+                diversion = _divide_flow(routing, observed, closed_steps)
+                # The list is replaced and not extended, because a copy of the routing may share it.
+                routing.diverted[pair] = [*routing.diverted.get(pair, ()), diversion]
 
 
-def _lay(routing: "Routing", seen: Shares, where: Mask) -> Diverted:
-    sheet, wanted = routing.sheet, dict(zip(seen.paths, seen.shares * where, strict=True))
-    homes = {path: routing.displaced[path] for path in compress(seen.paths, seen.closed) if path in routing.displaced}
-    for home, demand in homes.items():  # flow that was left on a closed path goes where the rule has put it
-        left, wanted[home] = wanted[home], np.zeros(sheet.horizon)
-        for host in set(demand.host[where & (demand.host >= 0)].tolist()):
-            wanted[host] = wanted.get(host, 0) + left * (demand.host == host)
-    slots, shares = list(wanted), np.array(list(wanted.values()))
-    waiting = np.array([homes[slot].stranded if slot in homes else np.zeros(sheet.horizon) for slot in slots]) * where
-    unplaced = sum(np.where(one.host < 0, one.base, one.stranded) for one in homes.values())
-    flows = (shares * (sheet.values[slots] + waiting).sum(axis=0) - sheet.values[slots]) * where
-    bases = (shares * (sheet.base[slots].sum(axis=0) + unplaced) - sheet.base[slots]) * where
-    rows = [routing.topology.rows(slot) for slot in slots]
-    for on, flow in zip(rows, flows, strict=True):  # losses first, to make room
-        routing.shift(on, 0.0, np.minimum(flow, 0))
-    for k, on in enumerate(rows):
-        taken = routing.fitting(on, gain := np.maximum(flows[k], 0))
-        bases[k], flows[k] = bases[k] - (gain - taken), flows[k] - (gain - taken)
-        routing.shift(on, bases[k], taken)
-    # What found no place is reported for the closed paths, each by its demand.
-    short, claims = waiting.sum(axis=0) - flows.sum(axis=0), np.zeros_like(waiting)
-    short[np.abs(short) <= 1e-10 * np.abs(flows).sum(axis=0)] = 0
-    for home, demand in homes.items():
-        claims[slots.index(home)] = np.abs(demand.placed + demand.stranded) + 1e-300
-    return Diverted(slots, where, shares, bases, flows, short * (claims / claims.sum(axis=0).clip(1e-300)) - waiting)
+def _divide_flow(routing: "Routing", observed: Shares, steps: Mask) -> Diverted:
+    """Gives each path of a pair its share of the pair's total at these steps, as far as there is room."""
+    sheet = routing.sheet
+    displaced = {
+        path: routing.displaced[path]
+        for path, is_closed in zip(observed.paths, observed.closed, strict=True)
+        if is_closed and path in routing.displaced
+    }
+    share_of_path = _shares_with_hosts(observed, displaced, steps)
+    paths = list(share_of_path)
+    shares = np.array(list(share_of_path.values()))
+
+    # The pair's totals include the demand that the detour rule has left on no path.
+    waiting = np.zeros((len(paths), sheet.horizon))
+    for home, demand in displaced.items():
+        waiting[paths.index(home)] = demand.stranded * steps
+    waiting_base = sum(np.where(demand.host < 0, demand.base, demand.stranded) for demand in displaced.values())
+    total_flow = (sheet.values[paths] + waiting).sum(axis=0)
+    total_base = sheet.base[paths].sum(axis=0) + waiting_base
+
+    flow_changes = (shares * total_flow - sheet.values[paths]) * steps
+    base_changes = (shares * total_base - sheet.base[paths]) * steps
+    _apply_changes(routing, paths, base_changes, flow_changes)
+    stranded = _attribute_shortfall(paths, displaced, waiting, flow_changes)
+    return Diverted(paths, steps, shares, base_changes, flow_changes, stranded - waiting)
 
 
-def carry_diverted(routing: "Routing", errors: Floats, carried: Floats, steps: slice) -> None:
-    """Divides the pair's errors as its flow was. `carried` has followed the local rules, and is changed in place."""
-    for one in chain.from_iterable(routing.diverted.values()):
-        total = carried[one.slots].sum(axis=0)
-        for home in set(one.slots) & set(routing.displaced):
+def _shares_with_hosts(observed: Shares, displaced: dict[int, Displaced], steps: Mask) -> dict[int, Floats]:
+    """Returns each path's share, `(steps,)`. A share that was recorded on a closed path goes to that path's host."""
+    shares = dict(zip(observed.paths, observed.shares * steps, strict=True))
+    for home, demand in displaced.items():
+        closed_share = shares[home]
+        shares[home] = np.zeros(len(steps))
+        hosted = steps & (demand.host >= 0)
+        for host in set(demand.host[hosted].tolist()):
+            shares[host] = shares.get(host, 0) + closed_share * (demand.host == host)
+    return shares
+
+
+def _apply_changes(routing: "Routing", paths: list[int], base_changes: Floats, flow_changes: Floats) -> None:
+    """Adds changes, `(paths, steps)`, to the paths. What finds no room is taken off both arrays, in place."""
+    slots_of_paths = [routing.topology.rows(path) for path in paths]
+    # Decreases come first, to make room.
+    for slots, flow_change in zip(slots_of_paths, flow_changes, strict=True):
+        routing.shift(slots, 0.0, np.minimum(flow_change, 0))
+    for row, slots in enumerate(slots_of_paths):
+        increase = np.maximum(flow_changes[row], 0)
+        accepted = routing.part_that_fits(slots, increase)
+        refused = increase - accepted
+        base_changes[row] -= refused
+        flow_changes[row] -= refused
+        routing.shift(slots, base_changes[row], accepted)
+
+
+def _attribute_shortfall(
+    paths: list[int], displaced: dict[int, Displaced], waiting: Floats, flow_changes: Floats
+) -> Floats:
+    """Shares the flow that is on no path among the closed paths, by their demand. All arrays are `(paths, steps)`."""
+    shortfall = waiting.sum(axis=0) - flow_changes.sum(axis=0)
+    shortfall[np.abs(shortfall) <= SHORTFALL_TOLERANCE * np.abs(flow_changes).sum(axis=0)] = 0
+    claims = np.zeros_like(waiting)
+    for home, demand in displaced.items():
+        claims[paths.index(home)] = np.abs(demand.flow) + TINY
+    return shortfall * (claims / claims.sum(axis=0).clip(TINY))
+
+
+def carry_diverted_errors(routing: "Routing", errors: Floats, carried: Floats, steps: slice) -> None:
+    """Divides each diverted pair's errors as its flow was divided.
+
+    Both arrays are `(slots, these steps, samples)`. `carried` has followed the detour rule, and is changed in place.
+    """
+    for diversion in chain.from_iterable(routing.diverted.values()):
+        total = carried[diversion.slots].sum(axis=0)
+        for home in set(diversion.slots) & set(routing.displaced):
             total += errors[home] * (routing.displaced[home].host == NOWHERE)[steps, None]
-        for slot, share in zip(one.slots, one.shares, strict=True):
-            carried[routing.topology.rows(slot)] += (share[steps, None] * total - carried[slot]) * one.steps[
-                steps, None
-            ]
+        in_effect = diversion.steps[steps, None]
+        for path, share in zip(diversion.slots, diversion.shares, strict=True):
+            change = share[steps, None] * total - carried[path]
+            carried[routing.topology.rows(path)] += change * in_effect

@@ -1,26 +1,36 @@
-"""Keeps a routed forecast reconciled: decides for each event whether to keep, move or solve."""
+"""Keeps a routed forecast reconciled: decides for each event whether to keep the flows, move them, or solve again.
+
+- A changed base forecast is *kept* if a test of constant cost proves that the flows may stay as they are.
+- A structural event is applied by its *local* rule, which gives coherent flows but no optimum.
+- A step becomes *due* when neither will do, or when an event's mode is exact. It is then *solved*. Solving is put off
+  for as long as possible, so that the events of one call, a *burst*, share a solve.
+"""
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from flowrec import arguments
-from flowrec import weights as weighting
-from flowrec.arrays import Floats, Ints, Mask
+from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError, SolverError
-from flowrec.losses import L2, Loss, Lp
+from flowrec.losses import L2
 from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
-from flowrec.solving import Bounds, Engine
+from flowrec.solving import Engine
 from flowrec.structure import Structure
+from flowrec.updates.drift import Drift, StepDrift
 from flowrec.updates.events import Event, SetForecast, Structural
+from flowrec.updates.objective import ChangeBounds, Objective
+from flowrec.updates.problems import ActiveNetwork, StepProblem, build_solver, group_by_inactive_paths, pose_problem
+from flowrec.updates.repairs import round_flows, snap_to_bounds, snap_to_integers
 from flowrec.updates.routing import Routing
 from flowrec.updates.spanning import in_force, solve_jointly
 
-MOST_MOVED = 5
+MOST_MOVED = 5  # the number of series that `Update.moved` lists at most
+NEGLIGIBLE_MOVE = 1e-12  # a move below this share of the largest is rounding error, and is not listed
+EQUALITY_TOLERANCE = 1e-9  # a flow and its base forecast count as equal if they differ by less than this share
 
 
 @dataclass(frozen=True)
@@ -29,51 +39,43 @@ class Update:
 
     action: str  # "kept", "local" or "solved"
     moved: dict[str, float]  # the series that moved most, and the largest move of each
-    change: float
+    change: float  # the size of the move
     bound: float  # `change` provably cannot exceed this; if kept, nor can the distance to the optimum
-    stranded: dict[str, Floats]  # all flow that now has no route or no room, by path and step
+    stranded: dict[str, Floats]  # all flow that has no route or no room, by path and step
     seconds: float
 
 
-@dataclass(frozen=True)
-class Objective:
-    loss: Loss = L2
-    structural: bool = False  # the weights follow the structure as it changes
-    factors: Floats | None = None  # MinT-shrink's, for the first slots
-    tolerance: float = 0.0
-    time_limit: float = 60.0
-    # Another reconciler, of a structure, its slots and their base. The loss then only brings its answer within bounds.
-    method: Callable[[Structure, Ints, Floats], Floats] | None = None
+@dataclass
+class _Burst:
+    """What the events of one call have led to so far."""
 
-
-@dataclass(frozen=True)
-class Posed:
-    """What there is to solve at some steps."""
-
-    engine: Engine
-    slots: Ints
-    steps: list[int]
-    base: Floats
-    bounds: Bounds
-    fixed: Mask | None
-
-    @property
-    def labels(self) -> list[str]:
-        return [f"step {step + 1}" for step in self.steps]
+    action: str = "kept"
+    bound: float = 0.0
+    due_steps: set[int] = field(default_factory=set)
 
 
 class LiveState:
-    """The routing, the objective that it is solved for, and how far it is from the optimum."""
+    """A routed forecast, the objective that it is solved for, and how far it has drifted from the optimum."""
 
-    def __init__(self, routing: Routing, objective: Objective, drift: list[dict[int, float] | None]) -> None:
-        """`drift` has, for each step, how each base forecast has changed since the optimum; None if there was none."""
-        self.routing, self.objective, self.drift = routing, objective, drift
-        self._solvers: dict[bytes, tuple[Ints, Engine] | None] = {}
-        self._whole: tuple[Structure, Ints] | None = None
-        weight = routing.sheet.weight
-        self._squares = [sum(weight[slot] * net**2 for slot, net in (one or {}).items()) for one in drift]
-        self._least = min(weight[: routing.sheet.size].min(), routing.newcomers.path_weight)
-        self._spread = 0.0 if objective.factors is None else float(np.vdot(objective.factors, objective.factors))
+    def __init__(self, routing: Routing, objective: Objective, drift: list[StepDrift]) -> None:
+        self.routing = routing
+        self.objective = objective
+        sheet = routing.sheet
+        self._drift = Drift(drift, sheet.weight)
+        least_weight = min(sheet.weight[: sheet.size].min(), routing.newcomers.path_weight)
+        self._change_bounds = ChangeBounds(objective, least_weight)
+        # These two are built on first use, and last until the next structural event.
+        self._networks: dict[bytes, ActiveNetwork | None] = {}
+        self._view: tuple[Structure, Ints] | None = None
+
+    @property
+    def drift(self) -> list[StepDrift]:
+        """For each step, how its base forecasts have changed since it was solved."""
+        return self._drift.by_step
+
+    @drift.setter
+    def drift(self, by_step: list[StepDrift]) -> None:
+        self._drift = Drift(by_step, self.routing.sheet.weight)
 
     @property
     def structure(self) -> Structure:
@@ -81,10 +83,12 @@ class LiveState:
 
     @property
     def values(self) -> Floats:
+        """The flows, `(series, steps)`, in the order of `structure`."""
         return self.routing.sheet.values[self.view()[1]]
 
     @property
     def base(self) -> Floats:
+        """The base forecasts, `(series, steps)`, in the order of `structure`."""
         return self.routing.sheet.base[self.view()[1]]
 
     @property
@@ -92,228 +96,249 @@ class LiveState:
         return self.routing.stranded()
 
     def __getitem__(self, series: str) -> Floats:
-        topology = self.routing.topology
-        for name in (series, topology.origin._bottom_prefix + series):
-            if (slot := topology.slot(name)) is not None:
-                return self.routing.sheet.values[slot].copy()
-        raise KeyError(series)
+        slot = self.routing.topology.find(series)
+        if slot is None:
+            raise KeyError(series)
+        return self.routing.sheet.values[slot].copy()
 
     def view(self) -> tuple[Structure, Ints]:
-        """The structure, and the slot of each of its rows."""
-        self._whole = self._whole or self.routing.topology.without(self.routing.idle())
-        assert self._whole
-        return self._whole
+        """Returns the structure, with closed paths but without unneeded detours, and the slot of each of its rows."""
+        if self._view is None:
+            self._view = self.routing.topology.without(self.routing.idle())
+        assert self._view is not None
+        return self._view
+
+    def _forget_structures(self) -> None:
+        self._networks = {}
+        self._view = None
+
+    # Events
 
     def apply(self, *events: Event) -> Update:
-        started, sheet = time.perf_counter(), self.routing.sheet
-        structural = any(isinstance(event, Structural) for event in events)
-        before = self.routing.copy() if structural else self.routing, list(self.drift), list(self._squares)
-        noted: list[tuple[dict[int, float], int, float]] = []
+        """Applies the events in order. An error undoes them all."""
+        started = time.perf_counter()
+        sheet = self.routing.sheet
+        is_structural = any(isinstance(event, Structural) for event in events)
+        routing_before = self.routing.copy() if is_structural else self.routing
         sheet.begin()
+        self._drift.begin()
         try:
-            action, bound = self._apply(events, noted)
+            burst = self._apply_burst(events)
         except BaseException:
             sheet.undo()
-            for drift, slot, net in reversed(noted):
-                drift[slot] = net
-            self.routing, self.drift, self._squares = before
-            if structural:
-                self._solvers, self._whole = {}, None
+            self._drift.undo()
+            self.routing = routing_before
+            if is_structural:
+                self._forget_structures()
             raise
-        moved, change = {}, 0.0
-        if action != "kept":
-            slots, moves = sheet.moves()
-            size = np.abs(moves).max(axis=1)
-            top = np.argpartition(-size, MOST_MOVED)[:MOST_MOVED] if len(size) > MOST_MOVED else range(len(size))
-            for row in sorted((row for row in top if size[row] > 1e-12 * size.max()), key=lambda row: -size[row]):
-                moved[self.routing.topology.id(slots[row])] = float(moves[row, np.abs(moves[row]).argmax()])
-            change = float(np.linalg.norm(moves))
-        sheet.begin()
-        return Update(action, moved, change, bound, self.stranded, time.perf_counter() - started)
+        moved, change = ({}, 0.0) if burst.action == "kept" else _measure_moves(self.routing)
+        sheet.begin()  # frees the journal
+        return Update(burst.action, moved, change, burst.bound, self.stranded, time.perf_counter() - started)
 
-    def _apply(self, events: tuple[Event, ...], noted: list[tuple[dict[int, float], int, float]]) -> tuple[str, float]:
-        routing, due = self.routing, set[int]()
-        actions, bound = {"kept"}, 0.0
+    def _apply_burst(self, events: tuple[Event, ...]) -> _Burst:
+        burst = _Burst()
         for event in events:
             if isinstance(event, SetForecast):
-                if not self._keeps(event, noted):
-                    due.add(event.step)
+                self._set_forecast(event, burst)
             elif isinstance(event, Structural):
-                if due and event.mode == "local":  # the rule moves the flows that the earlier events lead to
-                    bound, due = bound + self._settle(due), set()
-                    actions.add("solved")
-                routing.reach, entries = np.zeros(routing.sheet.horizon), routing.sheet.entries
-                routing.apply(event)
-                self._solvers, self._whole = {}, None
-                self.drift[event.start :] = [None] * len(self.drift[event.start :])
-                bound += float(np.linalg.norm(routing.reach))
-                actions.add("local")
-                moved = routing.sheet.written(entries)
-                if not self._within_bounds(moved) or not routing.sharing.holds(routing.topology, routing.sheet):
-                    due.update(range(event.start, len(self.drift)))
-                elif routing.sharing.whole:
-                    bound += self._make_whole(moved, due)
+                if burst.due_steps and event.mode == "local":
+                    self._solve_due_steps(burst)  # the rule must move the flows that the earlier events lead to
+                self._apply_local_rule(event, burst)
             else:
                 raise InputError(f"{event!r} is not an event")
             if event.mode == "exact":
-                due.update(step for step, drift in enumerate(self.drift) if drift != {})
-        if due:
-            return "solved", bound + self._settle(due)
-        if actions == {"kept"}:
-            return "kept", self._distance(sum(self._squares))
-        return max(actions), bound
+                burst.due_steps.update(self._drift.unsolved_steps())
+        if burst.due_steps:
+            self._solve_due_steps(burst)
+        if burst.action == "kept":
+            burst.bound = self._distance_to_optimum()
+        return burst
 
-    def _keeps(self, event: SetForecast, noted: list[tuple[dict[int, float], int, float]]) -> bool:
-        """Changes the base forecast, and says whether the solution provably may stay. O(1)."""
-        sheet, step, loss = self.routing.sheet, event.step, self.objective.loss
+    def _set_forecast(self, event: SetForecast, burst: _Burst) -> None:
+        """Changes a base forecast in constant time, and makes its step due unless the flows provably may stay."""
+        sheet = self.routing.sheet
+        step = event.step
         slot = self.routing.locate(event)
-        old, value, drift = sheet.base[slot, step], sheet.values[slot, step], self.drift[step]
+        old_base = sheet.base[slot, step]
         sheet.put("base", slot, event.value, step)
-        if old == event.value:
-            return True
-        provable = not (sheet.fixed[slot] or math.isnan(old) or self.objective.method or self.routing.sharing.whole)
-        if drift is not None and provable:
+        if old_base == event.value:
+            return
+
+        # Both tests assume that the flows were a continuous optimum of the loss, under bounds that have not changed.
+        untestable = sheet.fixed[slot] or math.isnan(old_base) or self.objective.method or self.routing.sharing.whole
+        if self._drift.is_known(step) and not untestable:
+            loss = self.objective.loss
             if loss == L2:
-                earlier = drift.get(slot, 0.0)
-                noted.append((drift, slot, earlier))
-                drift[slot] = earlier + event.value - old
-                self._squares[step] += sheet.weight[slot] * (drift[slot] ** 2 - earlier**2)
-                return self.objective.tolerance > 0 and self._distance(sum(self._squares)) <= self.objective.tolerance
-            # A piecewise linear loss has the same slope at the solution while the forecast stays on its side.
-            apart = abs(old - value) > 1e-9 * max(abs(old), abs(value))
-            if loss.rates and apart and (event.value - value) * (old - value) >= 0:
-                return True
-        self.drift[step] = None
-        return False
+                self._drift.record(step, slot, old_base, event.value, sheet.weight[slot])
+                tolerance = self.objective.tolerance
+                if not (tolerance > 0 and self._distance_to_optimum() <= tolerance):
+                    burst.due_steps.add(step)
+                return
+            # A piecewise linear loss has the same slope at the flow while the base forecast stays on its side of it.
+            if loss.rates and _stays_on_its_side(sheet.values[slot, step], old_base, event.value):
+                return
+        self._drift.mark_unknown(step)
+        burst.due_steps.add(step)
 
-    def _distance(self, weighted_squares: float) -> float:
-        """A projection moves no further than its input in the weighted norm; this is that much in plain units."""
-        if weighted_squares <= 0:
-            return 0.0
-        return math.sqrt(weighted_squares * (1 / self._least + self._spread)) if self._least else math.inf
+    def _distance_to_optimum(self) -> float:
+        return self._change_bounds.after_drift(self._drift.weighted_squares())
 
-    def _within_bounds(self, slots: Ints) -> bool:
-        """Whether the flows just moved meet their bounds; only lower bounds and fixed series can still fail."""
-        sheet = self.routing.sheet
-        values, slack = sheet.values[slots], 1e-10 * np.abs(sheet.values[slots]).max(initial=0)
-        low, high = sheet.lower[slots], sheet.upper[slots]
-        wrong = (values < low - slack) | (values > high + slack)
-        wrong |= sheet.fixed[slots, None] & (np.abs(values - sheet.base[slots]) > slack)
-        # What no open path uses is zero, whatever its bounds.
-        unused = self.routing.unused(slots, wrong | (np.abs(values) <= slack))
-        sheet.put("values", slots, np.where(unused, 0.0, np.where(wrong, values, np.clip(values, low, high))))
-        return not (wrong & ~unused).any()
+    def _apply_local_rule(self, event: Structural, burst: _Burst) -> None:
+        """Moves the flows by the event's rule, and makes its steps due if that breaks a bound or a constraint."""
+        routing = self.routing
+        sheet = routing.sheet
+        affected_steps = range(event.start, sheet.horizon)
+        journal_length = sheet.journal_length
+        routing.change_bound = np.zeros(sheet.horizon)
+        routing.apply(event)
 
-    def _make_whole(self, slots: Ints, due: set[int]) -> float:
-        """Rounds the flows that a local rule has divided. Returns the change, and makes a step due if that fails."""
-        sheet, moved = self.routing.sheet, self.routing.sheet.values[slots]
-        sheet.put("values", slots, np.where(near := np.abs(moved - moved.round()) <= 1e-9, moved.round(), moved))
-        steps, squares = np.flatnonzero(~near.all(axis=0)).tolist(), 0.0
-        for one in self.problems(steps):
-            values = sheet.values[one.slots][:, one.steps]
-            try:
-                found = one.engine.rounded(values, one.bounds, one.labels, one.steps, one.fixed)
-            except (InputError, SolverError):
-                due.update(steps)
-                continue
-            squares += float(((found - values) ** 2).sum())
-            for k, step in enumerate(one.steps):
-                sheet.put("values", one.slots, found[:, k], step)
-        if not self.routing.sharing.holds(self.routing.topology, sheet):
-            due.update(steps)
-        return math.sqrt(squares)
+        self._forget_structures()
+        for step in affected_steps:
+            self._drift.mark_unknown(step)
+        burst.bound += float(np.linalg.norm(routing.change_bound))
+        if burst.action == "kept":
+            burst.action = "local"
 
-    def _settle(self, due: set[int]) -> float:
-        """Solves the steps that are due, or that a local rule has left; returns a bound on the change."""
-        tied = bool(self.routing.sharing.shared.spans)
-        steps = [step for step, drift in enumerate(self.drift) if tied or step in due or drift is None]
-        drifted = sum(self._squares[step] for step in steps if self.drift[step] is not None)
-        fresh = [step for step in steps if self.drift[step] is None]
-        return self._distance(drifted) + self.solve(steps, fresh)
+        moved_slots = sheet.slots_moved_since(journal_length)
+        within_bounds = snap_to_bounds(routing, moved_slots)
+        if not within_bounds or not routing.sharing.holds(routing.topology, sheet):
+            burst.due_steps.update(affected_steps)
+        elif routing.sharing.whole:
+            self._round_divided_flows(moved_slots, burst)
 
-    def problems(self, steps: list[int]) -> Iterator["Posed"]:
-        """One for each network of open paths that these steps have."""
-        sheet = self.routing.sheet
-        groups: dict[bytes, list[int]] = {}
-        for step in steps:
-            groups.setdefault(np.flatnonzero(sheet.shut[: sheet.size, step]).tobytes(), []).append(step)
-        for pattern, columns in groups.items():
-            if not (found := self._engine(pattern)):
-                continue
-            slots, engine = found
-            structure = engine.structure
-            rows = slice(len(slots)) if structure is self.routing.topology.origin else slots
-            base, low, high = (getattr(sheet, name)[: sheet.size, columns][rows] for name in ("base", "lower", "upper"))
-            if self.objective.method:
-                base = self.objective.method(structure, slots, base)
-                if ((base < low) | (base > high)).any():  # only the bottom series that are in the way should move
-                    weights = 1.0 * (np.arange(len(structure)) >= structure.n_aggregates)
-                    engine = Engine(structure, Solver(structure._equations, weights), engine.shared, engine.whole)
-            fixed = sheet.fixed[rows] if sheet.fixed.any() else None
-            yield Posed(engine, slots, columns, base, arguments.pin(structure, fixed, base, low, high), fixed)
+    def _round_divided_flows(self, slots: Ints, burst: _Burst) -> None:
+        """Rounds the flows that a local rule has divided, and makes their steps due if that fails."""
+        routing = self.routing
+        fractional_steps = snap_to_integers(routing.sheet, slots)
+        total_squared_change = 0.0
+        for problem in self.problems(fractional_steps):
+            squared_change = round_flows(routing.sheet, problem)
+            if squared_change is None:
+                burst.due_steps.update(fractional_steps)
+            else:
+                total_squared_change += squared_change
+        if not routing.sharing.holds(routing.topology, routing.sheet):
+            burst.due_steps.update(fractional_steps)
+        burst.bound += math.sqrt(total_squared_change)
+
+    # Solving
+
+    def _solve_due_steps(self, burst: _Burst) -> None:
+        """Solves the steps that are due, and those that a local rule has left off the optimum."""
+        drift = self._drift
+        steps = list(range(self.routing.sheet.horizon))
+        if not self.routing.sharing.shared.spans:  # a limit on a span of steps ties all steps together
+            steps = [step for step in steps if step in burst.due_steps or not drift.is_known(step)]
+        drifted_steps = [step for step in steps if drift.is_known(step)]
+        other_steps = [step for step in steps if not drift.is_known(step)]
+        drifted_bound = self._change_bounds.after_drift(drift.weighted_squares(drifted_steps))
+        other_bound = self.solve(steps, measured=other_steps)
+        burst.bound += drifted_bound + other_bound
+        burst.action = "solved"
+        burst.due_steps.clear()
 
     def solve(self, steps: list[int], measured: list[int] | None = None) -> float:
-        """Returns a bound on the change of the `measured` steps."""
-        sheet, sharing, bound = self.routing.sheet, self.routing.sharing, 0.0
-        values, places = np.zeros((sheet.size, len(steps))), {step: k for k, step in enumerate(steps)}
-        for one in self.problems(steps):
-            before = sheet.values[: sheet.size, one.steps][one.slots]
-            start = before if sharing.whole and before.any() else None  # so that no flow flips without a gain
-            solution = one.engine.solve(one.base, one.bounds, one.labels, one.steps, one.fixed, start)
+        """Reconciles these steps, and then all steps together if a limit on a span of steps is broken.
+
+        Returns:
+            A bound on the change of the `measured` steps, plus the size of the change that the joint solve made.
+        """
+        sheet = self.routing.sheet
+        column_of_step = {step: column for column, step in enumerate(steps)}
+        solved_flows = np.zeros((sheet.size, len(steps)))  # a series that is in no problem stays at zero
+        bound = 0.0
+        for problem in self.problems(steps):
+            old_flows = sheet.values[: sheet.size, problem.steps][problem.slots]
+            # Rounding starts from the old integers, so that no flow flips without a gain.
+            start = old_flows if self.routing.sharing.whole and old_flows.any() else None
+            engine = problem.engine
+            solution = engine.solve(problem.base, problem.bounds, problem.labels, problem.steps, problem.fixed, start)
             if Status.NOT_CONVERGED in solution.status:
                 raise SolverError("the reconciliation did not converge")
-            for k, step in enumerate(one.steps):
-                values[one.slots, places[step]] = solution.values[:, k]
-                if step in (measured or ()):
-                    bound += self._reach(one.engine.solver, before[:, k] - one.base[:, k], solution.objective[k])
-        for step, k in places.items():
-            sheet.put("values", np.arange(sheet.size), values[:, k], step)
-            self.drift[step], self._squares[step] = {}, 0.0
-        if (
-            sharing.shared.spans
-            and sharing.shared.broken(sharing.matrix(self.routing.topology), sheet.values[: sheet.size])[1]
-        ):
-            structure, slots = self.view()
-            solver = self.solver(structure, slots)
-            joint = solve_jointly(self.routing, (structure, slots), solver, sheet.base[slots], whole=sharing.whole)[0]
-            bound += float(np.linalg.norm(joint - sheet.values[slots]))
-            sheet.put("values", slots, joint)
-        return bound
+            for column, step in enumerate(problem.steps):
+                solved_flows[problem.slots, column_of_step[step]] = solution.values[:, column]
+                if measured and step in measured:
+                    adjustments = old_flows[:, column] - problem.base[:, column]
+                    optimal_loss = solution.objective[column]
+                    bound += self._change_bounds.after_solve(engine.solver.weights, adjustments, optimal_loss)
 
-    def _reach(self, engine: Solver, before: Floats, objective: float) -> float:
-        """Without an optimum to start from: the distance to the base forecast, plus the most the answer is from it."""
-        loss, least = self.objective.loss, engine.weights.min()
-        if not least or not loss.convex or np.isnan(before).any():
-            return math.inf
-        if isinstance(loss, Lp):
-            most = (objective * (1 / least + self._spread)) ** (1 / loss.p) * len(before) ** max(0.5 - 1 / loss.p, 0)
-        else:
-            most = objective / least / min(loss.rates) if loss.rates and min(loss.rates) else math.inf
-        return float(np.linalg.norm(before) + most)
+        for step, column in column_of_step.items():
+            sheet.put("values", np.arange(sheet.size), solved_flows[:, column], step)
+            self._drift.mark_solved(step)
+        return bound + self._meet_span_limits()
+
+    def _meet_span_limits(self) -> float:
+        """Solves all steps together if a limit on a span of steps is broken, and returns the size of that change."""
+        routing = self.routing
+        sheet = routing.sheet
+        sharing = routing.sharing
+        if not sharing.shared.spans:
+            return 0.0
+        _, broken_spans = sharing.shared.broken(sharing.matrix(routing.topology), sheet.values[: sheet.size])
+        if not broken_spans:
+            return 0.0
+        structure, slots = self.view()
+        solver = self.solver(structure, slots)
+        flows, _ = solve_jointly(routing, (structure, slots), solver, sheet.base[slots], whole=sharing.whole)
+        change = float(np.linalg.norm(flows - sheet.values[slots]))
+        sheet.put("values", slots, flows)
+        return change
+
+    def problems(self, steps: list[int]) -> Iterator[StepProblem]:
+        """Yields a problem for each set of active paths at these steps. A step without any active path has none."""
+        for key, alike_steps in group_by_inactive_paths(self.routing.sheet, steps).items():
+            if key not in self._networks:
+                self._networks[key] = self._active_network(alike_steps[0])
+            network = self._networks[key]
+            if network is not None:
+                yield pose_problem(self.routing, self.objective, network, alike_steps)
+
+    def _active_network(self, step: int) -> ActiveNetwork | None:
+        routing = self.routing
+        view = routing.topology.without(routing.sheet.shut[: routing.sheet.size, step])
+        if view is None:
+            return None
+        structure, slots = view
+        none_unused = np.zeros((1, 1), dtype=bool)  # the unused series are not in this structure at all
+        constraints = in_force(routing.sharing.shared, structure, none_unused)
+        engine = Engine(structure, self.solver(structure, slots), constraints, routing.sharing.whole)
+        return ActiveNetwork(engine, slots)
 
     def solver(self, structure: Structure, slots: Ints) -> Solver:
-        sheet, aim, factors = self.routing.sheet, self.objective, None
-        if aim.structural:
-            sheet.weight[slots] = weighting.named("structural", structure.A, None).weights
-        self._least = min(self._least, sheet.weight[slots].min())
-        if aim.factors is not None:
-            factors = aim.factors[np.minimum(slots, len(aim.factors) - 1)] * (slots < len(aim.factors))[:, None]
-        return Solver(
-            structure._equations, sheet.weight[slots], factors, aim.loss, seconds=aim.time_limit / sheet.horizon
-        )
+        """Makes a solver with this objective, for a structure whose rows are in these slots."""
+        solver = build_solver(self.routing.sheet, self.objective, structure, slots)
+        self._change_bounds.include_weights(solver.weights)
+        return solver
 
-    def _engine(self, pattern: bytes) -> tuple[Ints, Engine] | None:
-        if pattern not in self._solvers:
-            dropped, sharing = np.zeros(self.routing.sheet.size, dtype=bool), self.routing.sharing
-            dropped[np.frombuffer(pattern, dtype=np.intp)] = True
-            self._solvers[pattern] = None
-            if view := self.routing.topology.without(dropped):
-                shared = in_force(sharing.shared, view[0], np.zeros((1, 1), dtype=bool))
-                self._solvers[pattern] = view[1], Engine(view[0], self.solver(*view), shared, sharing.whole)
-        return self._solvers[pattern]
+
+def _stays_on_its_side(flow: float, old_base: float, new_base: float) -> bool:
+    """Says whether the old base forecast was clearly above or below the flow, and the new one has not crossed it."""
+    clearly_apart = abs(old_base - flow) > EQUALITY_TOLERANCE * max(abs(old_base), abs(flow))
+    return clearly_apart and (new_base - flow) * (old_base - flow) >= 0
+
+
+def _measure_moves(routing: Routing) -> tuple[dict[str, float], float]:
+    """Returns `Update.moved` and `Update.change` for what the sheet's journal holds."""
+    slots, moves = routing.sheet.moves()
+    largest_moves = np.abs(moves).max(axis=1)
+    top_rows = np.arange(len(slots))
+    if len(slots) > MOST_MOVED:
+        top_rows = np.argpartition(-largest_moves, MOST_MOVED)[:MOST_MOVED]
+    negligible = NEGLIGIBLE_MOVE * largest_moves.max(initial=0)
+    moved = {}
+    for row in sorted(top_rows, key=lambda row: -largest_moves[row]):
+        if largest_moves[row] > negligible:
+            peak_column = np.abs(moves[row]).argmax()
+            moved[routing.topology.id(slots[row])] = float(moves[row, peak_column])
+    return moved, float(np.linalg.norm(moves))
 
 
 def typical_weights(structure: Structure, weights: Floats) -> tuple[float, float]:
-    """The weights that a new path and a new node or edge get."""
-    aggregates, paths = (part[part > 0] for part in np.split(weights, [structure.n_aggregates]))
-    return float(np.median(paths)) if len(paths) else 1.0, float(np.median(aggregates)) if len(aggregates) else 1.0
+    """Returns the weights for a new path and for a new node or edge: the medians of the positive ones of each kind."""
+    aggregate_weights, path_weights = np.split(weights, [structure.n_aggregates])
+    return _median_positive(path_weights), _median_positive(aggregate_weights)
+
+
+def _median_positive(weights: Floats) -> float:
+    positive = weights[weights > 0]
+    return float(np.median(positive)) if len(positive) else 1.0

@@ -1,4 +1,4 @@
-"""What can change. Steps count from 0, the first forecast step."""
+"""The events that a live forecast follows. Steps count from 0, the first forecast step."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +15,10 @@ MODES = ("local", "exact")
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """`local` applies a rule to the paths concerned; `exact` then finds the optimum of the changed network."""
+    """A change to a forecast.
+
+    The mode `local` applies a rule to the paths concerned; `exact` then finds the optimum of the changed network.
+    """
 
     mode: str = "local"
 
@@ -26,7 +29,7 @@ class Event:
 
 @dataclass(frozen=True)
 class SetForecast(Event):
-    """One base forecast changes."""
+    """Changes the base forecast of one series at one step."""
 
     series: str
     step: int
@@ -35,7 +38,9 @@ class SetForecast(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Structural(Event):
-    start: int = 0  # the first step that it affects
+    """A change to the network, which holds from the step `start` to the end of the horizon."""
+
+    start: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,7 +50,14 @@ class Structural(Event):
 
 @dataclass(frozen=True)
 class AddEdge(Structural):
-    """An edge, the new paths that use it, and its forecast: one number, or one for each step."""
+    """Adds an edge, and new paths that use it.
+
+    Args:
+        paths: the name of each new path, and the nodes that it visits.
+        forecast: the flow of the whole edge, with any paths that it already had: one number, or one for each step.
+        cost: what the edge adds to a route's length.
+        capacity: an upper bound on the edge's flow.
+    """
 
     source: str
     target: str

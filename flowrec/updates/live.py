@@ -15,15 +15,17 @@ from flowrec.losses import ensure_loss
 from flowrec.network import Edge
 from flowrec.options import validate_options
 from flowrec.structure import Structure
-from flowrec.updates.engine import LiveState, Objective, Update, typical_weights
+from flowrec.updates.engine import LiveState, Update, typical_weights
 from flowrec.updates.events import Event
+from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
 from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import Newcomers
+from flowrec.weights import Weighting
 
 
 class LiveForecast:
-    """Reconciles `base` (series × horizon) as `reconcile` does, then keeps it coherent through events.
+    """Reconciles `base`, `(series, steps)`, as `reconcile` does, and then keeps it coherent through events.
 
     >>> from flowrec import Network, RemoveEdge
     >>> net = Network.from_paths({"direct": ["A", "B"], "round": ["A", "C", "B"]})
@@ -54,41 +56,46 @@ class LiveForecast:
         constraints: Sequence[Constraint] | None = None,
         integer: bool = False,
     ) -> None:
-        if isinstance(base := as_pandas(base), pd.DataFrame) and "ds" in base:
-            layout = Layout.of(structure, base, "`base`")
-            if len(layout.models) > 1 or layout.cutoffs is not None:
-                raise InputError(
-                    f"`base` must hold one forecast, but has the columns {some(layout.models)} or several cutoffs"
-                )
-            base = layout.array(layout.models[0])
-        loss, table = ensure_loss(loss), arguments.ensure_table(structure, base, "`base`")
+        base = _single_forecast(structure, base)
+        loss = ensure_loss(loss)
+        base_table = arguments.ensure_table(structure, base, "`base`")
+        horizon = base_table.shape[1]
         validate_options(loss, weights, "auto", 0.0, time_limit)
-        if not tolerance >= 0 or not all(cost >= 0 for cost in (costs or {}).values()):
+        costs = costs or {}
+        if not tolerance >= 0 or not all(cost >= 0 for cost in costs.values()):
             raise InputError("`tolerance` and every cost must be zero or more")
-        found, m = arguments.ensure_weights(structure, weights, residuals, None, table), structure.n_aggregates
-        low = arguments.ensure_bound(structure, lower, -np.inf, table.shape[1], None)
-        high = arguments.ensure_bound(structure, upper, np.inf, table.shape[1], None)
-        arrays = {"base": table, "values": 0, "lower": low, "upper": high, "weight": found.weights, "shut": False}
-        arrays["fixed"] = arguments.ensure_fixed(structure, fixed)
-        newcomers = Newcomers(min(low[m:].min(), 0.0), high.max(), *typical_weights(structure, found.weights))
-        structural = isinstance(weights, str) and weights == "structural"
-        edges = {(str(source), str(target)): float(cost) for (source, target), cost in (costs or {}).items()}
-        objective = Objective(loss, structural, found.factors, tolerance, time_limit)
-        routing = Routing(structure, arrays, edges, newcomers)
-        shared = ensure_constraints(structure, constraints, table.shape[1], later=True)
-        routing.sharing = Sharing(shared, arguments.ensure_flag(integer, "`integer`"))
-        self._state = LiveState(routing, objective, [None] * table.shape[1])
-        self._state.solve(list(range(table.shape[1])))
-        self._state.routing.sheet.begin()
+        weighting = arguments.ensure_weights(structure, weights, residuals, None, base_table)
+        lower = arguments.ensure_bound(structure, lower, -np.inf, horizon, None)
+        upper = arguments.ensure_bound(structure, upper, np.inf, horizon, None)
+
+        arrays = {
+            "base": base_table,
+            "values": 0,
+            "lower": lower,
+            "upper": upper,
+            "weight": weighting.weights,
+            "fixed": arguments.ensure_fixed(structure, fixed),
+            "shut": False,
+        }
+        edge_costs = {(str(source), str(target)): float(cost) for (source, target), cost in costs.items()}
+        routing = Routing(structure, arrays, edge_costs, _new_series_defaults(structure, lower, upper, weighting))
+        routing.sharing = Sharing(
+            ensure_constraints(structure, constraints, horizon, later=True), arguments.ensure_flag(integer, "`integer`")
+        )
+        is_structural = isinstance(weights, str) and weights == "structural"
+        objective = Objective(loss, is_structural, weighting.factors, tolerance, time_limit)
+        self._state = LiveState(routing, objective, drift=[None] * horizon)
+        self._state.solve(list(range(horizon)))
+        routing.sheet.begin()  # frees the journal
 
     @property
     def structure(self) -> Structure:
-        """The structure as it now is. Closed paths stay in it, at zero."""
+        """The structure, as the events have changed it. Closed paths stay in it, at zero."""
         return self._state.structure
 
     @property
     def values(self) -> Floats:
-        """The forecast: series × horizon, in the order of `structure.ids`."""
+        """The forecast, `(series, steps)`, in the order of `structure.ids`."""
         return self._state.values
 
     @property
@@ -98,12 +105,31 @@ class LiveForecast:
 
     @property
     def stranded(self) -> dict[str, Floats]:
+        """The flow that has no route or no room, `(steps,)`, by the id of its path."""
         return self._state.stranded
 
     def __getitem__(self, series: str) -> Floats:
-        """One series' forecast, without the cost of rebuilding `structure`."""
+        """Returns one series' forecast, `(steps,)`, without the cost of rebuilding `structure`."""
         return self._state[series]
 
     def apply(self, *events: Event) -> Update:
         """Applies the events in order; those in a row that need a solve share one. An error undoes them all."""
         return self._state.apply(*events)
+
+
+def _single_forecast(structure: Structure, base: Any) -> Any:
+    """Turns a long frame into an array, `(series, steps)`. Any other form is left for `ensure_table`."""
+    base = as_pandas(base)
+    if not (isinstance(base, pd.DataFrame) and "ds" in base):
+        return base
+    layout = Layout.of(structure, base, "`base`")
+    if len(layout.models) > 1 or layout.cutoffs is not None:
+        raise InputError(f"`base` must hold one forecast, but has the columns {some(layout.models)} or several cutoffs")
+    return layout.array(layout.models[0])
+
+
+def _new_series_defaults(structure: Structure, lower: Floats, upper: Floats, weighting: Weighting) -> Newcomers:
+    """Gives new series typical weights, and bounds as loose as those of any path (below) and of any series (above)."""
+    path_weight, aggregate_weight = typical_weights(structure, weighting.weights)
+    lowest_path_bound = lower[structure.n_aggregates :].min()
+    return Newcomers(min(lowest_path_bound, 0.0), upper.max(), path_weight, aggregate_weight)

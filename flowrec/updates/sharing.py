@@ -1,54 +1,75 @@
-"""What constraints and whole numbers ask of a routed forecast, by slot."""
+"""What a routed forecast must keep beyond each series' own bounds: constraints, and integer flows."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from flowrec.arrays import Floats, Ints
+from flowrec.arrays import INTEGER_TOLERANCE, Floats, Ints
 from flowrec.constraints import Shared
+from flowrec.network import path_id
 from flowrec.updates.sheet import Sheet
 from flowrec.updates.topology import Topology
 
 
 @dataclass(frozen=True)
 class Sharing:
+    """The constraints on a routed forecast, and whether its flows must be integers."""
+
     shared: Shared = field(default_factory=Shared)
     whole: bool = False
-    _kept: dict[tuple[str, ...], sparse.csr_matrix] = field(default_factory=dict, init=False, compare=False)
+    # The last result of `matrix`, under the ids of the series that had been added by then.
+    _last_matrix: dict[tuple[str, ...], sparse.csr_matrix] = field(default_factory=dict, init=False, compare=False)
 
     def matrix(self, topology: Topology) -> sparse.csr_matrix:
-        """Constraint × slot. A series that an event creates joins the constraints that name it."""
-        if (key := tuple(topology.added)) not in self._kept:
-
-            def find(ids: list[str]) -> Ints:
-                slots, added = topology.origin.find(ids), topology.added
-                for k in np.flatnonzero(slots < 0):
-                    slots[k] = added.get(ids[k], added.get(f"path:{ids[k]}", -1))
-                return slots
-
-            self._kept.clear()
-            self._kept[key] = self.shared.matrix(find, len(topology.origin) + len(key))
-        return self._kept[key]
+        """Returns the coefficients, `(constraints, slots)`. An added series joins the constraints that name it."""
+        added_ids = tuple(topology.added)
+        if added_ids not in self._last_matrix:
+            slot_count = len(topology.origin) + len(added_ids)
+            self._last_matrix.clear()
+            self._last_matrix[added_ids] = self.shared.matrix(partial(_find_slots, topology), slot_count)
+        return self._last_matrix[added_ids]
 
     def holds(self, topology: Topology, sheet: Sheet) -> bool:
+        """Says whether the flows meet every constraint, at each step and over each span of steps."""
         if not self.shared:
             return True
-        steps, spans = self.shared.broken(self.matrix(topology), sheet.values[: sheet.size])
-        return not spans and not steps.any()
+        broken_steps, broken_spans = self.shared.broken(self.matrix(topology), sheet.values[: sheet.size])
+        return not broken_spans and not broken_steps.any()
 
-    def room(self, topology: Topology, sheet: Sheet, rows: Ints) -> Floats:
-        """How much more these slots can all carry, by step, within their bounds and the capacities that they share.
+    def room(self, topology: Topology, sheet: Sheet, slots: Ints) -> Floats:
+        """Returns how much can be added to all these slots at once, `(steps,)`, within bounds and shared capacities."""
+        room = (sheet.upper[slots] - sheet.values[slots]).min(axis=0)
+        if self.shared:
+            room = np.minimum(room, self._room_in_capacities(topology, sheet, slots))
+        if self.whole:
+            room = np.floor(room + INTEGER_TOLERANCE)
+        return np.maximum(room, 0)
+
+    def _room_in_capacities(self, topology: Topology, sheet: Sheet, slots: Ints) -> Floats:
+        """Returns how much the constraints that act as capacities let these slots rise, `(steps,)`.
 
         A constraint with a negative coefficient or with equal limits is no capacity: other flows can make up for it.
         """
-        room = (sheet.upper[rows] - sheet.values[rows]).min(axis=0)
-        if self.shared:
-            matrix, shared = self.matrix(topology), self.shared
-            loads = np.asarray(matrix[:, rows].sum(axis=1)).ravel()
-            for row in np.flatnonzero(loads > 0):
-                own = np.s_[matrix.indptr[row] : matrix.indptr[row + 1]]
-                if (matrix.data[own] > 0).all():
-                    left = shared.upper[row] - matrix.data[own] @ sheet.values[matrix.indices[own]]
-                    room = np.minimum(room, np.where(shared.lower[row] < shared.upper[row], left / loads[row], np.inf))
-        return np.maximum(np.floor(room + 1e-9) if self.whole else room, 0)
+        constraints = self.shared
+        matrix = self.matrix(topology)
+        load_per_unit = np.asarray(matrix[:, slots].sum(axis=1)).ravel()
+        room = np.full(sheet.horizon, np.inf)
+        for row in np.flatnonzero(load_per_unit > 0):
+            entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+            coefficients = matrix.data[entries]
+            if (coefficients > 0).all():
+                spare = constraints.upper[row] - coefficients @ sheet.values[matrix.indices[entries]]
+                is_capacity = constraints.lower[row] < constraints.upper[row]
+                room = np.minimum(room, np.where(is_capacity, spare / load_per_unit[row], np.inf))
+        return room
+
+
+def _find_slots(topology: Topology, ids: list[str]) -> Ints:
+    """Returns the slot of each id, or -1. A path may be named without its prefix."""
+    slots = topology.origin.find(ids)
+    for position in np.flatnonzero(slots < 0):
+        series = ids[position]
+        slots[position] = topology.added.get(series, topology.added.get(path_id(series), -1))
+    return slots

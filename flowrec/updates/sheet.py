@@ -1,111 +1,186 @@
-"""Every series' numbers in rows that can be added, changed and put back at a cost that ignores their count."""
+"""The sheet: every series' numbers, in arrays that can grow and whose changes can be undone.
+
+Adding a series, changing a few and undoing that take a time that does not depend on how many series there are.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flowrec.arrays import Floats, Ints, Mask
 
-COLUMNS = ("base", "values", "lower", "upper", "weight", "fixed", "shut")
+# The arrays are made a quarter longer than needed, plus this many slots, so that adding a series seldom copies them.
+MIN_SPARE_SLOTS = 256
+# When more than one slot in this many was written, `moves` compares all slots instead of sorting out the written ones.
+DENSE_WRITE_RATIO = 4
+
+ChangeableArray = Literal["base", "values", "lower", "upper", "shut"]
+
+
+class _Write(NamedTuple):
+    """An entry of the journal: the cells that were written, and what they held before."""
+
+    array: ChangeableArray
+    slots: int | Ints
+    steps: int | slice
+    previous: np.ndarray
 
 
 class Sheet:
-    """Arrays of slot × step. A series keeps its slot for good; slots from `size` on are spare."""
+    """The forecasts, bounds and weights of all series, with one row, its *slot*, for each.
 
-    base: Floats
-    values: Floats
-    lower: Floats
-    upper: Floats
-    weight: Floats  # one for each slot
-    fixed: Mask  # one for each slot
-    shut: Mask  # a path that carries nothing at this step
+    A series keeps its slot for good. The arrays are longer than `size`, and the slots from `size` on are spare.
+    Changes that go through `put` and `add` are noted in a journal, so that they can be measured and undone.
+    """
+
+    base: Floats  # (slots, steps): the base forecasts
+    values: Floats  # (slots, steps): the flows
+    lower: Floats  # (slots, steps)
+    upper: Floats  # (slots, steps)
+    weight: Floats  # (slots,)
+    fixed: Mask  # (slots,): the series must keep its base forecast
+    shut: Mask  # (slots, steps): the path is inactive. This is never set for a node or an edge.
 
     def __init__(self, arrays: Mapping[str, Any]) -> None:
+        """Copies arrays that are named as `take` names them. All but "base" may be anything that broadcasts."""
         self.size, self.horizon = arrays["base"].shape
         self._allocate(arrays)
         self.begin()
 
     def _allocate(self, arrays: Mapping[str, Any]) -> None:
-        for name in COLUMNS:
-            shape = () if name in ("weight", "fixed") else (self.horizon,)
-            array = np.zeros((self.size + self.size // 4 + 256, *shape), bool if name in ("fixed", "shut") else float)
+        """Copies the arrays into new ones that have spare slots."""
+        slot_count = self.size + self.size // 4 + MIN_SPARE_SLOTS
+
+        def with_spare_slots(name: str, dtype: type, *row_shape: int) -> np.ndarray:
+            array: np.ndarray = np.zeros((slot_count, *row_shape), dtype)
             array[: self.size] = arrays[name]
-            setattr(self, name, array)
+            return array
 
-    def take(self, slots: Ints | slice) -> dict[str, Any]:
-        return {name: getattr(self, name)[slots] for name in COLUMNS}
+        self.base = with_spare_slots("base", float, self.horizon)
+        self.values = with_spare_slots("values", float, self.horizon)
+        self.lower = with_spare_slots("lower", float, self.horizon)
+        self.upper = with_spare_slots("upper", float, self.horizon)
+        self.weight = with_spare_slots("weight", float)
+        self.fixed = with_spare_slots("fixed", bool)
+        self.shut = with_spare_slots("shut", bool, self.horizon)
 
-    def append(self, lower: Any, upper: Any, weight: float) -> int:
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """Returns the arrays by name. These names are stored with a version, so they must not change."""
+        return {
+            "base": self.base,
+            "values": self.values,
+            "lower": self.lower,
+            "upper": self.upper,
+            "weight": self.weight,
+            "fixed": self.fixed,
+            "shut": self.shut,
+        }
+
+    def take(self, slots: Ints | slice) -> dict[str, np.ndarray]:
+        """Returns these slots of every array, by the array's name."""
+        return {name: array[slots] for name, array in self._arrays().items()}
+
+    def append(self, lower: Floats | float, upper: Floats | float, weight: float) -> int:
+        """Adds a series that has no flow and a base forecast of zero, and returns its slot."""
         if self.size == len(self.base):
             self._allocate(self.take(slice(self.size)))
-        slot, self.size = self.size, self.size + 1
-        self.base[slot], self.values[slot], self.shut[slot], self.fixed[slot] = 0, 0, False, False
-        self.lower[slot], self.upper[slot], self.weight[slot] = lower, upper, weight
+        slot = self.size
+        self.size += 1
+        # A spare slot may still hold a series that `undo` removed.
+        self.base[slot] = 0
+        self.values[slot] = 0
+        self.lower[slot] = lower
+        self.upper[slot] = upper
+        self.weight[slot] = weight
+        self.fixed[slot] = False
+        self.shut[slot] = False
         return slot
 
-    def begin(self) -> None:
-        """Starts a journal of what `put` and `add` overwrite."""
-        self._journal: list[tuple[str, Any, Any, Any]] = []
-        self._size_before = self.size
+    def base_or_flow(self, slot: int) -> Floats:
+        """Returns a series' base forecast, `(steps,)`, with its flow wherever the base forecast is missing."""
+        return np.where(np.isnan(self.base[slot]), self.values[slot], self.base[slot])
 
-    def put(self, name: str, slots: Any, value: Any, steps: Any = slice(None)) -> None:
-        array = getattr(self, name)
-        self._journal.append((name, slots, steps, np.array(array[slots, steps])))
+    def begin(self) -> None:
+        """Accepts all changes so far, and starts an empty journal."""
+        self._journal: list[_Write] = []
+        self._size_at_begin = self.size
+
+    def put(self, name: ChangeableArray, slots: int | Ints, value: ArrayLike, steps: int | slice = slice(None)) -> None:
+        """Writes to the named array, at one step or at all, and notes in the journal what was there."""
+        array = self._arrays()[name]
+        self._journal.append(_Write(name, slots, steps, np.array(array[slots, steps])))
         array[slots, steps] = value
 
-    def add(self, name: str, slots: Ints, amount: Floats) -> None:
-        self.put(name, slots, getattr(self, name)[slots] + amount)
+    def add(self, name: ChangeableArray, slots: Ints, amount: Floats) -> None:
+        """Adds an amount, `(steps,)`, to each of these slots of the named array."""
+        self.put(name, slots, self._arrays()[name][slots] + amount)
 
     def undo(self) -> None:
-        for name, slots, steps, old in reversed(self._journal):
-            getattr(self, name)[slots, steps] = old
-        self.size = self._size_before
+        """Takes back what was written and appended since `begin`."""
+        arrays = self._arrays()
+        for write in reversed(self._journal):
+            arrays[write.array][write.slots, write.steps] = write.previous
+        self.size = self._size_at_begin
 
     @property
-    def entries(self) -> int:
+    def journal_length(self) -> int:
         return len(self._journal)
 
-    def written(self, since: int) -> Ints:
-        """The slots whose values were written after this many entries of the journal."""
-        slots = [np.ravel(entry[1]) for entry in self._journal[since:] if entry[0] == "values"]
-        return np.unique(np.concatenate(slots or [np.zeros(0, int)]))
+    def slots_moved_since(self, journal_length: int) -> Ints:
+        """Returns the slots whose flows were written since the journal had this length."""
+        return np.unique(_written_slots(self._flow_writes(journal_length)))
 
     def moves(self) -> tuple[Ints, Floats]:
-        """The slots whose values were written since `begin`, and by how much they differ now, by step."""
-        written = [entry for entry in self._journal if entry[0] == "values"]
-        touched = np.concatenate([np.ravel(slots) for _, slots, _, _ in written] or [np.zeros(0, int)])
-        dense = len(touched) > self.size // 4
-        slots = np.arange(self.size) if dense else np.unique(touched)
-        steps = np.unique(np.concatenate([np.arange(self.horizon)[entry[2]].ravel() for entry in written] or [[0]]))
-        now = self.values[: self.size, steps] if dense else self.values[slots][:, steps]
-        before = now.copy()
-        for _, rows, columns, old in reversed(written):
-            where = columns if isinstance(columns, slice) else np.searchsorted(steps, columns)
-            before[rows if dense else np.searchsorted(slots, rows), where] = old
-        return slots, now - before
+        """Measures how the flows have changed since `begin`.
+
+        Returns:
+            Slots that include all whose flows were written, and their changes, `(those slots, written steps)`.
+        """
+        writes = self._flow_writes(0)
+        written_slots = _written_slots(writes)
+        all_steps = np.arange(self.horizon)
+        written_steps = [all_steps[write.steps].ravel() for write in writes]
+        steps = np.unique(np.concatenate(written_steps)) if writes else all_steps[:1]
+
+        dense = len(written_slots) > self.size // DENSE_WRITE_RATIO
+        if dense:
+            slots = np.arange(self.size)
+            after = self.values[: self.size, steps]
+        else:
+            slots = np.unique(written_slots)
+            after = self.values[slots][:, steps]
+
+        before = after.copy()
+        for write in reversed(writes):
+            rows = write.slots if dense else np.searchsorted(slots, write.slots)
+            columns = write.steps if isinstance(write.steps, slice) else np.searchsorted(steps, write.steps)
+            before[rows, columns] = write.previous
+        return slots, after - before
+
+    def _flow_writes(self, start: int) -> list[_Write]:
+        return [write for write in self._journal[start:] if write.array == "values"]
 
 
-HOME, NOWHERE = -2, -1
-
-
-@dataclass(frozen=True)
-class Displaced:
-    """The demand of a path that is closed at some steps, and where it has gone. One entry a step."""
-
-    host: Ints  # the slot of the path that carries it, or HOME or NOWHERE
-    base: Floats
-    placed: Floats
-    stranded: Floats
+def _written_slots(writes: list[_Write]) -> Ints:
+    """Returns the slots of these writes, with repeats."""
+    if not writes:
+        return np.zeros(0, int)
+    return np.concatenate([np.ravel(write.slots) for write in writes])
 
 
 @dataclass(frozen=True)
 class Newcomers:
-    """The bounds and weights of series that events create."""
+    """The bounds and weights that a series gets when an event creates it.
+
+    `named` holds the exceptions by series id, as (lower, upper, weight). A bound there is a number or has one entry for
+    each step, and a weight of None stands for the default.
+    """
 
     lower: float = -np.inf
     upper: float = np.inf
     path_weight: float = 1.0
-    aggregate_weight: float = 1.0
-    named: Mapping[str, tuple[Any, Any, float | None]] = field(default_factory=dict)  # lower, upper, weight
+    aggregate_weight: float = 1.0  # of a node or an edge
+    named: Mapping[str, tuple[Any, Any, float | None]] = field(default_factory=dict)

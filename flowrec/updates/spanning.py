@@ -1,4 +1,8 @@
-"""All steps of a routed forecast in one solve, for the forecasts and limits of periods that span several."""
+"""Solves all steps of a routed forecast together, for forecasts and limits that span several steps.
+
+A *span* is a run of consecutive steps, such as the days of a week. The tables of the joint problem have a column for
+the sum over each span, followed by a column for each step.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -12,32 +16,47 @@ from flowrec.errors import SolverError
 from flowrec.prices import price_table
 from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
-from flowrec.solving import Engine, unbounded
+from flowrec.solving import Bounds, Engine, unbounded
 from flowrec.structure import Structure
 from flowrec.updates.routing import Routing
+from flowrec.updates.sheet import Sheet
 
 
 @dataclass(frozen=True)
 class Coarse:
-    """Forecasts of the sums over some runs of steps."""
+    """Base forecasts of the sums over some spans.
+
+    Attributes:
+        spans: the first step of each span, and the step after its last.
+        labels: each span's name, for errors and shadow prices.
+        base: `(series, spans)`.
+        scale: each span's weight, relative to that of a step.
+    """
 
     spans: list[tuple[int, int]] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
-    base: Floats | None = None  # series × span
-    scale: list[float] = field(default_factory=list)  # what each weighs, beside a step
+    base: Floats | None = None
+    scale: list[float] = field(default_factory=list)
 
 
 def idle_rows(routing: Routing, structure: Structure, slots: Ints) -> Mask:
-    """Series × step: those that no open path uses, which are zero whatever their bounds."""
-    return np.asarray(abs(structure.S) @ (1.0 - routing.sheet.shut[slots[structure.n_aggregates :]]) == 0)
+    """Marks the series that no active path counts in, `(series, steps)`. They are zero whatever their bounds."""
+    path_slots = slots[structure.n_aggregates :]
+    active_path_counts = abs(structure.S) @ (1.0 - routing.sheet.shut[path_slots])
+    return np.asarray(active_path_counts == 0)
 
 
 def in_force(shared: Shared, structure: Structure, idle: Mask) -> Shared:
-    """Without the limits of constraints all of whose series are idle."""
+    """Lifts a constraint's limits at the steps at which all of its series are unused, or absent from the structure.
+
+    `idle` marks the unused series, and must broadcast to `(series, steps)`.
+    """
     if not shared:
         return shared
-    idle = np.broadcast_to(idle, (len(structure), shared.lower.shape[1]))
-    return shared.without(abs(shared.matrix(structure.find, len(structure))) @ (1.0 - idle) == 0)
+    unused = np.broadcast_to(idle, (len(structure), shared.lower.shape[1]))
+    coefficients = shared.matrix(structure.find, len(structure))
+    lapsed = abs(coefficients) @ (1.0 - unused) == 0
+    return shared.without(lapsed)
 
 
 def solve_jointly(
@@ -49,39 +68,109 @@ def solve_jointly(
     steps: list[str] | None = None,
     whole: bool = False,
 ) -> tuple[Floats, pd.DataFrame | None]:
-    """Series × step within all of the routing's limits; and their shadow prices, if the solver is `priced`."""
-    (structure, slots), sheet, coarse = view, routing.sheet, coarse or Coarse()
-    idle = idle_rows(routing, structure, slots)
-    shared = in_force(routing.sharing.shared, structure, idle)
-    further = {(one.start, one.stop): one.label for one in shared.spans if (one.start, one.stop) not in coarse.spans}
-    spans, count = [*coarse.spans, *further], len(structure)
-    labels = [*coarse.labels, *further.values(), *(steps or (f"step {k + 1}" for k in range(sheet.horizon)))]
-    q, columns = len(spans), np.arange(sheet.horizon)
-    periods = np.array([(start <= columns) & (columns < stop) for start, stop in spans], float).reshape(q, len(columns))
-    table, fixed = np.full((count, len(labels)), np.nan), np.zeros((count, len(labels)), dtype=bool)
-    table[:, q:], fixed[:, q:] = np.where(idle, 0, base), sheet.fixed[slots, None] & ~idle
+    """Reconciles base forecasts, `(series, steps)`, within all of the routing's bounds and constraints.
+
+    Args:
+        view: the structure, and the slot of each of its rows.
+        coarse: forecasts of coarser periods, which are reconciled with those of the steps.
+        steps: each step's name, for errors and shadow prices.
+        whole: whether the flows must be integers.
+
+    Returns:
+        The flows, `(series, steps)`; and the shadow prices, if the solver computes them.
+    """
+    structure, slots = view
+    sheet = routing.sheet
+    coarse = coarse or Coarse()
+    unused = idle_rows(routing, structure, slots)
+    constraints = in_force(routing.sharing.shared, structure, unused)
+
+    spans, span_labels = _all_spans(coarse, constraints)
+    labels = [*span_labels, *(steps or step_labels(range(sheet.horizon)))]
+    step_columns = slice(len(spans), None)
+    shape = (len(structure), len(labels))
+
+    table = np.full(shape, np.nan)
+    table[:, step_columns] = np.where(unused, 0, base)
     if coarse.base is not None:
         table[:, : len(coarse.spans)] = coarse.base
-
-    (low, high), limits = unbounded(table.shape), unbounded((len(shared), len(labels)))
-    own = np.where(idle, -np.inf, sheet.lower[slots]), np.where(idle, np.inf, sheet.upper[slots])
-    own = arguments.pin(structure, sheet.fixed[slots], np.where(idle, 0, sheet.base[slots]), *own)
-    shut = idle & (np.arange(count) >= structure.n_aggregates)[:, None]
-    low[:, q:], high[:, q:] = (np.where(shut, 0, bound) for bound in own)
-    limits[0][:, q:], limits[1][:, q:] = shared.lower, shared.upper
-    matrix = shared.matrix(structure.find, count)
-    for one in shared.spans:  # a bound on one series needs no row of its own
-        terms, time = matrix[one.row], spans.index((one.start, one.stop))
-        alone = terms.data.tolist() == [1.0] and len(shared.terms[one.row]) == 1
-        (least, most), cell = ((low, high), (terms.indices[0], time)) if alone else (limits, (one.row, time))
-        least[cell], most[cell] = max(least[cell], one.lower), min(most[cell], one.upper)
-    rows = np.flatnonzero((np.isfinite(limits[0]) | np.isfinite(limits[1])).any(axis=1))
-    names, terms = [shared.names[row] for row in rows], [shared.terms[row] for row in rows]
-    limits = limits[0][rows], limits[1][rows]
-    engine = Engine(structure, replace(solver, epsilon=0.0), Shared(names, terms, *limits), whole)
+    fixed = np.zeros(shape, dtype=bool)
+    fixed[:, step_columns] = sheet.fixed[slots, None] & ~unused
     scale = np.append(coarse.scale, np.ones(len(labels) - len(coarse.scale)))
-    found = engine.across(periods, scale, table, (low, high), labels, limits, fixed)
-    if Status.NOT_CONVERGED in found.status:
+
+    lower, upper = unbounded(shape)
+    lower[:, step_columns], upper[:, step_columns] = _step_bounds(sheet, structure, slots, unused)
+    constraints = _with_span_columns(constraints, structure, spans, (lower, upper))
+    limits = (constraints.lower, constraints.upper)
+
+    engine = Engine(structure, replace(solver, epsilon=0.0), constraints, whole)
+    solution = engine.across(_span_matrix(spans, sheet.horizon), scale, table, (lower, upper), labels, limits, fixed)
+    if Status.NOT_CONVERGED in solution.status:
         raise SolverError("the reconciliation across time did not converge")
-    prices = price_table(engine, found.prices, high, fixed, limits, labels) if solver.priced else None
-    return found.values[:, q:], prices
+    prices = price_table(engine, solution.prices, upper, fixed, limits, labels) if solver.priced else None
+    return solution.values[:, step_columns], prices
+
+
+def step_labels(steps: list[int] | range) -> list[str]:
+    """Names steps for a user, who counts them from 1."""
+    return [f"step {step + 1}" for step in steps]
+
+
+def _all_spans(coarse: Coarse, constraints: Shared) -> tuple[list[tuple[int, int]], list[str]]:
+    """Lists the spans that have a forecast and then those that have only a limit, and the labels of both."""
+    limited_only = {
+        (limit.start, limit.stop): limit.label
+        for limit in constraints.spans
+        if (limit.start, limit.stop) not in coarse.spans
+    }
+    return [*coarse.spans, *limited_only], [*coarse.labels, *limited_only.values()]
+
+
+def _span_matrix(spans: list[tuple[int, int]], horizon: int) -> Floats:
+    """Returns the matrix, `(spans, steps)`, that sums steps into spans."""
+    matrix = np.zeros((len(spans), horizon))
+    for row, (start, stop) in enumerate(spans):
+        matrix[row, start:stop] = 1.0
+    return matrix
+
+
+def _step_bounds(sheet: Sheet, structure: Structure, slots: Ints, unused: Mask) -> Bounds:
+    """Returns the bounds, `(series, steps)`. An inactive path is held at zero, and an unused node or edge has none."""
+    lower = np.where(unused, -np.inf, sheet.lower[slots])
+    upper = np.where(unused, np.inf, sheet.upper[slots])
+    lower, upper = arguments.pin(structure, sheet.fixed[slots], np.where(unused, 0, sheet.base[slots]), lower, upper)
+    is_path = np.arange(len(structure)) >= structure.n_aggregates
+    inactive = unused & is_path[:, None]
+    return np.where(inactive, 0, lower), np.where(inactive, 0, upper)
+
+
+def _with_span_columns(
+    constraints: Shared, structure: Structure, spans: list[tuple[int, int]], bounds: Bounds
+) -> Shared:
+    """Returns the constraints that limit anything, with limits of shape `(constraints, spans + steps)`.
+
+    A limit on one series' sum over a span needs no constraint. It tightens `bounds` instead, in place.
+    """
+    lower, upper = unbounded((len(constraints), bounds[0].shape[1]))
+    lower[:, len(spans) :] = constraints.lower
+    upper[:, len(spans) :] = constraints.upper
+    matrix = constraints.matrix(structure.find, len(structure))
+    for limit in constraints.spans:
+        column = spans.index((limit.start, limit.stop))
+        coefficients = matrix[limit.row]
+        on_one_series = coefficients.data.tolist() == [1.0] and len(constraints.terms[limit.row]) == 1
+        if on_one_series:
+            _tighten(bounds, (coefficients.indices[0], column), limit.lower, limit.upper)
+        else:
+            _tighten((lower, upper), (limit.row, column), limit.lower, limit.upper)
+
+    limited = np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)).any(axis=1))
+    names = [constraints.names[row] for row in limited]
+    terms = [constraints.terms[row] for row in limited]
+    return Shared(names, terms, lower[limited], upper[limited])
+
+
+def _tighten(bounds: Bounds, cell: tuple[int, int], at_least: float, at_most: float) -> None:
+    lower, upper = bounds
+    lower[cell] = max(lower[cell], at_least)
+    upper[cell] = min(upper[cell], at_most)

@@ -1,65 +1,136 @@
-"""A `LiveState` as plain arrays and values, so that another process can go on from it."""
+"""Converts a `LiveState` to plain arrays and values and back, so that another process can go on from it.
 
-from dataclasses import asdict
+The keys are a stored format. They are spelt out here, so that renaming a field cannot change them.
+"""
+
 from typing import Any
 
 import numpy as np
 
 from flowrec.constraints import Shared
 from flowrec.structure import Structure
+from flowrec.updates.displaced import Displaced
 from flowrec.updates.diversion import Diverted, Shares
-from flowrec.updates.engine import LiveState, Objective
+from flowrec.updates.engine import LiveState
+from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
 from flowrec.updates.sharing import Sharing
-from flowrec.updates.sheet import Displaced, Newcomers
+from flowrec.updates.sheet import Newcomers
+
+Record = dict[str, Any]  # a JSON object, in which arrays may stand for lists
 
 
-def dump(live: LiveState) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Arrays with a row for each slot, and the rest. The first structure and the objective are the caller's to keep."""
-    routing, topology = live.routing, live.routing.topology
+def dump(live: LiveState) -> tuple[dict[str, np.ndarray], Record]:
+    """Returns the arrays that have a row for each slot, and a record of the rest.
+
+    The caller must store the initial structure and the objective itself.
+    """
+    routing = live.routing
+    topology = routing.topology
     record = {
-        "paths": {topology.id(slot).removeprefix("path:"): route for slot, route in topology.routes.items()},
+        "paths": {topology.path_name(slot): route for slot, route in topology.routes.items()},
         "costs": [[*edge, cost] for edge, cost in topology.all_costs().items()],
-        "newcomers": asdict(routing.newcomers),
+        "newcomers": _dump_defaults(routing.newcomers),
         "closed": list(routing.closed.items()),
-        "displaced": [[slot, asdict(demand)] for slot, demand in routing.displaced.items()],
+        "displaced": [[slot, _dump_displaced(demand)] for slot, demand in routing.displaced.items()],
         "unplaced": list(routing.unplaced.items()),
         "detours": sorted(routing.detours),
         "ceilings": list(routing.ceilings.items()),
-        "observed": [[ends, list(map(asdict, ones))] for ends, ones in routing.observed.items()],
-        "diverted": [[ends, list(map(asdict, ones))] for ends, ones in routing.diverted.items()],
+        "observed": [[pair, list(map(_dump_shares, shares))] for pair, shares in routing.observed.items()],
+        "diverted": [[pair, list(map(_dump_diversion, diversions))] for pair, diversions in routing.diverted.items()],
         "shared": routing.sharing.shared.record(),
         "whole": routing.sharing.whole,
-        "drift": [None if drift is None else list(drift.items()) for drift in live.drift],
+        "drift": [None if changes is None else list(changes.items()) for changes in live.drift],
     }
     return routing.sheet.take(slice(routing.sheet.size)), record
 
 
-def load(origin: Structure, objective: Objective, arrays: dict[str, Any], record: dict[str, Any]) -> LiveState:
-    usual = {key: float(value) for key, value in record["newcomers"].items() if key != "named"}
-    named = {
-        series: (np.array(lower, float), np.array(upper, float), weight)
-        for series, (lower, upper, weight) in record["newcomers"]["named"].items()
-    }
+def load(origin: Structure, objective: Objective, arrays: dict[str, np.ndarray], record: Record) -> LiveState:
+    """Rebuilds the state from its initial structure, its objective and what `dump` returned."""
     costs = {(source, target): float(cost) for source, target, cost in record["costs"]}
-    routing = Routing(origin, arrays, costs, Newcomers(**usual, named=named))
+    routing = Routing(origin, arrays, costs, _load_defaults(record["newcomers"]))
+    # Added in their first order, the paths and their nodes and edges get the slots that the arrays have for them.
     for name, route in record["paths"].items():
         routing.topology.add_path(name, tuple(route))
     routing.closed = {tuple(place): np.array(steps) for place, steps in record["closed"]}
-    for slot, demand in record["displaced"]:
-        routing.displaced[slot] = Displaced(**{key: np.array(part) for key, part in demand.items()})
+    routing.displaced = {slot: _load_displaced(demand) for slot, demand in record["displaced"]}
     routing.unplaced = {slot: np.array(amount) for slot, amount in record["unplaced"]}
     routing.detours = frozenset(record["detours"])
-    # States of format 1 lack the rest.
+
+    # A store of format 1 lacks the following keys.
     routing.sharing = Sharing(Shared.of(record.get("shared")), record.get("whole", False))
     routing.ceilings = {slot: np.array(upper, float) for slot, upper in record.get("ceilings", ())}
-    for (origin_node, destination), ones in record.get("observed", ()):
-        routing.observed[origin_node, destination] = [
-            Shares(**one | {"shares": np.array(one["shares"])}) for one in ones
-        ]
-    for (origin_node, destination), ones in record.get("diverted", ()):
-        routing.diverted[origin_node, destination] = [
-            Diverted(one["slots"], **{key: np.array(part) for key, part in one.items() if key != "slots"})
-            for one in ones
-        ]
-    return LiveState(routing, objective, [None if drift is None else dict(drift) for drift in record["drift"]])
+    routing.observed = {tuple(pair): list(map(_load_shares, shares)) for pair, shares in record.get("observed", ())}
+    routing.diverted = {
+        tuple(pair): list(map(_load_diversion, diversions)) for pair, diversions in record.get("diverted", ())
+    }
+
+    drift = [None if changes is None else dict(changes) for changes in record["drift"]]
+    return LiveState(routing, objective, drift)
+
+
+def _dump_defaults(defaults: Newcomers) -> Record:
+    return {
+        "lower": defaults.lower,
+        "upper": defaults.upper,
+        "path_weight": defaults.path_weight,
+        "aggregate_weight": defaults.aggregate_weight,
+        "named": dict(defaults.named),
+    }
+
+
+def _load_defaults(record: Record) -> Newcomers:
+    named = {
+        series: (np.array(lower, float), np.array(upper, float), weight)
+        for series, (lower, upper, weight) in record["named"].items()
+    }
+    return Newcomers(
+        lower=float(record["lower"]),
+        upper=float(record["upper"]),
+        path_weight=float(record["path_weight"]),
+        aggregate_weight=float(record["aggregate_weight"]),
+        named=named,
+    )
+
+
+def _dump_displaced(demand: Displaced) -> Record:
+    return {"host": demand.host, "base": demand.base, "placed": demand.placed, "stranded": demand.stranded}
+
+
+def _load_displaced(record: Record) -> Displaced:
+    return Displaced(
+        host=np.array(record["host"]),
+        base=np.array(record["base"]),
+        placed=np.array(record["placed"]),
+        stranded=np.array(record["stranded"]),
+    )
+
+
+def _dump_shares(observed: Shares) -> Record:
+    return {"paths": observed.paths, "closed": observed.closed, "shares": observed.shares}
+
+
+def _load_shares(record: Record) -> Shares:
+    return Shares(paths=record["paths"], closed=record["closed"], shares=np.array(record["shares"]))
+
+
+def _dump_diversion(diversion: Diverted) -> Record:
+    return {
+        "slots": diversion.slots,
+        "steps": diversion.steps,
+        "shares": diversion.shares,
+        "base": diversion.base,
+        "flow": diversion.flow,
+        "stranded": diversion.stranded,
+    }
+
+
+def _load_diversion(record: Record) -> Diverted:
+    return Diverted(
+        slots=record["slots"],
+        steps=np.array(record["steps"]),
+        shares=np.array(record["shares"]),
+        base=np.array(record["base"]),
+        flow=np.array(record["flow"]),
+        stranded=np.array(record["stranded"]),
+    )

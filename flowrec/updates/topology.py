@@ -1,8 +1,13 @@
-"""A network plus what has been added to it since, looked up without rebuilding it."""
+"""Which paths use which nodes and edges, in a network to which events add paths.
+
+Building a `Network` takes a time that grows with its size. So additions are kept beside the initial structure, and are
+merged with it only when a caller needs a whole structure.
+"""
 
 import copy
 from collections.abc import Collection, Mapping
-from functools import reduce
+from itertools import pairwise
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -12,124 +17,214 @@ from flowrec.errors import InputError
 from flowrec.network import Edge, Network, Route, edge_id, node_id, path_id
 from flowrec.structure import Structure
 
-Place = tuple[str, ...]  # a node alone, or an edge's two
+DEFAULT_COST = 1.0  # so that a route without given costs is as long as its number of edges
+
+Place = tuple[str, ...]  # (node,) or (source, target)
+Pair = tuple[str, str]  # (origin, destination)
 
 
 def place_id(place: Place) -> str:
-    return node_id(place[0]) if len(place) == 1 else edge_id((place[0], place[1]))
+    """Returns the series id of a node or an edge."""
+    if len(place) == 1:
+        return node_id(place[0])
+    return edge_id((place[0], place[1]))
 
 
 def places_on(route: Route) -> list[Place]:
-    return [*((node,) for node in dict.fromkeys(route)), *zip(route, route[1:], strict=False)]
+    """Lists a route's nodes, each once, and then its edges."""
+    nodes = [(node,) for node in dict.fromkeys(route)]
+    return [*nodes, *pairwise(route)]
+
+
+def pair_of(route: Route) -> Pair:
+    return route[0], route[-1]
+
+
+class _OpenGraph(NamedTuple):
+    """The graph that is left when some places are closed."""
+
+    closed: Collection[Place]
+    graph: nx.DiGraph
+    equal_costs: bool
 
 
 class Topology:
-    """The first slots are the rows of `origin`; each added series takes the next."""
+    """A structure, and the nodes, edges and paths that events have added to it.
+
+    The first slots are the rows of the initial structure, and each added series takes the next one.
+
+    Attributes:
+        origin: the initial structure.
+        costs: the cost of each edge that was known at the start, which may include edges that no path uses.
+        added: the slot of each added series, by id.
+        routes: the route of each added path, by slot.
+    """
 
     def __init__(self, origin: Structure, costs: Mapping[Edge, float]) -> None:
         self.origin = origin
-        self.costs = {**dict.fromkeys(origin.edges, 1.0), **costs} if isinstance(origin, Network) else {}
+        self.costs: dict[Edge, float] = {}
+        if isinstance(origin, Network):
+            self.costs = {**dict.fromkeys(origin.edges, DEFAULT_COST), **costs}
         self.added: dict[str, int] = {}
         self.routes: dict[int, Route] = {}
-        self._added_ids: tuple[str, ...] = ()
-        self._added_edges: dict[Edge, float] = {}
-        self._users: dict[int, tuple[int, ...]] = {}
-        self._graph: tuple[object, nx.DiGraph, bool] | None = None
+        self._added_ids: tuple[str, ...] = ()  # in the order of their slots
+        self._added_costs: dict[Edge, float] = {}  # of added edges, and of edges whose cost an event has changed
+        self._added_paths_using: dict[int, tuple[int, ...]] = {}  # by the slot of a node or an edge
+        self._last_graph: _OpenGraph | None = None
 
     def copy(self) -> "Topology":
-        twin = copy.copy(self)
-        for name in ("added", "routes", "_added_edges", "_users"):
-            setattr(twin, name, getattr(self, name).copy())
-        return twin
+        """Returns a copy that later additions to this topology leave alone."""
+        duplicate = copy.copy(self)
+        duplicate.added = self.added.copy()
+        duplicate.routes = self.routes.copy()
+        duplicate._added_costs = self._added_costs.copy()
+        duplicate._added_paths_using = self._added_paths_using.copy()
+        return duplicate
 
     def slot(self, series: str) -> int | None:
+        """Returns the slot of the series with exactly this id, or None."""
         try:
             return int(self.origin._index.get_loc(series))
         except KeyError:
             return self.added.get(series)
 
+    def find(self, series: str) -> int | None:
+        """Returns the slot of a series, or None. A path may be named without its prefix."""
+        slot = self.slot(series)
+        if slot is None:
+            return self.slot(self.origin._bottom_prefix + series)
+        return slot
+
     def id(self, slot: int) -> str:
-        extra = slot - len(self.origin)
-        return self.origin._index[slot] if extra < 0 else self._added_ids[extra]
+        """Returns the id of the series in this slot."""
+        initial_count = len(self.origin)
+        if slot < initial_count:
+            return self.origin._index[slot]
+        return self._added_ids[slot - initial_count]
+
+    def path_name(self, slot: int) -> str:
+        """Returns the id of the path in this slot, without its prefix."""
+        return self.id(slot).removeprefix(path_id(""))
 
     def route(self, slot: int) -> Route:
+        """Returns the nodes that the path in this slot visits."""
         assert isinstance(self.origin, Network)
         return self.routes.get(slot) or self.origin.route(slot - self.origin.n_aggregates)
 
     def rows(self, slot: int) -> Ints:
-        """A path's slot, and those of its nodes and edges."""
-        return np.array([slot, *(self.slot(place_id(place)) for place in places_on(self.route(slot)))])
+        """Returns the slots that a path's flow counts in: its own first, and then those of its nodes and edges."""
+        aggregates = [self.slot(place_id(place)) for place in places_on(self.route(slot))]
+        return np.array([slot, *aggregates])
 
     def paths_on(self, place: Place) -> Ints:
+        """Returns the slots of the paths that use this node or edge."""
         slot = self.slot(place_id(place))
-        return np.zeros(0, dtype=int) if slot is None else self.users(slot)
+        if slot is None:
+            return np.zeros(0, dtype=int)
+        return self.users(slot)
 
     def users(self, slot: int) -> Ints:
-        """The paths that use the node or edge in this slot."""
+        """Returns the slots of the paths that use the node or edge in this slot. A path's slot has none."""
         A = self.origin.A
-        own = A.indices[A.indptr[slot] : A.indptr[slot + 1]] if slot < A.shape[0] else A.indices[:0]
-        return np.concatenate([own + A.shape[0], np.array(self._users.get(slot, ()), dtype=int)])
+        n_aggregates = A.shape[0]
+        initial_paths = A.indices[:0]
+        if slot < n_aggregates:
+            initial_paths = A.indices[A.indptr[slot] : A.indptr[slot + 1]]
+        added_paths = np.array(self._added_paths_using.get(slot, ()), dtype=int)
+        return np.concatenate([initial_paths + n_aggregates, added_paths])
 
     def paths_along(self, route: Route) -> list[int]:
-        users = (self.paths_on(edge) for edge in zip(route, route[1:], strict=False))
-        shared = reduce(lambda one, other: np.intersect1d(one, other, assume_unique=True), users)
-        return [slot for slot in shared.tolist() if self.route(slot) == route]
+        """Returns the slots of the paths that follow exactly this route."""
+        first_edge, *other_edges = pairwise(route)
+        candidates = self.paths_on(first_edge)
+        for edge in other_edges:
+            candidates = np.intersect1d(candidates, self.paths_on(edge), assume_unique=True)
+        return [slot for slot in candidates.tolist() if self.route(slot) == route]
 
     def has(self, place: Place) -> bool:
+        """Says whether the node or edge exists, even if no path uses it."""
         if len(place) == 2:
-            return place in self.costs or place in self._added_edges
-        return self.slot(place_id(place)) is not None or any(place[0] in edge for edge in self.all_costs())
+            return place in self.costs or place in self._added_costs
+        if self.slot(place_id(place)) is not None:
+            return True
+        return any(place[0] in edge for edge in self.all_costs())
 
     def all_costs(self) -> dict[Edge, float]:
-        return {**self.costs, **self._added_edges}
+        """Returns the current cost of every edge."""
+        return {**self.costs, **self._added_costs}
 
     def add_edge(self, edge: Edge, cost: float | None) -> None:
-        if not self.has(edge) and self.slot(edge_id(edge)) is not None:
+        """Makes an edge available to routes, or changes its cost. It becomes a series only when a path uses it."""
+        is_new = not self.has(edge)
+        if is_new and self.slot(edge_id(edge)) is not None:
             raise InputError(f"different series would share the id {edge_id(edge)!r}; rename a node")
-        if cost is not None or not self.has(edge):
-            self._added_edges[edge], self._graph = 1.0 if cost is None else cost, None
+        if cost is not None:
+            self._set_cost(edge, cost)
+        elif is_new:
+            self._set_cost(edge, DEFAULT_COST)
+
+    def _set_cost(self, edge: Edge, cost: float) -> None:
+        self._added_costs[edge] = cost
+        self._last_graph = None
 
     def add_path(self, name: str, route: Route) -> list[str]:
-        """The ids of the series that this creates, in the order of their slots; the path's is last."""
-        ids = [place_id(place) for place in places_on(route)]
-        new = [*(series for series in ids if self.slot(series) is None), path_id(name)]
-        for series in new:
+        """Adds a path, and those of its nodes and edges that are no series yet.
+
+        Returns:
+            The ids of the new series, in the order of their slots. The path's is the last.
+        """
+        place_ids = [place_id(place) for place in places_on(route)]
+        new_ids = [series for series in place_ids if self.slot(series) is None]
+        new_ids.append(path_id(name))
+        for series in new_ids:
             self.added[series] = len(self.origin) + len(self.added)
-        self._added_ids += tuple(new)
-        self.routes[path := self.added[new[-1]]] = route
-        for slot in self.rows(path)[1:].tolist():
-            self._users[slot] = (*self._users.get(slot, ()), path)
-        for edge in zip(route, route[1:], strict=False):
+        self._added_ids += tuple(new_ids)
+
+        path = self.added[path_id(name)]
+        self.routes[path] = route
+        for aggregate in self.rows(path)[1:].tolist():
+            self._added_paths_using[aggregate] = (*self._added_paths_using.get(aggregate, ()), path)
+        for edge in pairwise(route):
             if not self.has(edge):
-                self._added_edges[edge], self._graph = 1.0, None
-        return new
+                self._set_cost(edge, DEFAULT_COST)
+        return new_ids
 
     def shortest(self, origin: str, destination: str, closed: Collection[Place]) -> Route | None:
-        """The cheapest route that avoids the closed places. Edges are sorted, so ties always fall alike."""
-        if self._graph is None or self._graph[0] != closed:
-            edges = sorted(self.all_costs().items())
-            graph = nx.DiGraph()
-            graph.add_weighted_edges_from((*edge, cost) for edge, cost in edges if edge not in closed)
-            graph.remove_nodes_from(place[0] for place in closed if len(place) == 1)
-            self._graph = closed, graph, len({cost for _, cost in edges}) == 1
-        _, graph, uniform = self._graph
+        """Returns the cheapest route that avoids the closed places, or None if there is none with an edge."""
+        if self._last_graph is None or self._last_graph.closed != closed:
+            self._last_graph = self._open_graph(closed)
+        weight = None if self._last_graph.equal_costs else "weight"
         try:
-            route = nx.shortest_path(graph, origin, destination, None if uniform else "weight")
+            route = nx.shortest_path(self._last_graph.graph, origin, destination, weight)
         except (nx.NetworkXNoPath, nx.NodeNotFound):
             return None
         return tuple(route) if len(route) > 1 else None
 
+    def _open_graph(self, closed: Collection[Place]) -> _OpenGraph:
+        # The edges are sorted so that a tie between routes always falls the same way.
+        edge_costs = sorted(self.all_costs().items())
+        graph = nx.DiGraph()
+        graph.add_weighted_edges_from((*edge, cost) for edge, cost in edge_costs if edge not in closed)
+        graph.remove_nodes_from(place[0] for place in closed if len(place) == 1)
+        distinct_costs = {cost for _, cost in edge_costs}
+        return _OpenGraph(closed, graph, equal_costs=len(distinct_costs) == 1)
+
     def without(self, dropped: Mask) -> tuple[Structure, Ints] | None:
-        """The structure less the paths in these slots, and the slot of each of its rows; None if none is left."""
-        origin = self.origin
-        kept = ~dropped[origin.n_aggregates : len(origin)]
-        added = {self.id(slot).removeprefix(path_id("")): r for slot, r in self.routes.items() if not dropped[slot]}
+        """Builds the structure of all paths but the dropped ones, which are given as a mask of shape `(slots,)`.
+
+        Returns:
+            The structure and the slot of each of its rows, or None if no path is left.
+        """
+        initial = self.origin
+        kept = ~dropped[initial.n_aggregates : len(initial)]
+        added = {self.path_name(slot): route for slot, route in self.routes.items() if not dropped[slot]}
         if kept.all() and not added:
-            return origin, np.arange(len(origin))
+            return initial, np.arange(len(initial))
         if not kept.any() and not added:
             return None
-        assert isinstance(origin, Network)
-        network = origin._changed(kept, added)
-        slots = origin._index.get_indexer(network._index)
-        slots[slots < 0] = [self.added[series] for series in network._index[slots < 0]]
+        assert isinstance(initial, Network)
+        network = initial._changed(kept, added)
+        slots = initial._index.get_indexer(network._index)
+        is_added = slots < 0
+        slots[is_added] = [self.added[series] for series in network._index[is_added]]
         return network, slots
