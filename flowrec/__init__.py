@@ -1,4 +1,8 @@
-"""Coherent forecasts on networks and hierarchies. The names here are the public interface."""
+"""Coherent forecasts on networks and hierarchies. The names here are the public interface.
+
+`forecast` runs the whole pipeline on a frame, `Project` drives a config file and its store, and `reconcile` makes base
+forecasts coherent that you already have.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,6 +11,8 @@ from flowrec.errors import FlowRecError, InfeasibleError, InputError, SolverErro
 
 if TYPE_CHECKING:
     from flowrec.constraints import Constraint
+    from flowrec.flows.interface.frames import forecast
+    from flowrec.flows.interface.project import Project, Published
     from flowrec.hierarchy import Hierarchy
     from flowrec.losses import Asymmetric, Huber, Lp, Smooth, Steps
     from flowrec.network import Network
@@ -14,25 +20,30 @@ if TYPE_CHECKING:
     from flowrec.reconciliation import Result, reconcile
     from flowrec.simulation import random_history, random_network
     from flowrec.solvers.problem import Status
+    from flowrec.tasks.views.whatif import WhatIf
     from flowrec.temporal import reconcile_across_time
     from flowrec.updates.engine import Update
     from flowrec.updates.events import AddEdge, RemoveEdge, RemoveNode, RestoreEdge, RestoreNode, SetForecast
     from flowrec.updates.live import LiveForecast
 
-# Loaded on first use, so that the command line answers at once.
-_HOMES = {
-    "constraints": ["Constraint"],
-    "hierarchy": ["Hierarchy"],
-    "losses": ["Asymmetric", "Huber", "Lp", "Smooth", "Steps"],
-    "network": ["Network"],
-    "nixtla": ["FlowRec"],
-    "reconciliation": ["Result", "reconcile"],
-    "simulation": ["random_history", "random_network"],
-    "solvers.problem": ["Status"],
-    "temporal": ["reconcile_across_time"],
-    "updates.events": ["AddEdge", "RemoveEdge", "RemoveNode", "RestoreEdge", "RestoreNode", "SetForecast"],
-    "updates.engine": ["Update"],
-    "updates.live": ["LiveForecast"],
+# The public names of each module. A module is imported when one of its names is first used, so that `import flowrec`
+# loads no heavy library and the command line answers at once.
+_NAMES_BY_MODULE = {
+    "flowrec.constraints": ["Constraint"],
+    "flowrec.flows.interface.frames": ["forecast"],
+    "flowrec.flows.interface.project": ["Project", "Published"],
+    "flowrec.hierarchy": ["Hierarchy"],
+    "flowrec.losses": ["Asymmetric", "Huber", "Lp", "Smooth", "Steps"],
+    "flowrec.network": ["Network"],
+    "flowrec.nixtla": ["FlowRec"],
+    "flowrec.reconciliation": ["Result", "reconcile"],
+    "flowrec.simulation": ["random_history", "random_network"],
+    "flowrec.solvers.problem": ["Status"],
+    "flowrec.tasks.views.whatif": ["WhatIf"],
+    "flowrec.temporal": ["reconcile_across_time"],
+    "flowrec.updates.engine": ["Update"],
+    "flowrec.updates.events": ["AddEdge", "RemoveEdge", "RemoveNode", "RestoreEdge", "RestoreNode", "SetForecast"],
+    "flowrec.updates.live": ["LiveForecast"],
 }
 
 __all__ = [
@@ -48,6 +59,8 @@ __all__ = [
     "LiveForecast",
     "Lp",
     "Network",
+    "Project",
+    "Published",
     "RemoveEdge",
     "RemoveNode",
     "RestoreEdge",
@@ -59,6 +72,8 @@ __all__ = [
     "Status",
     "Steps",
     "Update",
+    "WhatIf",
+    "forecast",
     "random_history",
     "random_network",
     "reconcile",
@@ -67,9 +82,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(import_module(f"flowrec.{module}"), name)
+            return getattr(import_module(module), name)
     raise AttributeError(f"module 'flowrec' has no attribute {name!r}")
 
 

@@ -1,25 +1,22 @@
-"""The pipeline from Python, as Prefect flows, and on the command line. The names here are the public interface."""
+"""The ways to run the pipeline: as Prefect flows, from the command line, and from Python.
 
-from importlib import import_module
+This package installs as `flowrec.flows`. This file and `__main__.py` are also installed as a top-level package `flows`,
+which is where earlier releases had the names below. They are the same objects as `flowrec`'s.
+
+Nothing in FlowRec imports the top-level name, because a user's own `flows` may hide it.
+"""
+
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from flowrec.flows.interface.frames import forecast
-    from flowrec.flows.interface.project import Project, Published
-    from flowrec.tasks.views.whatif import WhatIf
+import flowrec
 
-# Loaded on first use, so that the command line answers at once.
-_HOMES = {
-    "forecast": "flowrec.flows.interface.frames",
-    "Project": "flowrec.flows.interface.project",
-    "Published": "flowrec.flows.interface.project",
-    "WhatIf": "flowrec.tasks.views.whatif",
-}
+if TYPE_CHECKING:
+    from flowrec import Project, Published, WhatIf, forecast
 
 __all__ = ["Project", "Published", "WhatIf", "forecast"]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'flows' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(flowrec, name)
