@@ -1,20 +1,22 @@
-"""The nightly flow."""
+"""The nightly run as a Prefect flow."""
 
 from typing import Any
 
 from prefect import flow
 from prefect.states import Completed
 
-from flowrec.flows.cluster import Cluster
+from flowrec.flows.forecast_runs import run_nightly
 from flowrec.flows.steps import plain_errors
-from flowrec.tasks import pipeline
 from flowrec.tasks.config.loading import load_config
-from flowrec.tasks.health.reporting import reporting
 
 
 @flow(name="flowrec-nightly", persist_result=False)
 def nightly(config: str, as_of: str | None = None) -> Any:
-    """Ingests, forecasts, reconciles, scores, publishes and logs. `config` is a path, so no secret is a parameter."""
-    with plain_errors(), reporting(settings := load_config(config), "nightly") as report, Cluster(settings) as cluster:
-        report.published(version := pipeline.nightly(settings, cluster, as_of))
+    """Ingests, forecasts, reconciles, scores, publishes and logs.
+
+    `config` is the path of the config file and not its content, so that Prefect records no secret as a parameter.
+    """
+    with plain_errors():
+        version = run_nightly(load_config(config), as_of)
+    # Prefect shows the state's name, and gives the flow's caller the version.
     return Completed(name="Degraded" if version.degraded else "Completed", data=version)

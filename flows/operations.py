@@ -1,9 +1,12 @@
-"""An update and a rollback from start to end, with or without Prefect."""
+"""An update and a rollback from start to end: publishing, delivery, MLflow, and the report of the outcome.
+
+The executor that is passed in decides whether the steps are Prefect tasks.
+"""
 
 from collections.abc import Callable
 
 from flowrec.errors import InputError
-from flowrec.flows import terminal
+from flowrec.flows.printouts.updates import MAX_REJECTED_LINES, receipt_text
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.inbox import Events
 from flowrec.tasks.export.delivery import deliver
@@ -20,35 +23,47 @@ from flowrec.tasks.tracking.track import track
 def apply_events(
     config: Config, events: Events | None, executor: Executor, show: Callable[[str], None]
 ) -> Version | None:
-    """If any event is bad, it fails after publishing the others."""
+    """Applies the events, or else those in the inbox, and returns the new version if there is one.
+
+    `show` is given the text that says what was done. If any event is bad, this raises after publishing the others.
+    """
     with reporting(config, "update") as report:
-        store, receipt = Store.of(config), executor.step(update, config, events)
-        show(terminal.update(store, receipt))
+        store = Store.of(config)
+        receipt = executor.step(update, config, events)
+        show(receipt_text(store, receipt))
         if receipt.version:
-            manifest = receipt.version.manifest(store)
-            for text in manifest["warnings"]:
-                warn(text)
-            stranded(manifest["stranded"])
+            _log_warnings(store, receipt.version)
             report.published(receipt.version)
-        report.message = report.message or "no events to apply"
-        report.message += f"; {len(receipt.rejected):,} set aside in {receipt.set_aside}" * bool(receipt.rejected)
-        _hand_on(config, executor)
+        else:
+            report.message = "no events to apply"
+        set_aside = f"{len(receipt.rejected):,} set aside in {receipt.set_aside}"
+        if receipt.rejected:
+            report.message += f"; {set_aside}"
+        _deliver_and_track(config, executor)
     if receipt.rejected:
-        lines = [f"{line.where}: {line.problem}" for line in receipt.rejected[:50]]
-        raise InputError("\n".join([*lines, f"{len(receipt.rejected):,} set aside in {receipt.set_aside}"]))
+        problems = [f"{line.where}: {line.problem}" for line in receipt.rejected[:MAX_REJECTED_LINES]]
+        raise InputError("\n".join([*problems, set_aside]))
     return receipt.version
 
 
 def roll_back(config: Config, number: int, executor: Executor) -> tuple[Version, bool]:
-    """A number that cannot be had is a slip of the finger, and nothing for `status` to report."""
-    version, new = executor.step(rollback, config, number)
+    """Publishes the forecast of version `number` anew. Returns the version that stands, and whether it is new."""
+    # This comes before the report opens: a wrong number is a typing mistake, and no problem for `status` to show.
+    version, is_new = executor.step(rollback, config, number)
     with reporting(config, "update") as report:
         report.published(version)
-        _hand_on(config, executor)
-    return version, new
+        _deliver_and_track(config, executor)
+    return version, is_new
 
 
-def _hand_on(config: Config, executor: Executor) -> None:
+def _log_warnings(store: Store, version: Version) -> None:
+    manifest = version.manifest(store)
+    for warning in manifest["warnings"]:
+        warn(warning)
+    stranded(manifest["stranded"])
+
+
+def _deliver_and_track(config: Config, executor: Executor) -> None:
     if config.deliver:
         executor.step(deliver, config)
     executor.step(track, config)

@@ -1,15 +1,18 @@
-"""The flow that prunes on a schedule."""
+"""Pruning as a Prefect flow, for `schedule.prune`."""
 
 from prefect import flow
 
 from flowrec.flows.steps import plain_errors, step
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.health.reporting import reporting
-from flowrec.tasks.publish import prune as pruning
+from flowrec.tasks.publish.prune import prune as prune_store
 
 
 @flow(name="flowrec-prune", persist_result=False)
 def prune(config: str) -> None:
-    """Removes old versions, and what only they need."""
-    with plain_errors(), reporting(settings := load_config(config), "prune") as report:
-        report.message = f"removed {step(pruning.prune, settings)}"
+    """Removes old versions, and the files that only they need. `config` is the path of the config file."""
+    with plain_errors():
+        loaded_config = load_config(config)
+        with reporting(loaded_config, "prune") as report:
+            removed = step(prune_store, loaded_config)
+            report.message = f"removed {removed}"

@@ -1,4 +1,4 @@
-"""The update flow. It trains nothing and starts no cluster."""
+"""The update as a Prefect flow. It fits no model and starts no cluster."""
 
 from functools import partial
 
@@ -11,6 +11,9 @@ from flowrec.tasks.config.loading import load_config
 
 @flow(name="flowrec-update", persist_result=False)
 def update(config: str, events: str | None = None) -> None:
-    """Applies a file of events, or else all in the inbox. If any is bad, it fails after publishing the others."""
+    """Applies a file of events, or else all in the inbox. If any is bad, the flow fails after publishing the others.
+
+    `config` and `events` are paths.
+    """
     with plain_errors():
-        apply_events(load_config(config), events, Tasks(), partial(print, flush=True))
+        apply_events(load_config(config), events, Tasks(), show=partial(print, flush=True))

@@ -1,12 +1,13 @@
 """`flowrec reconcile`: the library's `reconcile`, on files."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import flowrec
+from flowrec.constraints import Constraint
 from flowrec.errors import FlowRecError, InputError, nearest, some
 from flowrec.frames import Layout
 from flowrec.structure import Structure
@@ -20,74 +21,179 @@ from flowrec.tasks.progress import say, warn
 from flowrec.weights import FROM_RESIDUALS, NAMED
 from flowrec.writing import require_other_than, write_frame
 
+Bound = float | np.ndarray | None  # one number for all, or an array of shape (series, steps)
 
-def reconcile_files(
-    base: str,
-    paths: str | None,
-    matrix: str | None,
-    groups: list[str] | None,
-    loss: str,
-    weights: str | None,
-    residuals: str | None,
-    nonnegative: bool,
-    lower: float | None,
-    upper: float | None,
-    bounds: str | None,
-    fixed: list[str] | None,
-    constraints: str | None,
-    integer: bool,
-    output: str | None,
-    **form: Any,
-) -> None:
-    if form["delimiter"] and len(form["delimiter"].encode()) != 1:
-        raise InputError("--delimiter must be one ASCII character")
-    if (weights in FROM_RESIDUALS) != bool(residuals):
-        raise InputError("--residuals goes with --weights variance or shrink, and they with it")
-    if output:
-        inputs = base, paths, matrix, weights, residuals, bounds, constraints
-        require_other_than(Path(output), map(Path, filter(None, inputs)))
-    options, tables = ReadOptions(**form, prefix="--"), list[Table]()
-    levels = [
-        [name.strip() for name in level.split(",") if name.strip()] for one in groups or () for level in one.split(";")
-    ]
-    if groups and not all(levels):
-        raise InputError("--groups needs the columns of a level, such as region,shop")
 
-    def opened(name: str, *expected: str) -> Table:
-        tables.append(read_table(Path(name), options, ["unique_id", "ds", *expected]))
-        return tables[-1]
+@dataclass(frozen=True)
+class ReconcileArguments:
+    """The command's arguments as they were parsed. `flowrec reconcile --help` describes each."""
 
-    structure: Structure
-    if levels:
-        table, structure = grouped(opened(base, *sum(levels, [])), levels)
-    else:
-        structure, own = (read_paths if paths else read_matrix)(Path(paths or matrix or ""), options)
-        table, tables = opened(base), [*tables, own]
-    frame, given = read_base(table, structure), dict[str, Any](weights=weights, fixed=fixed)
-    if residuals:
-        table = opened(residuals, *sum(levels, []))
-        given["residuals"] = read_base(grouped(table, levels)[0] if levels else table, structure)
-    if weights and weights not in NAMED:
-        if not Path(weights).exists():
-            raise InputError(f"--weights {weights} is neither a file nor one of {some(NAMED)}{nearest(weights, NAMED)}")
-        listed, own = read_weights(Path(weights), options)
-        given["weights"], tables = listed.set_index("unique_id").weight, [*tables, own]
-    given |= {"lower": max(lower or 0, 0) if nonnegative else lower, "upper": upper}
-    if bounds:
-        times = Layout.of(structure, frame, base).times
-        sides = read_bounds_at(opened(bounds, "lower", "upper"), structure, pd.Index(times.unique()))
-        for (side, none), found in zip({"lower": -np.inf, "upper": np.inf}.items(), sides, strict=True):
-            found = np.where(np.isnan(found), none if given[side] is None else given[side], found)
-            given[side] = found[:, times.unique().get_indexer(times)]
-    if constraints:
-        times = Layout.of(structure, frame, base).times
-        given["constraints"] = read_constraints_at(opened(constraints, *EXPECTED), structure, times)
-    for text in (
-        text for one in tables for text in (*one.warnings, *(f"{one.name}: {note}" for note in one.omissions))
-    ):
-        warn(text)
-    result = flowrec.reconcile(structure, frame, loss, integer=integer, **given)
-    if result.status is flowrec.Status.NOT_CONVERGED:
+    base: str
+    paths: str | None
+    matrix: str | None
+    groups: list[str] | None
+    loss: str
+    weights: str | None
+    residuals: str | None
+    nonnegative: bool
+    lower: float | None
+    upper: float | None
+    bounds: str | None
+    fixed: list[str] | None
+    constraints: str | None
+    integer: bool
+    output: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    dates: str | None
+    fiscal_offset: int | None
+    sheet: str | None
+
+
+def reconcile_files(arguments: ReconcileArguments) -> None:
+    """Reads the files that the arguments name, reconciles the base forecasts, and writes the result."""
+    _validate(arguments)
+    files = _InputFiles(arguments)
+    structure, base = files.read_structure_and_base()
+    residuals = files.read_residuals(structure)
+    weights = files.read_weights()
+    lower, upper = files.read_bounds(structure, base)
+    constraints = files.read_constraints(structure, base)
+    files.log_warnings()
+
+    reconciled = flowrec.reconcile(
+        structure,
+        base,
+        arguments.loss,
+        weights=weights,
+        residuals=residuals,
+        lower=lower,
+        upper=upper,
+        fixed=arguments.fixed,
+        constraints=constraints,
+        integer=arguments.integer,
+    )
+    if reconciled.status is flowrec.Status.NOT_CONVERGED:
         raise FlowRecError("the solver did not converge, so nothing was written")
-    write_frame(result.values, Path(output) if output else None)
-    say(f"{structure}: {result.status}, objective {result.objective:.6g}, incoherence {result.incoherence:.1e}")
+    write_frame(reconciled.values, Path(arguments.output) if arguments.output else None)
+    quality = f"objective {reconciled.objective:.6g}, incoherence {reconciled.incoherence:.1e}"
+    say(f"{structure}: {reconciled.status}, {quality}")
+
+
+def _validate(arguments: ReconcileArguments) -> None:
+    if arguments.delimiter and len(arguments.delimiter.encode()) != 1:
+        raise InputError("--delimiter must be one ASCII character")
+    needs_residuals = arguments.weights in FROM_RESIDUALS
+    if needs_residuals != bool(arguments.residuals):
+        raise InputError("--residuals goes with --weights variance or shrink, and they with it")
+    if arguments.output:
+        inputs = [
+            arguments.base,
+            arguments.paths,
+            arguments.matrix,
+            arguments.weights,
+            arguments.residuals,
+            arguments.bounds,
+            arguments.constraints,
+        ]
+        require_other_than(Path(arguments.output), [Path(file) for file in inputs if file])
+
+
+def _group_levels(groups: list[str]) -> list[list[str]]:
+    """Lists each level's columns. Commas part the columns, and semicolons part several levels in one argument."""
+    levels = []
+    for argument in groups:
+        for level in argument.split(";"):
+            columns = [name.strip() for name in level.split(",") if name.strip()]
+            if not columns:
+                raise InputError("--groups needs the columns of a level, such as region,shop")
+            levels.append(columns)
+    return levels
+
+
+class _InputFiles:
+    """Reads the command's files, and keeps their tables so that all warnings can be logged once all are read."""
+
+    def __init__(self, arguments: ReconcileArguments) -> None:
+        self.arguments = arguments
+        self.levels = _group_levels(arguments.groups or [])
+        self.group_columns = [column for level in self.levels for column in level]
+        self.tables: list[Table] = []
+        self.options = ReadOptions(
+            encoding=arguments.encoding,
+            delimiter=arguments.delimiter,
+            decimal=arguments.decimal,
+            dates=arguments.dates,
+            sheet=arguments.sheet,
+            fiscal_offset=arguments.fiscal_offset,
+            prefix="--",
+        )
+
+    def read_structure_and_base(self) -> tuple[Structure, pd.DataFrame]:
+        """With `--groups`, the structure comes from the columns of the base forecasts' own file."""
+        arguments = self.arguments
+        structure: Structure
+        if self.levels:
+            base_table, structure = grouped(self._read_table(arguments.base, *self.group_columns), self.levels)
+            return structure, read_base(base_table, structure)
+        if arguments.paths:
+            structure, structure_table = read_paths(Path(arguments.paths), self.options)
+        else:
+            structure, structure_table = read_matrix(Path(arguments.matrix or ""), self.options)
+        base_table = self._read_table(arguments.base)
+        self.tables.append(structure_table)
+        return structure, read_base(base_table, structure)
+
+    def read_residuals(self, structure: Structure) -> pd.DataFrame | None:
+        if not self.arguments.residuals:
+            return None
+        table = self._read_table(self.arguments.residuals, *self.group_columns)
+        if self.levels:
+            table, _ = grouped(table, self.levels)
+        return read_base(table, structure)
+
+    def read_weights(self) -> str | pd.Series | None:
+        """Returns the name of a weighting, or else a file's weights by series."""
+        name = self.arguments.weights
+        if not name or name in NAMED:
+            return name
+        if not Path(name).exists():
+            raise InputError(f"--weights {name} is neither a file nor one of {some(NAMED)}{nearest(name, NAMED)}")
+        weights, table = read_weights(Path(name), self.options)
+        self.tables.append(table)
+        return weights.set_index("unique_id").weight
+
+    def read_bounds(self, structure: Structure, base: pd.DataFrame) -> tuple[Bound, Bound]:
+        """Returns the lower and upper bounds. The file's overrule those of `--lower`, `--upper` and `--nonnegative`."""
+        arguments = self.arguments
+        lower = max(arguments.lower or 0, 0) if arguments.nonnegative else arguments.lower
+        upper = arguments.upper
+        if not arguments.bounds:
+            return lower, upper
+        times = Layout.of(structure, base, arguments.base).times
+        distinct_times = times.unique()  # the windows of a cross-validation repeat times
+        table = self._read_table(arguments.bounds, "lower", "upper")
+        listed_lower, listed_upper = read_bounds_at(table, structure, pd.Index(distinct_times))
+        filled_lower = np.where(np.isnan(listed_lower), -np.inf if lower is None else lower, listed_lower)
+        filled_upper = np.where(np.isnan(listed_upper), np.inf if upper is None else upper, listed_upper)
+        columns = distinct_times.get_indexer(times)
+        return filled_lower[:, columns], filled_upper[:, columns]
+
+    def read_constraints(self, structure: Structure, base: pd.DataFrame) -> list[Constraint] | None:
+        if not self.arguments.constraints:
+            return None
+        times = Layout.of(structure, base, self.arguments.base).times
+        return read_constraints_at(self._read_table(self.arguments.constraints, *EXPECTED), structure, times)
+
+    def log_warnings(self) -> None:
+        for table in self.tables:
+            for warning in table.warnings:
+                warn(warning)
+            for omission in table.omissions:
+                warn(f"{table.name}: {omission}")
+
+    def _read_table(self, file: str, *expected_columns: str) -> Table:
+        table = read_table(Path(file), self.options, ["unique_id", "ds", *expected_columns])
+        self.tables.append(table)
+        return table

@@ -9,10 +9,10 @@ from typing import Any, Literal, Self, overload
 import pandas as pd
 
 from flowrec.errors import InputError
-from flowrec.flows.interface import command_process as calling
-from flowrec.flows.new_project import start_project
+from flowrec.flows.interface.command_process import run_in_child
+from flowrec.flows.new_project.files import start_project
 from flowrec.flows.operations import apply_events, roll_back
-from flowrec.flows.schedules.cron import validate_crons
+from flowrec.flows.schedules.cron import check_schedule
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.config.outputs import require_no_input
 from flowrec.tasks.config.schema import Config
@@ -26,16 +26,26 @@ from flowrec.tasks.run.executor import Patient
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.versions import Version, all_versions
 from flowrec.tasks.tracking.comparing import compare
-from flowrec.tasks.views import versions
+from flowrec.tasks.views.versions import diff, listing
 from flowrec.tasks.views.whatif import WhatIf, what_if
 
 File = str | PathLike[str]
-Events = File | Mapping[str, Any] | Sequence[Mapping[str, Any]]
+Event = Mapping[str, Any]
+Events = File | Event | Sequence[Event]
 
 
 @dataclass(frozen=True)
 class Published:
-    """A version. `failures` names the models and reconcilers that it had to do without."""
+    """A version of the forecast that has been published.
+
+    Attributes:
+        number: its number in the list of `Project.versions`.
+        as_of: the last time that its run saw.
+        model: the model, or the combination of models, that was chosen.
+        reconciler: the reconciler that was chosen.
+        warnings: what its run or update warned of.
+        failures: the models and reconcilers that it had to do without.
+    """
 
     number: int
     as_of: str
@@ -53,65 +63,71 @@ class Project:
     """
 
     def __init__(self, config: File) -> None:
-        self._path = Path(config).absolute()
-        load_config(self._path)
+        self._config_path = Path(config).absolute()
+        self._read_config()  # so that a bad config is refused at once
 
     def __repr__(self) -> str:
-        return f"Project({str(self._path)!r})"
+        return f"Project({str(self._config_path)!r})"
 
     @classmethod
     def init(cls, folder: File, source: File | None = None) -> Self:
-        """Writes the example, or a config with guesses at the history in `source`."""
-        return cls(start_project(Path(folder), None if source is None else Path(source))[0])
+        """Writes the example, or a config with guesses at the history in `source`, and returns that project."""
+        config_path, _ = start_project(Path(folder), None if source is None else Path(source))
+        return cls(config_path)
 
     def check(self) -> list[str]:
-        """How each input was understood, and the warnings. Raises with every problem, if there is any."""
-        lines, problems = check(self._config)
+        """Returns how each input was understood, and the warnings. Raises with the problems, if there is any."""
+        config = self._read_config()
+        notes, problems = check(config)
         if problems:
             raise InputError("\n".join(problems))
-        validate_crons(self._config.schedule)
-        return lines
+        return notes + check_schedule(config)
 
     def run(self, as_of: Any = None) -> Published:
-        """As the command does, with Prefect and Dask, in a process of its own."""
-        return self._numbered(calling.call("run", self._path, None if as_of is None else str(as_of)))
+        """Publishes the forecast as of a time, by default the end of the history.
+
+        It runs in a process of its own, and uses Prefect and Dask just as the command does.
+        """
+        number = run_in_child("run", self._config_path, _optional_text(as_of))
+        return self._describe_versions([number])[0]
 
     def backfill(self, start: Any, end: Any, every: int = 1) -> list[Published]:
-        """The versions that are new. A date that fails raises, once the others are published."""
-        return [self._numbered(one) for one in calling.call("backfill", self._path, str(start), str(end), int(every))]
+        """Runs every `every`-th as-of from `start` to `end`, and returns the versions that are new.
+
+        If an as-of fails, this raises once the others are published.
+        """
+        numbers = run_in_child("backfill", self._config_path, str(start), str(end), int(every))
+        return self._describe_versions(numbers)
 
     @overload
     def update(self, events: Events | None = None, dry_run: Literal[False] = False) -> Published | None: ...
     @overload
     def update(self, events: Events | None = None, *, dry_run: Literal[True]) -> WhatIf: ...
     def update(self, events: Events | None = None, dry_run: bool = False) -> Published | WhatIf | None:
-        """Applies a file of events, one or several as mappings, or else the inbox. None if nothing was new.
+        """Applies a file of events, one or several as mappings, or else the inbox. Returns None if nothing was new.
 
         A bad event raises, once the others are published. A dry run changes nothing, and lists the bad ones.
         """
-        given = (
-            str(Path(events))
-            if isinstance(events, str | PathLike)
-            else [events]
-            if isinstance(events, Mapping)
-            else events
-        )
+        config = self._read_config()
+        file_or_list = _as_file_or_list(events)
         if dry_run:
-            return what_if(self._config, given)
-        version = apply_events(self._config, given, Patient(), say)
-        return self._published(version) if version else None
+            return what_if(config, file_or_list)
+        version = apply_events(config, file_or_list, Patient(), show=say)
+        return _describe(Store.of(config), version) if version else None
 
     def rollback(self, to: int) -> Published:
-        """Publishes that version's forecast anew, and revokes the events since."""
-        return self._published(roll_back(self._config, int(to), Patient())[0])
+        """Publishes the forecast of version `to` anew, and revokes the events since."""
+        config = self._read_config()
+        version, _ = roll_back(config, int(to), Patient())
+        return _describe(Store.of(config), version)
 
     def versions(self) -> pd.DataFrame:
-        """`version`, `published`, `kind`, `as_of`, `state` and `events`."""
-        return versions.listing(self._config)
+        """Lists the versions, with the columns `version`, `published`, `kind`, `as_of`, `state` and `events`."""
+        return listing(self._read_config())
 
     def diff(self, first: int, second: int) -> pd.DataFrame:
-        """`unique_id`, `level`, `ds`, `before`, `after` and `change`, wherever the two versions differ."""
-        return versions.diff(self._config, first, second)
+        """Returns `unique_id`, `level`, `ds`, `before`, `after` and `change`, wherever the two versions differ."""
+        return diff(self._read_config(), first, second)
 
     def export(
         self,
@@ -122,44 +138,79 @@ class Project:
         freq: str | None = None,
         version: int | None = None,
     ) -> pd.DataFrame:
-        """The standing forecast, or an earlier one."""
-        return export(self._config, None if as_of is None else str(as_of), all, why, freq, version)
+        """Returns the standing forecast, or an earlier one.
+
+        Args:
+            as_of: gives the forecast that stood for this as-of.
+            all: gives every model × reconciler of that run.
+            why: adds the parts of each number, and the models' weights.
+            freq: a coarser frequency of the config's `temporal`.
+            version: gives the version of this number, instead of an as-of's.
+        """
+        return export(self._read_config(), _optional_text(as_of), all, why, freq, version)
 
     def status(self) -> dict[str, Any]:
-        """As `flowrec status --json` prints it."""
-        return status(self._config).record()
+        """Returns the pipeline's health, as `flowrec status --json` prints it."""
+        return status(self._read_config()).record()
 
     def compare(self, output: File | None = None) -> pd.DataFrame:
-        """The leaderboard across nights, best first. With `output`, the HTML report is written there."""
-        if target := None if output is None else Path(output):
-            require_no_input(target, self._config, self._path)
-        return compare(self._config, target).pairs
+        """Returns the leaderboard across nights, best first. With `output`, the HTML report is written there."""
+        config = self._read_config()
+        report_path = None if output is None else Path(output)
+        if report_path:
+            require_no_input(report_path, config, self._config_path)
+        return compare(config, report_path).pairs
 
     def prune(self, keep: int | None = None, dry_run: bool = False) -> dict[str, float]:
-        """How many `versions`, `files` and `megabytes` go, and how many versions are `kept`."""
+        """Removes all but the last `keep` as-ofs, by default as many as the config says.
+
+        Returns how many `versions`, `files` and `megabytes` go, and how many versions are `kept`.
+        """
         if keep is not None and keep < 1:
             raise InputError(f"`keep` must be 1 or more, not {keep}")
+        config = self._read_config()
         if dry_run:
-            return asdict(prune(self._config, keep, True))
-        with reporting(self._config, "prune"):
-            return asdict(prune(self._config, keep))
+            return asdict(prune(config, keep, dry_run=True))
+        with reporting(config, "prune"):
+            return asdict(prune(config, keep))
 
     def serve(self) -> None:
-        """Runs the schedules until it is interrupted."""
-        calling.call("serve", self._path)
+        """Runs the schedules until it is interrupted. This needs Prefect."""
+        run_in_child("serve", self._config_path)
 
     def ui(self, port: int = 8040) -> None:
         """Serves the page on 127.0.0.1 until it is interrupted."""
-        calling.call("ui", self._path, int(port))
+        run_in_child("ui", self._config_path, int(port))
 
-    @property
-    def _config(self) -> Config:
-        return load_config(self._path)
+    def _read_config(self) -> Config:
+        return load_config(self._config_path)
 
-    def _numbered(self, number: int) -> Published:
-        return self._published(all_versions(Store.of(self._config))[number - 1])
+    def _describe_versions(self, numbers: list[int]) -> list[Published]:
+        store = Store.of(self._read_config())
+        versions = all_versions(store)
+        return [_describe(store, versions[number - 1]) for number in numbers]
 
-    def _published(self, version: Version) -> Published:
-        own = version.manifest(Store.of(self._config))
-        notes = (list(own.get(key, ())) for key in ("warnings", "failures"))
-        return Published(version.number, version.as_of, own["model"], own["reconciler"], *notes)
+
+def _describe(store: Store, version: Version) -> Published:
+    manifest = version.manifest(store)
+    return Published(
+        number=version.number,
+        as_of=version.as_of,
+        model=manifest["model"],
+        reconciler=manifest["reconciler"],
+        warnings=list(manifest.get("warnings", ())),
+        failures=list(manifest.get("failures", ())),
+    )
+
+
+def _optional_text(time: Any) -> str | None:
+    """Turns a time, which may be a date, a timestamp or a number, into the text that a command would be given."""
+    return None if time is None else str(time)
+
+
+def _as_file_or_list(events: Events | None) -> str | Sequence[Event] | None:
+    if isinstance(events, str | PathLike):
+        return str(Path(events))
+    if isinstance(events, Mapping):
+        return [events]
+    return events

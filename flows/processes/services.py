@@ -1,27 +1,26 @@
-"""The Prefect server that a command talks to: the one that is named, or else its own on loopback."""
+"""Provides the Prefect server that a command talks to: the one that the config names, one of our own, or none.
+
+Prefect reads its settings from the environment once, when it is imported. So a command imports it, and the modules of
+the flows, only after one of the public functions here has set them.
+"""
 
 import os
-import socket
-import subprocess
-import sys
-import tempfile
-import time
-import urllib.request
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from importlib import import_module
-from typing import IO
 
 from flowrec.errors import FlowRecError
-from flowrec.flows.processes import workers as forking
+from flowrec.flows.processes import workers
+from flowrec.flows.processes.local_server import LocalServer
+from flowrec.flows.processes.tracker import tracking_in_background
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.progress import say
 from flowrec.tasks.secrets import describe
 from flowrec.tasks.tracking import connection
 
-# Unless the user has set them. Workers and scheduled runs inherit these.
-SETTINGS = {
+# These hold unless the user has set them. Workers and scheduled runs inherit them.
+DEFAULT_ENVIRONMENT = {
     **connection.SETTINGS,
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
@@ -30,132 +29,110 @@ SETTINGS = {
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
     "PREFECT_LOGGING_EXTRA_LOGGERS": "flowrec",
     "PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW": "ignore",
-    "PYTHONSAFEPATH": "1",  # or a `tasks.py` in the working folder would shadow ours
+    "PYTHONSAFEPATH": "1",  # or a file in the working folder, such as `dask.py`, would hide a library from a child
 }
-START_UP = 300  # seconds; a cold install compiles much
-LARGE = 2**25  # bytes of history files
+# Logging a run to MLflow includes its HTML report, which needs these.
+REPORT_MODULES = ("flowrec.tasks.views.report.page", "matplotlib.figure", "matplotlib.backends.backend_svg")
+LARGE_HISTORY_BYTES = 2**25  # a run on larger files will surely need workers
+FLUSH_SECONDS = 10
 
 
-@contextmanager
-def prefect(config: Config, lasting: bool = False) -> Iterator[Callable[[], None]]:
-    """Prefect reads its settings once, so import it only inside. A lasting server has a UI and keeps its records.
-
-    Gives a function that restarts the server, if it is our own and has died.
-    """
-    for key, value in SETTINGS.items():
-        os.environ.setdefault(key, value)
-    warnings.simplefilter("ignore")
-    if config.services.prefect:
-        os.environ["PREFECT_API_URL"] = config.services.prefect
-        _require_reachable(config.services.prefect)
-        yield lambda: None
-        return
-    with tempfile.TemporaryFile() as log:
-        server = LocalServer(
-            log, config.schedule.port if lasting else 0, [str(connection.home(config) / "prefect")] if lasting else []
-        )
-        os.environ["PREFECT_API_URL"] = f"{server.address}/api"
-        say(f"Starting Prefect, with its UI at {server.address}" if lasting else "Starting a local Prefect server")
-        try:
-            with nullcontext() if lasting else _meanwhile(config):
-                server.wait()
-                try:
-                    yield server.revive
-                finally:
-                    _drain()
-        finally:
-            with suppress(subprocess.TimeoutExpired):
-                server.process.communicate(timeout=20)
-            server.process.kill()
-
-
-class LocalServer:
-    def __init__(self, log: IO[bytes], port: int, folder: list[str]) -> None:
-        self.log, self.port, self.folder = log, port, folder
-        self._start()
-
-    def _start(self) -> None:
-        with _listen(self.port) as listener:
-            self.port, number = listener.getsockname()[1], listener.fileno()
-            command = [sys.executable, "-m", "flowrec.flows.processes.prefect_server", str(number), *self.folder]
-            # It ends when this end of its input closes, so even a killed command takes it along.
-            self.process = subprocess.Popen(
-                command,
-                stdin=subprocess.PIPE,
-                stdout=self.log,
-                stderr=self.log,
-                pass_fds=[number],
-                start_new_session=True,
-            )
-        self.address = f"http://127.0.0.1:{self.port}"
-
-    def wait(self) -> None:
-        if not _healthy(self.process, self.address):
-            self.log.seek(0)
-            last = self.log.read().decode(errors="replace").strip().rpartition("\n")[2]
-            raise FlowRecError(f"the local Prefect server did not start: {last}")
-
-    def revive(self) -> None:
-        if self.process.poll() is not None:
-            self._start()
-            self.wait()
-
-
-def _listen(port: int) -> socket.socket:
-    try:
-        return socket.create_server(("127.0.0.1", port))
-    except OSError as error:
-        raise FlowRecError(f"port {port} is taken ({error.strerror}); set `schedule.port`, or name a server") from None
-
-
-@contextmanager
-def _meanwhile(config: Config) -> Iterator[None]:
-    """Uses the server's start-up time for what the flow will need."""
-    say("Reading the inputs meanwhile")
-    if not config.services.dask and (config.default_models or _large(config)):
-        forking.prepare()
-    ingest = import_module("flowrec.tasks.ingest.ingest")
-    with forking.tracking_beside(
-        config, "flowrec.tasks.views.report.page", "matplotlib.figure", "matplotlib.backends.backend_svg"
-    ):
-        ingest.read_ahead(config)
-        import_module("flowrec.flows.nightly")
-        if len(config.ours) < len(config.reconcilers):
-            import_module("hierarchicalforecast.methods")
-        yield
-
-
-def _large(config: Config) -> bool:
-    """Whether the run will surely need workers."""
-    with suppress(FlowRecError, OSError):
-        files = import_module("flowrec.tasks.ingest.files").matching(config, config.history.file)
-        return sum(config.file(name).stat().st_size for name in files) > LARGE
-    return False
-
-
-def _healthy(server: subprocess.Popen[bytes], address: str) -> bool:
-    direct, deadline = urllib.request.build_opener(urllib.request.ProxyHandler({})), time.time() + START_UP
-    for key in ("NO_PROXY", "no_proxy"):
-        os.environ[key] = ",".join(filter(None, [os.environ.get(key), "127.0.0.1"]))
-    while server.poll() is None and time.time() < deadline:
-        with suppress(OSError), direct.open(f"{address}/api/health", timeout=5):
-            return True
-        time.sleep(0.1)
-    return False
-
-
-def _require_reachable(url: str) -> None:
+def connect_to_prefect(api_url: str) -> None:
+    """Points Prefect at a server that is already running. Raises if that cannot be reached."""
+    _set_defaults()
+    os.environ["PREFECT_API_URL"] = api_url
     from prefect import get_client
 
     with get_client(sync_client=True) as client:
-        if error := client.api_healthcheck():
-            raise FlowRecError(f"the Prefect server at {url} cannot be reached: {describe(error)}")
+        error = client.api_healthcheck()
+    if error:
+        raise FlowRecError(f"the Prefect server at {api_url} cannot be reached: {describe(error)}")
 
 
-def _drain() -> None:
-    """Sends what Prefect's background threads still hold, while there is a server to take it."""
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
+@contextmanager
+def for_forecast_run(config: Config) -> Iterator[None]:
+    """Provides what one `run` or `backfill` needs. A server of our own ends with the block, and keeps no records."""
+    if config.services.prefect_url:
+        connect_to_prefect(config.services.prefect_url)
+        yield
+        return
+    _set_defaults()
+    if not config.services.uses_prefect:
+        with _loading_in_other_processes(config):
+            yield
+        return
+    with LocalServer() as server:
+        os.environ["PREFECT_API_URL"] = server.api_url
+        say("Starting a local Prefect server")
+        say("Reading the inputs meanwhile")
+        with _loading_in_other_processes(config):
+            _load_in_this_process(config)
+            with _using(server):
+                yield
 
-    for worker in (APILogWorker, EventsWorker):
-        worker.drain_all(timeout=10)
+
+@contextmanager
+def for_schedules(config: Config) -> Iterator[Callable[[], None]]:
+    """Provides the server for `serve`. One of our own has a UI, and keeps its records from one start to the next.
+
+    Gives a function that restarts the server, if it is our own and has died.
+    """
+    if config.services.prefect_url:
+        connect_to_prefect(config.services.prefect_url)
+        yield lambda: None
+        return
+    _set_defaults()
+    with LocalServer(config.schedule.port, connection.home(config) / "prefect") as server:
+        os.environ["PREFECT_API_URL"] = server.api_url
+        say(f"Starting Prefect, with its UI at {server.address}")
+        with _using(server):
+            yield server.restart_if_dead
+
+
+def _set_defaults() -> None:
+    """Turns off the libraries' telemetry, console logs and warnings."""
+    for name, value in DEFAULT_ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    warnings.simplefilter("ignore")
+
+
+@contextmanager
+def _using(server: LocalServer) -> Iterator[None]:
+    """Waits for the server. After the block, it sends the server what Prefect's background threads still hold."""
+    server.wait_until_ready()
+    try:
+        yield
+    finally:
+        from prefect.events.worker import EventsWorker
+        from prefect.logging.handlers import APILogWorker
+
+        for worker in (APILogWorker, EventsWorker):
+            worker.drain_all(timeout=FLUSH_SECONDS)
+
+
+def _loading_in_other_processes(config: Config) -> AbstractContextManager[None]:
+    """Has other processes load MLflow, and the workers' libraries if the run will need local workers."""
+    if not config.services.dask and (config.default_models or _has_large_history(config)):
+        workers.prepare(with_prefect=config.services.uses_prefect)
+    import_module("flowrec.tasks.ingest.ingest")  # before the fork, so that both processes have its libraries
+    return tracking_in_background(config, REPORT_MODULES)
+
+
+def _load_in_this_process(config: Config) -> None:
+    """Uses the time that the server takes to start: reads the inputs, and imports what the flow will need."""
+    from flowrec.tasks.ingest.ingest import read_ahead
+
+    read_ahead(config)
+    import_module("flowrec.flows.nightly")
+    has_baseline_reconcilers = len(config.ours) < len(config.reconcilers)
+    if has_baseline_reconcilers:
+        import_module("hierarchicalforecast.methods")
+
+
+def _has_large_history(config: Config) -> bool:
+    from flowrec.tasks.ingest.files import matching
+
+    with suppress(FlowRecError, OSError):  # the run itself reports files that cannot be read
+        sizes = [config.file(name).stat().st_size for name in matching(config, config.history.file)]
+        return sum(sizes) > LARGE_HISTORY_BYTES
+    return False

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from flowrec import Constraint, Hierarchy, InputError, reconcile
-from flowrec.flows.cli import commands
-from flowrec.flows.cli import entry as cli
+from flowrec.flows.cli import parser
+from flowrec.flows.cli.entry import run_command
 from tests.projects import history, long
 
 TREE = Hierarchy.from_groups(pd.DataFrame({"r": ["N", "N", "S"], "s": ["a", "b", ""]}), [["r"], ["r", "s"]])
@@ -20,8 +20,7 @@ GROUPS = "--groups r --groups r,s"
 
 
 def command(words):
-    options = vars(cli.parser().parse_args(words.split()))
-    getattr(commands, options.pop("command"))(**options)
+    run_command(parser().parse_args(words.split()))
 
 
 @pytest.fixture(autouse=True)

@@ -10,17 +10,15 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
-from flowrec.flows import terminal
 from flowrec.flows.cli import commands
+from flowrec.flows.printouts.tables import table
 from flowrec.tasks import progress
 from tests.processes import BIN
 from tests.projects import close, history
 
 
 def test_a_table_shows_text_as_it_is_and_lines_up_wide_letters():
-    drawn = terminal.table(
-        ["id", "n"], [["[red]x[/] :cat:", 1], ["東京\x1b[2J", 1234.5], ["y" * 200, None]], 1
-    ).splitlines()
+    drawn = table(["id", "n"], [["[red]x[/] :cat:", 1], ["東京\x1b[2J", 1234.5], ["y" * 200, None]], 1).splitlines()
     assert drawn[1].startswith("[red]x[/] :cat:") and "\x1b" not in drawn[2] and drawn[3].startswith("y" * 200)
     assert len(drawn[1]) == len(drawn[2]) + 2 and drawn[2].endswith("1,234")
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
-from flowrec.flows.new_project import start_project
+from flowrec.flows.new_project.files import start_project
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.ingest.check import bottom_history
 from flowrec.tasks.ingest.sources import read_inputs
