@@ -14,7 +14,7 @@ from flowrec import InputError, Network
 from flowrec.calendar import Calendar
 from flowrec.tasks.ingest.formats.columns import Columns
 from flowrec.tasks.ingest.formats.events import read_events
-from flowrec.tasks.ingest.formats.series import read_base, read_bounds
+from flowrec.tasks.ingest.formats.series import read_base, read_bounds, read_bounds_at
 from flowrec.tasks.ingest.formats.structures import read_matrix, read_paths
 from flowrec.tasks.ingest.formats.table import read_table
 from flowrec.tasks.ingest.formats.text import ReadOptions
@@ -188,6 +188,14 @@ def test_our_csv_is_no_formula_and_reads_back(tmp_path):
 def test_a_matrix_whose_header_contradicts_its_rows_is_refused(file):
     with pytest.raises(InputError, match="header contradicts the bottom rows"):
         read_matrix(file(",b,a\ntotal,1,1\na,1,0\nb,0,1\n"), ReadOptions())
+
+
+def test_conflicting_bounds_are_refused_by_their_row_after_one_for_another_time(file):
+    text = "unique_id,ds,upper\np,2012-01-01,1\np,2013-01-01,2\np,2013-01-01,3\n"
+    table = read_table(file(text), ReadOptions(), ["unique_id"])
+    network = Network.from_paths({"p": ["A", "B"]})
+    with pytest.raises(InputError, match="row 4: 'p' has other values in an earlier row"):
+        read_bounds_at(table, network, pd.date_range("2013-01-01", periods=2))
 
 
 def test_a_path_named_twice_is_refused(file):

@@ -1,4 +1,4 @@
-"""A history as cells: a series, a period and a value."""
+"""A history as a list of cells, each of which has a series, a period and a value."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from flowrec.arrays import Floats, Ints
+from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError
 
 ID = "unique_id"
@@ -16,114 +16,136 @@ EVERY = "all"  # the one key of a regressor that holds for all series
 
 @dataclass(frozen=True)
 class Cells:
-    """Values in order of period and series, one for each pair at most. NaN is an empty cell."""
+    """Values in order of period and then of series, with at most one for each pair.
+
+    A value of NaN is an empty cell of the file, whereas a pair that the file has no row for is not listed. Only what
+    `stacked` returns, and what `summed` takes, may be out of order or repeat a pair.
+    """
 
     keys: pd.DataFrame  # a row for each series, sorted: its id, or the columns that name it
-    series: Ints
-    period: Ints
-    value: Floats
+    series: Ints  # (cells,), rows of `keys`
+    period: Ints  # (cells,)
+    value: Floats  # (cells,)
 
     def __len__(self) -> int:
         return len(self.value)
 
+    def only(self, where: slice | np.ndarray) -> "Cells":
+        """Selects some cells, and drops the keys of the series that are left with none."""
+        series = self.series[where]
+        keys = self.keys
+        remains = np.zeros(len(keys), dtype=bool)
+        remains[series] = True
+        if not remains.all():
+            new_rows = (remains.cumsum() - 1).astype(np.int32)
+            series = new_rows[series]
+            keys = keys[remains].reset_index(drop=True)
+        return Cells(keys, series, self.period[where], self.value[where])
+
     def until(self, cutoff: int) -> "Cells":
-        """As if nothing later had ever been read."""
+        """Returns the cells up to and including this period, as if nothing later had ever been read."""
         end = int(np.searchsorted(self.period, cutoff, side="right"))
         return self.only(slice(end))
 
-    def census(self) -> tuple[Ints, Ints]:
-        """The periods that have rows, and how many each has."""
-        every = np.arange(self.period[0], self.period[-1] + 1) if len(self) else self.period
-        if len(every) > len(self):
-            return np.unique(self.period, return_counts=True)
-        counts = np.diff(np.searchsorted(self.period, every), append=len(self))
-        return every[counts > 0], counts[counts > 0]
-
     def observed(self) -> "Cells":
-        """Without the last periods in which every cell is empty: those are the future."""
-        if not (known := ~np.isnan(self.value)).any():
+        """Drops the last periods if every cell in them is empty, for those are the future."""
+        has_value = ~np.isnan(self.value)
+        if not has_value.any():
             raise InputError("the history has no value at all")
-        last = self.period[-1 - known[::-1].argmax()]
-        return self if last == self.period[-1] else self.until(last)
+        empty_at_end = has_value[::-1].argmax()
+        last_observed = self.period[-1 - empty_at_end]
+        return self if last_observed == self.period[-1] else self.until(last_observed)
+
+    def census(self) -> tuple[Ints, Ints]:
+        """Returns the periods that have cells, and how many each has."""
+        span = np.arange(self.period[0], self.period[-1] + 1) if len(self) else self.period
+        if len(span) > len(self):
+            return np.unique(self.period, return_counts=True)
+        # With many cells to a period, searching for each period's start is quicker than a pass over the cells.
+        counts = np.diff(np.searchsorted(self.period, span), append=len(self))
+        return span[counts > 0], counts[counts > 0]
 
     def sorted(self) -> "Cells":
-        """In order again, after the keys were renamed."""
-        keys, codes = sorted_keys(self.keys)
-        if (np.diff(codes) > 0).all():
+        """Restores the order after the keys were renamed."""
+        keys, new_rows = sorted_keys(self.keys)
+        if (np.diff(new_rows) > 0).all():
             return self
-        order = arrange(series := codes[self.series], self.period, len(keys))[0]
+        series = new_rows[self.series]
+        order = arrange(series, self.period, len(keys))[0]
         return Cells(keys, series[order], self.period[order], self.value[order])
-
-    def only(self, where: slice | np.ndarray) -> "Cells":
-        series, keys, seen = self.series[where], self.keys, np.zeros(len(self.keys), dtype=bool)
-        seen[series] = True
-        if not seen.all():
-            series, keys = (seen.cumsum() - 1).astype(np.int32)[series], keys[seen].reset_index(drop=True)
-        return Cells(keys, series, self.period[where], self.value[where])
-
-
-def sorted_keys(keys: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
-    """The distinct rows in order, and where each given row went."""
-    codes = keys.groupby(list(keys.columns)).ngroup().to_numpy().astype(np.int32)
-    return keys.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True), codes
 
 
 def overlay(layers: Sequence[Cells]) -> tuple[Cells, int]:
-    """All cells, later layers replacing earlier ones; and how many values that changed."""
+    """Lays later layers over earlier ones. Returns the cells, and how often a value was replaced by another."""
     if len(layers) == 1:
         return layers[0], 0
-    if all(map(len, layers)):
-        timed = sorted(layers, key=lambda one: one.period[0])
-        if all(one.period[-1] < later.period[0] for one, later in pairwise(timed)):
-            return stacked(timed), 0
-    every = stacked(layers)
-    order, first = arrange(every.series, every.period, len(every.keys))
-    value = every.value[order]
-    changed = int((~first[1:] & ~same(value[1:], value[:-1])).sum())
-    last = np.roll(first, -1)
-    return Cells(every.keys, every.series[order[last]], every.period[order[last]], value[last]), changed
+    if all(len(layer) for layer in layers):
+        by_time = sorted(layers, key=lambda layer: layer.period[0])
+        if all(earlier.period[-1] < later.period[0] for earlier, later in pairwise(by_time)):
+            return stacked(by_time), 0  # they share no period, so the stack is in order already
 
-
-def summed(cells: Cells) -> Cells:
-    """In order, from cells that may repeat a series and period."""
-    order, first = arrange(cells.series, cells.period, len(cells.keys))
-    return Cells(cells.keys, cells.series[order[first]], cells.period[order[first]], sums(cells.value[order], first))
-
-
-def sums(value: Floats, first: np.ndarray) -> Floats:
-    # In order of size, so that the order of the rows cannot change a sum's last digit.
-    value, starts = value[np.lexsort((value, first.cumsum()))], np.flatnonzero(first)
-    known = np.logical_or.reduceat(~np.isnan(value), starts)
-    return np.where(known, np.add.reduceat(np.nan_to_num(value), starts), np.nan)
-
-
-def arrange(series: Ints, period: Ints, count: int) -> tuple[Ints, np.ndarray]:
-    """The stable order by period and series, and whether each cell in it is the first of its pair."""
-    place = (period - period.min()) * count + series
-    if (place[1:] > place[:-1]).all():
-        return np.arange(len(place)), np.ones(len(place), dtype=bool)
-    order = np.argsort(place, kind="stable")
-    place = place[order]
-    return order, np.concatenate([[True], place[1:] != place[:-1]])
-
-
-def same(one: Floats, other: Floats) -> np.ndarray:
-    return (one == other) | (np.isnan(one) & np.isnan(other))
+    stack = stacked(layers)
+    order, is_first = arrange(stack.series, stack.period, len(stack.keys))
+    value = stack.value[order]
+    change_count = int((~is_first[1:] & ~same(value[1:], value[:-1])).sum())
+    is_last = np.roll(is_first, -1)
+    topmost = order[is_last]
+    return Cells(stack.keys, stack.series[topmost], stack.period[topmost], value[is_last]), change_count
 
 
 def stacked(layers: Sequence[Cells]) -> Cells:
-    """One after another, under common keys."""
-    keys, codes = common_keys([layer.keys for layer in layers])
-    series = np.concatenate([own[layer.series] for own, layer in zip(codes, layers, strict=True)])
-    return Cells(
-        keys, series, *(np.concatenate([getattr(one, part) for one in layers]) for part in ("period", "value"))
-    )
+    """Puts the layers one after another under common keys, without sorting or merging their cells."""
+    keys, new_rows_by_layer = common_keys([layer.keys for layer in layers])
+    series = np.concatenate([rows[layer.series] for rows, layer in zip(new_rows_by_layer, layers, strict=True)])
+    period = np.concatenate([layer.period for layer in layers])
+    value = np.concatenate([layer.value for layer in layers])
+    return Cells(keys, series, period, value)
+
+
+def summed(cells: Cells) -> Cells:
+    """Sorts the cells, and adds up those that share a series and a period."""
+    order, is_first = arrange(cells.series, cells.period, len(cells.keys))
+    series = cells.series[order[is_first]]
+    period = cells.period[order[is_first]]
+    return Cells(cells.keys, series, period, sums(cells.value[order], is_first))
+
+
+def sums(value: Floats, is_first: Mask) -> Floats:
+    """Sums each run of values, where `is_first` marks the start of a run. A run that is all NaN gives NaN."""
+    # Each run is added in order of size, so that the order of a file's rows cannot change a sum's last digit.
+    value = value[np.lexsort((value, is_first.cumsum()))]
+    starts = np.flatnonzero(is_first)
+    has_value = np.logical_or.reduceat(~np.isnan(value), starts)
+    return np.where(has_value, np.add.reduceat(np.nan_to_num(value), starts), np.nan)
+
+
+def arrange(series: Ints, period: Ints, series_count: int) -> tuple[Ints, Mask]:
+    """Returns the stable order by period and series, and for each cell in that order whether it starts a new pair."""
+    sort_key = (period - period.min()) * series_count + series
+    if (sort_key[1:] > sort_key[:-1]).all():
+        return np.arange(len(sort_key)), np.ones(len(sort_key), dtype=bool)
+    order = np.argsort(sort_key, kind="stable")
+    sort_key = sort_key[order]
+    return order, np.concatenate([[True], sort_key[1:] != sort_key[:-1]])
+
+
+def same(left: Floats, right: Floats) -> Mask:
+    """Compares value by value, and takes NaN to equal NaN."""
+    return (left == right) | (np.isnan(left) & np.isnan(right))
+
+
+def sorted_keys(keys: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
+    """Returns the distinct rows in order, and for each given row its position among them."""
+    new_rows = keys.groupby(list(keys.columns)).ngroup().to_numpy().astype(np.int32)
+    _, first_occurrences = np.unique(new_rows, return_index=True)
+    return keys.iloc[first_occurrences].reset_index(drop=True), new_rows
 
 
 def common_keys(frames: Sequence[pd.DataFrame]) -> tuple[pd.DataFrame, list[Ints]]:
-    """The distinct rows of all in order, and where each frame's went."""
-    if all(frames[0].equals(frame) for frame in frames[1:]) and len(frames) > 1:
-        keys, own = sorted_keys(frames[0])
-        return keys, [own] * len(frames)
-    keys, codes = sorted_keys(pd.concat(frames))
-    return keys, np.split(codes, np.cumsum([len(frame) for frame in frames[:-1]], dtype=int))
+    """Returns the distinct rows of all frames in order, and for each frame the positions of its rows among them."""
+    if len(frames) > 1 and all(frames[0].equals(frame) for frame in frames[1:]):
+        keys, new_rows = sorted_keys(frames[0])
+        return keys, [new_rows] * len(frames)
+    keys, new_rows = sorted_keys(pd.concat(frames))
+    frame_ends = np.cumsum([len(frame) for frame in frames[:-1]], dtype=int)
+    return keys, np.split(new_rows, frame_ends)

@@ -1,144 +1,160 @@
-"""Cells to numbers. The decimal mark is decided once for a whole file, and never guessed."""
+"""Reads cells as numbers. The decimal mark is decided once for all the columns read together, and never guessed."""
 
-import re
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flowrec.arrays import Floats, Ints, Mask
+from flowrec.arrays import Floats, Mask
 from flowrec.errors import InputError, some
-from flowrec.tasks.ingest.formats.table import Table, is_text
+from flowrec.tasks.ingest.formats.amounts import GROUPING_SPACES, strip_units
+from flowrec.tasks.ingest.formats.grid import is_text
+from flowrec.tasks.ingest.formats.table import Table
+from flowrec.tasks.ingest.formats.text_cells import TextCells, matches
 
+THOUSANDS_SEPARATOR = {".": ",", ",": "."}  # by the decimal mark
+
+# These apply to text in lower case. The patterns are in the syntax of RE2, which Arrow uses.
 EMPTY = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"]
-SPACES = " '\u2019\u00a0\u202f\u2009"
-ERROR = r"^(#[^\d\s].*|err:\d+)$"  # a spreadsheet's, in any language
-DASH = r"^[-\x{2013}\x{2014}]+$"
-# A sign, what stands before the number, a sign, the number, a sign, what stands after it, and a sign.
-MARK = r"(?:[a-z]{0,3}\p{Sc}|(?:[\pL°%][\pL°/²³]*\.?)|m[23]|)"
-GAP = r"[\s\x{a0}\x{202f}]*"
-AMOUNT = (
-    rf"^(?P<a>[-+(]?){GAP}(?P<before>{MARK}){GAP}(?P<b>[-+(]?)(?P<number>[.,]?\d(?:[\d.,{SPACES}]*\d)?|-)"
-    rf"(?:[.,]-+)?\)?(?P<c>[-+]?){GAP}(?P<after>{MARK})\)?(?P<d>-?)$"
-)
-# These change the number itself.
-NO_UNITS = re.compile(r"(k|m|mm|b|bn|mn|mio|mill?|mrd|tsd|mln|million|thousand|e|cr|dr|[km][$€£]|[kmt](eur|usd))?")
-
-
-def _pattern(decimal: str, group: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}([{group}{SPACES}]\d{{3}})+|[1-9]\d?([{group}]\d\d)+[{group}]\d{{3}}"
-    return rf"^[+-]?(((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?|inf|infinity)$"
+# What else is read as an empty cell, but with a warning, by the name that the warning gives it.
+EMPTY_WITH_WARNING = {
+    "spreadsheet errors": r"^(#[^\d\s].*|err:\d+)$",  # in any language: #div/0!, #wert!, err:502
+    "dashes": r"^[-\x{2013}\x{2014}]+$",  # hyphens, en dashes and em dashes
+}
+EUROPEAN_CURRENCY = r"\d[\s\x{a0}]*(€|eur|kr|zł|kč)\.?-?$"  # after the number: 1.234 €, 1.234 kr.
 
 
 def read_numbers(table: Table, columns: Sequence[int], infinite: bool = False) -> Floats:
-    """Columns × rows, with NaN for an empty cell."""
+    """Returns the values of these columns, `(columns, rows)`, with NaN for an empty cell.
+
+    Infinite values are refused, unless `infinite` allows them.
+    """
     values = np.empty((len(columns), len(table)))
-    textual = [i for i, k in enumerate(columns) if is_text(table.columns[k])]
-    for i in set(range(len(columns))) - set(textual):
-        array = table.columns[columns[i]]
-        if pa.types.is_temporal(array.type) or pa.types.is_nested(array.type) or pa.types.is_binary(array.type):
-            raise InputError(f"{table.name}: column {table.header[columns[i]]!r} holds {array.type}, not numbers")
-        values[i] = array.cast(pa.float64(), safe=False).to_numpy()
-    if textual:
-        values[textual] = _from_text(table, [columns[i] for i in textual])
+    text_positions = []
+    for position, column in enumerate(columns):
+        if is_text(table.columns[column]):
+            text_positions.append(position)
+        else:
+            values[position] = _cast_column(table, column)
+    if text_positions:
+        values[text_positions] = _parse_columns(table, [columns[position] for position in text_positions])
+
     if not infinite and np.isinf(values).any():
-        i = int(np.isinf(values).any(axis=1).argmax())
-        table.refuse(
-            np.isinf(values[i]), f"column {table.header[columns[i]]!r} is infinite; give a number or leave it empty"
-        )
+        position = int(np.isinf(values).any(axis=1).argmax())
+        name = table.header[columns[position]]
+        table.refuse(np.isinf(values[position]), f"column {name!r} is infinite; give a number or leave it empty")
     return values
 
 
-def _from_text(table: Table, columns: list[int]) -> Floats:
-    cells = pa.chunked_array([chunk.cast(pa.string()) for k in columns for chunk in table.columns[k].chunks])
-    shape, decimal = (len(columns), len(table)), table.options.decimal
-    if table.delimiter == "," and decimal != ",":
-        try:
-            return cells.cast(pa.float64()).to_numpy().reshape(shape)
-        except pa.ArrowInvalid:
-            pass
-    typed = np.concatenate([table.typed[k] for k in columns]) if table.typed else None
-    if typed is not None:
-        cells = pc.if_else(pa.array(np.isnan(typed)), cells, "")
-    encoded = pc.dictionary_encode(cells.fill_null("")).combine_chunks()
-    codes = encoded.indices.to_numpy().reshape(shape)
+def _cast_column(table: Table, column: int) -> Floats:
+    """Converts a column of Parquet that is not text."""
+    array = table.columns[column]
+    if pa.types.is_temporal(array.type) or pa.types.is_nested(array.type) or pa.types.is_binary(array.type):
+        raise InputError(f"{table.name}: column {table.header[column]!r} holds {array.type}, not numbers")
+    return array.cast(pa.float64(), safe=False).to_numpy()
 
-    def refuse(wrong: Mask, cause: str) -> NoReturn:
-        i = int(wrong[codes].any(axis=1).argmax())
-        text = encoded.dictionary[codes[i][wrong[codes[i]]][0]].as_py()
-        table.refuse(wrong[codes[i]], f"{text[:60]!r} in column {table.header[columns[i]]!r} {cause}")
 
-    texts = pc.replace_substring(pc.utf8_lower(pc.utf8_trim_whitespace(encoded.dictionary)), "\u2212", "-")
-    texts = pc.replace_substring_regex(texts, r"^\((.*)\)$", r"-\1")  # an accountant's minus
-    empty, share = pc.is_in(texts, pa.array(EMPTY)).to_numpy(zero_copy_only=False), 1.0
-    for what, found in (("spreadsheet errors", _matches(texts, ERROR)), ("dashes", _matches(texts, DASH))):
-        if found.any():
-            rows, shown = table.rows[found[codes].any(axis=0)], some(encoded.dictionary.filter(found).to_pylist())
-            table.warn(f"{found[codes].sum():,} {what} are read as empty cells: {shown}, first in row {rows[0]}")
-            empty = empty | found
-    fits = {mark: _matches(texts, _pattern(mark, other)) | empty for mark, other in (".,", ",.")}
-    european = _matches(texts, r"\d[\s\x{a0}]*(€|eur|kr|zł|kč)\.?-?$")
-    if (odd := ~(fits["."] | fits[","])).any():
-        texts, share = _bare(table, texts, odd, np.bincount(codes.ravel(), minlength=len(odd)) * ~empty, refuse)
-        fits = {mark: _matches(texts, _pattern(mark, other)) | empty for mark, other in (".,", ",.")}
-    key = table.options.key("decimal")
-    if not (fits["."] | fits[","]).all():
-        refuse(~(fits["."] | fits[","]), "is not a number")
+def _parse_columns(table: Table, columns: list[int]) -> Floats:
+    """Parses columns of text, `(columns, rows)`. A workbook's cells that hold numbers are taken as they are."""
+    shape = (len(columns), len(table))
+    texts = pa.chunked_array([chunk.cast(pa.string()) for column in columns for chunk in table.columns[column].chunks])
+    if table.delimiter == "," and table.options.decimal != ",":
+        with suppress(pa.ArrowInvalid):  # the fast way, for a clean file
+            return texts.cast(pa.float64()).to_numpy().reshape(shape)
+
+    stored_numbers = None
+    if table.typed:
+        stored_numbers = np.stack([table.typed[column] for column in columns])
+        # Their text was written by us, and must not count as evidence of the decimal mark.
+        texts = pc.if_else(pa.array(np.isnan(stored_numbers).ravel()), texts, "")
+    encoded = pc.dictionary_encode(texts.fill_null("")).combine_chunks()
+    cells = TextCells(table, columns, encoded.dictionary, encoded.indices.to_numpy().reshape(shape))
+    values = _parse_distinct_texts(cells)[cells.codes]
+    if stored_numbers is None:
+        return values
+    return np.where(np.isnan(stored_numbers), values, stored_numbers)
+
+
+def _parse_distinct_texts(cells: TextCells) -> Floats:
+    """Returns the number that each of the distinct texts stands for."""
+    texts = _normalise(cells.texts)
+    is_empty = _find_empty(cells, texts)
+    fits = _fit_by_decimal_mark(texts, is_empty)
+    is_plain = fits["."] | fits[","]
+
+    factors: Floats | float = 1.0
+    has_european_currency = False
+    if not is_plain.all():
+        has_european_currency = bool((~is_plain & matches(texts, EUROPEAN_CURRENCY)).any())
+        texts, factors = strip_units(cells, texts, is_plain, is_empty)
+        fits = _fit_by_decimal_mark(texts, is_empty)
+        is_number = fits["."] | fits[","]
+        if not is_number.all():
+            cells.refuse(~is_number, "is not a number")
+
+    options = cells.table.options
+    decimal = options.decimal
     if decimal is None:
-        decimal = "." if fits["."].sum() >= fits[","].sum() else ","
-        # A comma file is the one place where 1.234 can be taken at its word.
-        open_to_doubt = _matches(texts, "," if table.delimiter == "," and not (odd & european).any() else "[.,]")
-        if fits["."].all() and fits[","].all() and open_to_doubt.any():
-            refuse(open_to_doubt, f"may have a decimal mark or a thousands separator; set {key} to '.' or ','")
+        decimal = _infer_decimal_mark(cells, texts, fits, has_european_currency)
     if not fits[decimal].all():
-        refuse(~fits[decimal], f"does not fit the decimal mark {decimal!r} of the file's other numbers or of {key}")
+        cause = f"does not fit the decimal mark {decimal!r} of the file's other numbers or of {options.key('decimal')}"
+        cells.refuse(~fits[decimal], cause)
     if decimal == ",":
-        table.note("decimal commas")
-    texts = pc.replace_substring_regex(texts, f"[{SPACES}{',' if decimal == '.' else '.'}]", "")
-    numbers = pc.if_else(pa.array(empty), "nan", pc.replace_substring(texts, ",", ".")).cast(pa.float64())
-    values = (numbers.to_numpy() * share)[codes]
-    return values if typed is None else np.where(np.isnan(typed).reshape(shape), values, typed.reshape(shape))
+        cells.table.note("decimal commas")
+    return _to_floats(texts, decimal, is_empty) * factors
 
 
-def _bare(
-    table: Table, texts: Any, odd: Mask, counts: Ints, refuse: Callable[[Mask, str], NoReturn]
-) -> tuple[Any, Any]:
-    """Without a currency or unit, which must be one throughout, and with the minus in front; and their factors."""
-    found = pc.extract_regex(texts, AMOUNT)
-    a, before, b, number, c, after, d = (part.fill_null("").to_numpy(zero_copy_only=False) for part in found.flatten())
-    signs = sum(np.isin(part, ["-", "("]).astype(int) for part in (a, b, c, d))
-    odd = odd & (number != "") & (signs < 2)
-    marks = np.array([mark.rstrip(".") for mark in before + after], dtype=object)
-    marked = odd & (marks != "")
-    if marked.any():
-        stems = np.array([re.sub(r"(?<=\w\w)s$", "", mark) for mark in marks])
-        usual = stems[marked][counts[marked].argmax()]
-        # A letter beside one number among many is a slip of the finger.
-        lone = usual.isalpha() and 2 * counts[marked].sum() < counts[~_matches(texts, "^0*$")].sum()
-        if (
-            lone
-            or NO_UNITS.fullmatch(usual)
-            or (before[marked] != "").any()
-            and usual.isalpha()
-            and usual.upper() not in _currencies()
-        ):
-            refuse(marked, "is not a number")
-        if (marked & (stems != usual)).any():
-            refuse(marked & (stems != usual), f"has another unit than the numbers in {usual!r}; convert it")
-        table.note(f"numbers in {usual!r}")
-    if (odd & ((c == "-") | (d == "-"))).any():
-        table.note("trailing minus signs")
-    bare = np.where(number == "-", "0", np.where(signs > 0, "-", "").astype(object) + number)
-    return pc.if_else(pa.array(odd), pa.array(bare, pa.string()), texts), np.where(odd & (marks == "%"), 0.01, 1.0)
+def _normalise(texts: pa.Array) -> pa.Array:
+    """Trims the texts, puts them in lower case, and writes Unicode's minus and an accountant's `(5)` with a hyphen."""
+    texts = pc.utf8_lower(pc.utf8_trim_whitespace(texts))
+    texts = pc.replace_substring(texts, "\u2212", "-")
+    return pc.replace_substring_regex(texts, r"^\((.*)\)$", r"-\1")
 
 
-def _currencies() -> set[str]:
-    from babel.numbers import list_currencies
+def _find_empty(cells: TextCells, texts: pa.Array) -> Mask:
+    """Marks the texts that stand for no value, and warns of those that may hide one."""
+    is_empty = pc.is_in(texts, pa.array(EMPTY)).to_numpy(zero_copy_only=False)
+    for kind, pattern in EMPTY_WITH_WARNING.items():
+        is_of_kind = matches(texts, pattern)
+        if not is_of_kind.any():
+            continue
+        affected = is_of_kind[cells.codes]
+        first_row = cells.table.rows[affected.any(axis=0).argmax()]
+        examples = some(cells.texts.filter(is_of_kind).to_pylist())
+        cells.table.warn(f"{affected.sum():,} {kind} are read as empty cells: {examples}, first in row {first_row}")
+        is_empty = is_empty | is_of_kind
+    return is_empty
 
-    return list_currencies() | {"FR", "SFR", "KR", "R", "RS", "RP", "ZŁ", "KČ"}
+
+def _fit_by_decimal_mark(texts: pa.Array, is_empty: Mask) -> dict[str, Mask]:
+    """Marks, for each of the two decimal marks, the texts that are plain numbers with it. Empty ones fit both."""
+    return {decimal: matches(texts, _number_pattern(decimal)) | is_empty for decimal in THOUSANDS_SEPARATOR}
 
 
-def _matches(texts: Any, pattern: str) -> Mask:
-    return pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
+def _number_pattern(decimal: str) -> str:
+    """Builds the pattern of a plain number. The examples are for a decimal point."""
+    separator = THOUSANDS_SEPARATOR[decimal]
+    in_threes = rf"[1-9]\d{{0,2}}([{separator}{GROUPING_SPACES}]\d{{3}})+"  # 1,234,567 or 1 234 567
+    indian = rf"[1-9]\d?([{separator}]\d\d)+[{separator}]\d{{3}}"  # 12,34,567
+    digits = rf"((\d+|{in_threes}|{indian})([{decimal}]\d*)?|[{decimal}]\d+)"  # 5, 5., 5.25 or .25
+    return rf"^[+-]?({digits}(e[+-]?\d+)?|inf|infinity)$"
+
+
+def _infer_decimal_mark(cells: TextCells, texts: pa.Array, fits: dict[str, Mask], has_european_currency: bool) -> str:
+    """Returns the mark that more texts fit. Refuses a text such as `1,234` if all of them fit both."""
+    if fits["."].all() and fits[","].all():
+        # A file with commas between its cells is the one place where 1.234 can be taken at its word.
+        trusts_points = cells.table.delimiter == "," and not has_european_currency
+        is_ambiguous = matches(texts, "," if trusts_points else "[.,]")
+        if is_ambiguous.any():
+            key = cells.table.options.key("decimal")
+            cells.refuse(is_ambiguous, f"may have a decimal mark or a thousands separator; set {key} to '.' or ','")
+    return "." if fits["."].sum() >= fits[","].sum() else ","
+
+
+def _to_floats(texts: pa.Array, decimal: str, is_empty: Mask) -> Floats:
+    texts = pc.replace_substring_regex(texts, f"[{GROUPING_SPACES}{THOUSANDS_SEPARATOR[decimal]}]", "")
+    texts = pc.replace_substring(texts, ",", ".")
+    return pc.if_else(pa.array(is_empty), "nan", texts).cast(pa.float64()).to_numpy()

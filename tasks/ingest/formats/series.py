@@ -1,196 +1,174 @@
-"""Files with numbers by series: base forecasts, bounds and weights."""
+"""Reads the files that give numbers for each series: base forecasts, bounds and weights."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from flowrec.arrays import Floats, Ints
+from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, nearest
 from flowrec.frames import BOOKKEEPING, INTERVAL
-from flowrec.frequencies import Coarser, named
+from flowrec.frequencies import Coarser
 from flowrec.structure import Structure
 from flowrec.tasks.ingest.formats.cells import ID
 from flowrec.tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, Columns, with_one_time
-from flowrec.tasks.ingest.formats.dates import BadTime, months_spanned, parse_stamps
+from flowrec.tasks.ingest.formats.dates import months_spanned
+from flowrec.tasks.ingest.formats.limit_columns import FREQ_NAMES, read_limits, read_periods
 from flowrec.tasks.ingest.formats.numbers import read_numbers
 from flowrec.tasks.ingest.formats.table import Table, named_columns, read_table
 from flowrec.tasks.ingest.formats.text import ReadOptions
-from flowrec.tasks.ingest.formats.times import STEP, to_periods
+from flowrec.tasks.ingest.formats.time_index import dated_rows, read_time_index
+from flowrec.tasks.ingest.formats.times import STEP
 
-LABEL_COLUMNS = ("level", "model", "reconciler")  # what `export` writes beside the numbers
-FREQ_NAMES = ("freq", "frequency")
-REMARKS = ("level", "note", "notes", "comment", "comments", "remark", "remarks")
-
-
-def _rows(table: Table, column: int, structure: Structure) -> Ints:
-    codes, names = table.labels(column)
-    rows = structure.find(names)
-    for k in np.flatnonzero(rows < 0)[:1]:
-        hint = nearest(names[k], structure.ids[:20_000])
-        table.refuse(rows[codes] < 0, f"the structure has no series {names[k]!r}{hint}")
-    return rows[codes]
-
-
-def _distinct(table: Table, frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    frame = frame.drop_duplicates()
-    for row in frame.index[frame.duplicated(keys)][:1]:
-        table.refuse(row, f"{frame.loc[row, ID]!r} has other values in an earlier row for the same time; keep one")
-    return frame.reset_index(drop=True)
+EXPORTED_LABELS = ("level", "model", "reconciler")  # the columns of text that `export` writes beside the numbers
+NUMBER_LIKE = re.compile(r"[-+(]?[\d\s.,']+(e[-+]?\d+)?\)?", re.IGNORECASE)  # 1,234.5, (12), 1E-3
+SUGGESTED_IDS = 20_000  # among which one that resembles an unknown id is looked for
+DAYS_BELOW_A_MONTH = 27  # fewer than any month has
 
 
 def read_base(table: Table, structure: Structure) -> pd.DataFrame:
-    """A long frame with full ids, and one column of numbers a model. It keeps `cutoff` where windows overlap."""
-    ids, time, cutoff = table.require(*ID_NAMES), table.require(*TIME_NAMES), table.find("cutoff")
-    labels = [k for k in map(table.find, LABEL_COLUMNS) if k is not None and not _numeric(table, k)]
-    others = named_columns(table, [ids, time, *labels, *map(table.find, BOOKKEEPING)])
-    models = [k for k in others if not INTERVAL.search(table.header[k])]
-    if not models:
-        raise InputError(f"{table.name} has no column of forecasts beside the ids and times")
-    frame = pd.DataFrame({ID: np.array(structure.ids, dtype=object)[_rows(table, ids, structure)]})
-    frame["ds"] = time_column(table, time)
-    if cutoff is not None and frame.duplicated().any():
-        frame["cutoff"] = time_column(table, cutoff)
+    """Reads base forecasts as a long frame: `unique_id` as the structure spells it, `ds`, and a column for each model.
+
+    The file's `cutoff` is kept only if a series has a time more than once, as it does where windows overlap.
+    """
+    id_column = table.require(*ID_NAMES)
+    time_column = table.require(*TIME_NAMES)
+    cutoff_column = table.find("cutoff")
+    model_columns = _model_columns(table, id_column, time_column)
+
+    frame = pd.DataFrame({ID: np.array(structure.ids, dtype=object)[_structure_rows(table, id_column, structure)]})
+    frame["ds"] = read_time_index(table, time_column)
+    if cutoff_column is not None and frame.duplicated().any():
+        frame["cutoff"] = read_time_index(table, cutoff_column)
     keys = list(frame)
-    for column, values in zip(models, read_numbers(table, models), strict=True):
+    for column, values in zip(model_columns, read_numbers(table, model_columns), strict=True):
         frame[table.header[column]] = values
-    return _distinct(table, frame, keys)
+    return _without_repeats(table, frame, keys)
 
 
-def time_column(table: Table, column: int) -> pd.Index:
-    codes, texts = table.labels(column)
-    try:
-        return _times(texts, table.options)[codes]
-    except BadTime as error:
-        table.refuse(codes == error.position, f"{texts[error.position][:60]!r} {error}")
+def _model_columns(table: Table, id_column: int, time_column: int) -> list[int]:
+    """Lists the columns of forecasts. One that is named like an exported label counts if it holds numbers."""
+    named_like_labels = map(table.find, EXPORTED_LABELS)
+    label_columns = [column for column in named_like_labels if column is not None and not _has_number(table, column)]
+    bookkeeping_columns = [table.find(name) for name in BOOKKEEPING]
+    candidates = named_columns(table, [id_column, time_column, *label_columns, *bookkeeping_columns])
+    model_columns = [column for column in candidates if not INTERVAL.search(table.header[column])]
+    if not model_columns:
+        raise InputError(f"{table.name} has no column of forecasts beside the ids and times")
+    return model_columns
 
 
-def _numeric(table: Table, column: int) -> bool:
-    return any(re.fullmatch(r"[-+(]?[\d\s.,']+(e[-+]?\d+)?\)?", text, re.I) for text in table.labels(column, False)[1])
+def _has_number(table: Table, column: int) -> bool:
+    return any(map(NUMBER_LIKE.fullmatch, table.labels(column, required=False).texts))
 
 
-def _times(texts: list[str], options: ReadOptions) -> pd.Index:
-    """With no `freq` to go by, whole numbers stay steps."""
-    if all(map(STEP.fullmatch, texts)):
-        return pd.Index([int(float(text)) for text in texts])
-    stamps = parse_stamps(texts, options.dates, options.key("dates"))
-    aware = ~np.isnan(stamps.offset)
-    if aware.any() and not aware.all():
-        raise BadTime(int(aware.argmin()), "has no UTC offset, but other times have one")
-    times = pd.DatetimeIndex((stamps.wall - np.nan_to_num(stamps.offset).astype(int)).astype("datetime64[s]"))
-    return times.tz_localize("UTC") if aware.any() else times
-
-
-def _bounds(table: Table, time: int | None, freq: int | None = None) -> pd.DataFrame:
-    ids = table.require(*ID_NAMES)
-    limits = read_limits(table, [ids, time, freq], "unique_id, lower, upper, ds, freq and note")
-    return pd.DataFrame({ID: table.texts(ids), "period": np.nan, **limits})
-
-
-def read_limits(table: Table, others: list[int | None], columns: str) -> dict[str, Floats]:
-    """`lower` and `upper`, with NaN for none. Any column besides them and the `others` is refused."""
-    sides, time = {"lower": table.find("lower"), "upper": table.find("upper", "capacity")}, table.find(*TIME_NAMES)
-    given = {side: column for side, column in sides.items() if column is not None}
-    if not given:
-        table.require("upper")
-    for k in named_columns(table, [*others, *given.values()]):
-        if table.header[k].lower() not in REMARKS:  # it may be a bound or a time under another name
-            hint = nearest(table.header[k], set(sides) - set(given)) or f"; its columns are {columns}"
-            raise InputError(f"{table.name} has a column {table.header[k]!r}{hint}")
-    table.note(f"{' and '.join(given)} bounds, {'for all times' if time is None else f'by {table.header[time]!r}'}")
-    found = dict.fromkeys(sides, np.full(len(table), np.nan))
-    found |= dict(zip(given, read_numbers(table, list(given.values()), infinite=True), strict=True))
-    if (crossed := (found["lower"] > found["upper"]) | (found["lower"] == np.inf) | (found["upper"] == -np.inf)).any():
-        table.refuse(crossed, "no value can lie between this lower and upper bound")
-    return found
-
-
-def read_periods(
-    table: Table, calendar: Calendar, coarser: Sequence[Coarser], options: ReadOptions
-) -> tuple[list[str], Floats]:
-    """Each row's frequency, which is empty for the finest, and its period, which is NaN for all."""
-    column, time = table.find(*FREQ_NAMES), table.find(*TIME_NAMES)
-    codes, texts = (np.zeros(len(table), int), [""]) if column is None else table.labels(column, required=False)
-    names, periods = [], np.full(len(table), np.nan)
-    for code, text in enumerate(texts):
-        own = named(list(coarser), text) if text else None
-        if text and not own and not named([Coarser(str(calendar.freq), calendar, calendar)], text):
-            table.refuse(codes == code, f"the frequency {text!r} is neither `freq` nor among those of `temporal`")
-        names.append(own.name if own else "")
-        if time is not None:
-            periods[codes == code] = _periods(table.only(codes == code), time, calendar, own, options)
-    return [names[code] for code in codes], periods
-
-
-def _periods(table: Table, time: int, calendar: Calendar, coarser: Coarser | None, options: ReadOptions) -> Floats:
-    """A coarser period may be named by any time in it."""
-    codes, texts = table.labels(time, required=False)
-    dated, periods = np.flatnonzero([text != "" for text in texts]), np.full(len(texts), np.nan)
-    stated, own = [texts[k] for k in dated], coarser.calendar if coarser else calendar
-    try:
-        for position, text in enumerate(stated):
-            if own.unit != "step" and months_spanned(text) > own.step * (own.unit == "month"):
-                remedy = "give a row for each, or for their sum name a frequency of `temporal` in a column `freq`"
-                raise BadTime(position, f"spans several periods of `freq: {own.freq}`; {remedy}")
-        if stated:
-            finely = Calendar(1) if own.unit == "step" else Calendar("s" if own.unit == "second" else "D", own.timezone)
-            periods[dated], again, _, _ = to_periods(stated, replace(finely, phase=0) if coarser else calendar, options)
-            for position in np.flatnonzero(again != periods[dated])[:1]:
-                raise BadTime(int(position), f"happens twice in {calendar.timezone}; add its UTC offset")
-            if coarser:
-                periods[dated] = own.periods(finely.begins(periods[dated].astype(np.int64)))
-    except BadTime as error:
-        table.refuse(codes == dated[error.position], f"{stated[error.position][:60]!r} {error}")
-    return periods[codes]
+def read_weights(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, Table]:
+    """Returns a frame of `unique_id`, `weight` and the file's `row`, and the table that it was read from."""
+    table = read_table(path, options, [ID, "weight"])
+    weights = read_numbers(table, [table.require("weight")])[0]
+    is_valid = weights >= 0  # NaN is not
+    if not is_valid.all():
+        table.refuse(~is_valid, "a weight must be a number, zero or more")
+    frame = pd.DataFrame({ID: table.texts(table.require(*ID_NAMES)), "weight": weights})
+    _require_no_conflict(table, frame, [ID])
+    return frame.assign(row=table.rows), table
 
 
 def read_bounds(
     path: Path, calendar: Calendar, options: ReadOptions, coarser: Sequence[Coarser] = ()
 ) -> tuple[pd.DataFrame, Table]:
-    """Columns `unique_id`, `freq` and `period` (see `read_periods`), `lower` and `upper` (NaN for none), and `row`."""
-    table = with_one_time(read_table(path, options, [ID, "lower", "upper"]), Columns(), calendar)
-    frame = _bounds(table, table.find(*TIME_NAMES), table.find(*FREQ_NAMES))
+    """Reads the bounds that a config names. Returns a frame, and the table that it was read from.
+
+    The frame has `unique_id`, `lower` and `upper` (NaN for none), `freq` and `period` (see `read_periods`), and the
+    file's `row`.
+    """
+    table = read_table(path, options, [ID, "lower", "upper"])
+    table = with_one_time(table, Columns(), calendar)
+    frame = _undated_bounds(table, table.find(*TIME_NAMES), table.find(*FREQ_NAMES))
     frame["freq"], frame["period"] = read_periods(table, calendar, coarser, options)
-    _distinct(table, frame, [ID, "freq", "period"])
-    return frame.assign(row=table.rows), table
-
-
-def read_weights(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, Table]:
-    """Columns `unique_id`, `weight` and `row`."""
-    table = read_table(path, options, [ID, "weight"])
-    weights = read_numbers(table, [table.require("weight")])[0]
-    if not (weights >= 0).all():
-        table.refuse(~(weights >= 0), "a weight must be a number, zero or more")
-    frame = pd.DataFrame({ID: table.texts(table.require(*ID_NAMES)), "weight": weights})
-    _distinct(table, frame, [ID])
+    _require_no_conflict(table, frame, [ID, "freq", "period"])
     return frame.assign(row=table.rows), table
 
 
 def read_bounds_at(table: Table, structure: Structure, times: pd.Index) -> tuple[Floats, Floats]:
-    """Series × these times, for the lower and the upper bound, with NaN for none."""
-    rows, time = _rows(table, table.require(*ID_NAMES), structure), table.find(*TIME_NAMES)
-    frame, tables = _bounds(table, time), np.full((2, len(structure), len(times)), np.nan)
-    dated, place = np.zeros(len(table), dtype=bool), np.zeros(len(table), dtype=int)
-    if time is not None and (dated := np.array(table.texts(time, required=False)) != "").any():
-        spans = np.array([months_spanned(text) if not STEP.fullmatch(text) else 0 for text in table.texts(time, False)])
-        if (
-            isinstance(times, pd.DatetimeIndex)
-            and len(times) > 1
-            and (wide := 27 * spans > np.diff(times.sort_values()).min() / pd.Timedelta(days=1)).any()
-        ):
-            table.refuse(wide, "this time spans several of the forecasts'; give a row for each")
-        place[dated] = times.get_indexer(time_column(table.only(dated), time))
-        if (place[dated] < 0).all():
-            raise InputError(f"{table.name} has no time in common with the base forecasts")
-    _distinct(
-        table, frame.assign(period=np.where(dated, place, np.nan))[place >= 0].reset_index(drop=True), [ID, "period"]
-    )
-    for found, values in zip(tables, (frame.lower.to_numpy(), frame.upper.to_numpy()), strict=True):
-        always, once = (one & ~np.isnan(values) for one in (~dated, dated & (place >= 0)))
-        found[rows[always]] = values[always, None]
-        found[rows[once], place[once]] = values[once]
-    return tables[0], tables[1]
+    """Reads bounds for base forecasts at these times: the lower and the upper, `(series, times)`, with NaN for none.
+
+    A row with a time overrules one without. Rows for other times are ignored.
+    """
+    series = _structure_rows(table, table.require(*ID_NAMES), structure)
+    time_column = table.find(*TIME_NAMES)
+    frame = _undated_bounds(table, time_column)
+    is_dated = dated_rows(table, time_column)
+    steps = np.zeros(len(table), dtype=int)
+    if time_column is not None and is_dated.any():
+        steps[is_dated] = _steps_of_dated_rows(table, time_column, is_dated, times)
+    applies = steps >= 0
+    frame["period"] = np.where(is_dated, steps, np.nan)
+    _require_no_conflict(table, frame[applies], [ID, "period"])
+
+    lower, upper = np.full((2, len(structure), len(times)), np.nan)
+    for bounds, values in ((lower, frame["lower"].to_numpy()), (upper, frame["upper"].to_numpy())):
+        is_stated = applies & ~np.isnan(values)
+        for_all_steps = is_stated & ~is_dated
+        for_one_step = is_stated & is_dated
+        bounds[series[for_all_steps]] = values[for_all_steps, None]
+        bounds[series[for_one_step], steps[for_one_step]] = values[for_one_step]
+    return lower, upper
+
+
+def _steps_of_dated_rows(table: Table, time_column: int, is_dated: Mask, times: pd.Index) -> Ints:
+    """Returns the position of each dated row's time among `times`, or -1. At least one must be among them."""
+    if isinstance(times, pd.DatetimeIndex) and len(times) > 1:
+        texts = table.texts(time_column, required=False)
+        months = np.array([0 if STEP.fullmatch(text) else months_spanned(text) for text in texts])
+        days_between_times = np.diff(times.sort_values()).min() / pd.Timedelta(days=1)
+        spans_several = DAYS_BELOW_A_MONTH * months > days_between_times
+        if spans_several.any():
+            table.refuse(spans_several, "this time spans several of the forecasts'; give a row for each")
+    steps = times.get_indexer(read_time_index(table.only(is_dated), time_column))
+    if (steps < 0).all():
+        raise InputError(f"{table.name} has no time in common with the base forecasts")
+    return steps
+
+
+def _undated_bounds(table: Table, time_column: int | None, freq_column: int | None = None) -> pd.DataFrame:
+    """Reads each row's id and limits, and leaves its `period` for the caller to fill."""
+    id_column = table.require(*ID_NAMES)
+    limits = read_limits(table, [id_column, time_column, freq_column], "unique_id, lower, upper, ds, freq and note")
+    return pd.DataFrame({ID: table.texts(id_column), "period": np.nan, **limits})
+
+
+def _structure_rows(table: Table, id_column: int, structure: Structure) -> Ints:
+    """Returns the position of each row's series in the structure, and refuses one that is not there."""
+    codes, ids = table.labels(id_column)
+    positions = structure.find(ids)
+    is_unknown = positions < 0
+    if is_unknown.any():
+        table.refuse(is_unknown[codes], no_such_series(ids[is_unknown.argmax()], structure))
+    return positions[codes]
+
+
+def no_such_series(series: str, structure: Structure) -> str:
+    """Words the error for an unknown id, with a suggestion if a known one is close."""
+    return f"the structure has no series {series!r}{nearest(series, structure.ids[:SUGGESTED_IDS])}"
+
+
+def _without_repeats(table: Table, frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Drops rows that repeat an earlier one exactly, and refuses one that repeats only its `keys`.
+
+    The frame's index must hold the positions of the table's rows.
+    """
+    frame = frame.drop_duplicates()
+    conflicts = frame.index[frame.duplicated(keys)]
+    if len(conflicts):
+        row = conflicts[0]
+        table.refuse(row, f"{frame.loc[row, ID]!r} has other values in an earlier row for the same time; keep one")
+    return frame.reset_index(drop=True)
+
+
+def _require_no_conflict(table: Table, frame: pd.DataFrame, keys: list[str]) -> None:
+    """Refuses what `_without_repeats` does, for a caller to whom exact repeats do no harm."""
+    _without_repeats(table, frame, keys)

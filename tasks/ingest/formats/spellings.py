@@ -1,4 +1,4 @@
-"""Labels that differ only in case, spaces, leading zeros or a final `.0`, and so are probably one."""
+"""Finds labels that differ only in case, spaces, leading zeros or a final `.0`, and so probably mean the same."""
 
 from collections.abc import Iterable, Sequence
 
@@ -7,35 +7,52 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-# Each is a pattern and what replaces it. The first undoes how bytes are printed.
-SLIPS = [
-    (r"^b'(.*)'$", r"\1"),
-    (r"[\s\pZ\p{Cf}]+|^'|\.$", ""),
-    (r"(\d)[.,]0+$", r"\1"),
-    (r"(^|[^\d.,])0+(\d)", r"\1\2"),
+# Patterns and their replacements, which are applied in this order. They are in the syntax of RE2, which Arrow uses.
+NORMALISATIONS = [
+    (r"^b'(.*)'$", r"\1"),  # bytes as Python prints them: "b'north'" is "north"
+    (r"[\s\pZ\p{Cf}]+|^'|\.$", ""),  # spaces, invisible characters, a first apostrophe and a last dot
+    (r"(\d)[.,]0+$", r"\1"),  # an id that was once a float: "7.0" is "7"
+    (r"(^|[^\d.,])0+(\d)", r"\1\2"),  # leading zeros: "a007" is "a7", but "1.05" stays
 ]
 
 
 def cores(labels: Iterable[str]) -> np.ndarray:
-    texts = pc.utf8_lower(pc.utf8_normalize(pa.array(list(labels), pa.large_string()), "NFKC"))
-    for pattern, replacement in SLIPS:
+    """Returns each label in a normal form that all its spellings share: "Shop 007" and "shop7.0" give "shop7"."""
+    texts = pa.array(list(labels), pa.large_string())
+    texts = pc.utf8_lower(pc.utf8_normalize(texts, "NFKC"))
+    for pattern, replacement in NORMALISATIONS:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     return texts.to_numpy(zero_copy_only=False)
 
 
 def look_alikes(labels: Iterable[str]) -> list[list[str]]:
-    """Groups of two or more, each in the order given."""
+    """Returns the groups of two or more distinct labels that share a normal form, each in the order given."""
     distinct = pd.Series(pd.unique(np.array(list(labels), dtype=object)))
-    core = pd.Series(cores(distinct))
-    return [list(group) for _, group in distinct[core.duplicated(keep=False)].groupby(core)]
+    normal_forms = pd.Series(cores(distinct))
+    alike = distinct[normal_forms.duplicated(keep=False)]
+    return [list(group) for _, group in alike.groupby(normal_forms)]
 
 
 def respelled(labels: Sequence[str], ids: Sequence[str]) -> dict[str, str]:
-    """Labels that are no id, but are exactly one in another spelling which the labels lack."""
-    known, given = set(ids), set(labels)
-    if given <= known:
+    """Maps labels that are no id to the id of which they are another spelling.
+
+    A label is mapped only if that is beyond doubt: no other unknown label and no other id has its normal form, and the
+    id is not among the labels itself.
+    """
+    id_set = set(ids)
+    label_set = set(labels)
+    if label_set <= id_set:
         return {}
-    odd = [label for label in labels if label not in known]
-    theirs, ours = pd.Series(list(known), cores(known)), pd.Series(odd, cores(odd))
-    theirs, ours = (one[~one.index.duplicated(keep=False)] for one in (theirs, ours))
-    return {label: theirs[core] for core, label in ours.items() if core in theirs and theirs[core] not in given}
+    id_by_form = _by_unique_normal_form(list(id_set))
+    unknown_by_form = _by_unique_normal_form([label for label in labels if label not in id_set])
+    return {
+        label: id_by_form[form]
+        for form, label in unknown_by_form.items()
+        if form in id_by_form and id_by_form[form] not in label_set
+    }
+
+
+def _by_unique_normal_form(labels: list[str]) -> pd.Series:
+    """Indexes the labels by their normal forms, and drops those that share one."""
+    by_form = pd.Series(labels, index=cores(labels))
+    return by_form[~by_form.index.duplicated(keep=False)]

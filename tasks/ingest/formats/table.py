@@ -1,14 +1,11 @@
-"""Any table file as named columns that remember the row each cell came from."""
+"""Reads any table file as named columns that remember the row from which each cell came."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
 from pathlib import Path
-from typing import Any, NoReturn
-from urllib.parse import unquote
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,33 +14,46 @@ import pyarrow.compute as pc
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError, nearest, some
-from flowrec.tasks.ingest.formats.archives import is_data, read_bytes
-from flowrec.tasks.ingest.formats.grid import Grid, from_text
+from flowrec.tasks.ingest.formats.archives import read_bytes
+from flowrec.tasks.ingest.formats.delimited import from_csv
+from flowrec.tasks.ingest.formats.folders import partitions, parts_of
+from flowrec.tasks.ingest.formats.grid import Grid, is_text
+from flowrec.tasks.ingest.formats.labels import Labels, are_clean, clean_label, cleaned_labels
 from flowrec.tasks.ingest.formats.margins import NoRows, plain
 from flowrec.tasks.ingest.formats.parquet import from_parquet
 from flowrec.tasks.ingest.formats.text import ReadOptions
 from flowrec.tasks.ingest.formats.workbook import from_workbook
 
-# Our CSV puts an apostrophe before text that a spreadsheet would run as a formula.
-GUARDED = re.compile(r"'+[=+\-@]")
-UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__")
-CLEAN = r"^[!-&(-~]([ -~]*[!-~])?$"  # ASCII, with no space around it and no apostrophe in front
-PARTITION = re.compile(r"(\w+)=(.*)")
+PARQUET_SIGNATURE = b"PAR1"
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip file, as xlsx and ods are; and the older xls
+PANDAS_PLACEHOLDER = re.compile(r"Unnamed: \d+|__index_level_\d+__")  # what pandas calls a column without a name
+
+# How much a message shows.
+QUOTED_CHARACTERS = 60  # of a cell
+LISTED_ROWS = 4
+LISTED_COLUMNS = 8
+SUGGESTED_COLUMNS = 100  # among which a similar name is looked for
 
 
 @dataclass(frozen=True)
 class Table:
+    """The rows of a file that hold data, and what there is to say about reading it.
+
+    A table that is derived from another, by `only`, `without` or `with_labels`, shares its lists of notes, omissions
+    and warnings. What is noted on either shows on both.
+    """
+
     name: str
-    header: list[str]
-    columns: list[Any]  # Arrow arrays: text, unless the file is Parquet
-    rows: Ints  # the file's own number for each row
+    header: list[str]  # "" for a column without a name
+    columns: list[pa.ChunkedArray]  # text, unless the file is Parquet
+    rows: Ints  # the file's own number for each row, for messages
     options: ReadOptions
-    delimiter: str | None
-    typed: dict[int, Floats]
+    delimiter: str | None  # only CSV has one
+    typed: dict[int, Floats]  # by a workbook's column, the cells that hold numbers; NaN in its other cells
     notes: list[str] = field(default_factory=list)  # how the file was understood
-    omissions: list[str] = field(default_factory=list)  # the notes that say what was left out
+    omissions: list[str] = field(default_factory=list)  # those of the notes that say what was left out
     warnings: list[str] = field(default_factory=list)
-    instants: Sequence[str] = ()  # columns of times in UTC that do not say so
+    utc_columns: Sequence[str] = ()  # those whose times are in UTC without saying so
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -53,151 +63,206 @@ class Table:
             self.notes.append(text)
 
     def omit(self, text: str) -> None:
+        """Notes that something was left out."""
         self.note(text)
         self.omissions.append(text)
 
     def warn(self, text: str) -> None:
-        if (line := f"{self.name}: {text}") not in self.warnings:
-            self.warnings.append(line)
-
-    def only(self, where: Mask) -> "Table":
-        columns, typed = [one.filter(where) for one in self.columns], {k: v[where] for k, v in self.typed.items()}
-        return replace(self, columns=columns, rows=self.rows[where], typed=typed)
-
-    def with_labels(self, column: int, name: str, codes: Ints, labels: Sequence[str]) -> "Table":
-        """With this column in the place of another, or after the last."""
-        header, columns = list(self.header), list(self.columns)
-        header[column : column + 1] = [name]
-        columns[column : column + 1] = [pa.chunked_array([pa.array(labels, pa.string()).take(codes)])]
-        typed = self.typed and self.typed | {column: np.full(len(self), np.nan)}
-        return replace(self, header=header, columns=columns, typed=typed)
-
-    def without(self, dropped: Iterable[int]) -> "Table":
-        kept = sorted(set(range(len(self.header))) - set(dropped))
-        typed = {new: self.typed[old] for new, old in enumerate(kept) if old in self.typed}
-        return replace(
-            self, header=[self.header[k] for k in kept], columns=[self.columns[k] for k in kept], typed=typed
-        )
+        warning = f"{self.name}: {text}"
+        if warning not in self.warnings:
+            self.warnings.append(warning)
 
     def describe(self) -> str:
         return f"{self.name}: {'; '.join(self.notes)}"
 
     def refuse(self, where: Mask | Ints | int, cause: str) -> NoReturn:
-        """Raises for the first of these rows, and lists a few of the others."""
+        """Raises an `InputError` for the first of these rows, and lists a few of the others."""
         rows = self.rows[where].ravel()
-        more = f" (also rows {', '.join(map(str, rows[1:4]))}{' …' * (len(rows) > 4)})" if len(rows) > 1 else ""
-        raise InputError(f"{self.name}, row {rows[0]}: {cause}{more}")
+        message = f"{self.name}, row {rows[0]}: {cause}"
+        if len(rows) > 1:
+            others = ", ".join(map(str, rows[1:LISTED_ROWS]))
+            ellipsis = " …" if len(rows) > LISTED_ROWS else ""
+            message += f" (also rows {others}{ellipsis})"
+        raise InputError(message)
+
+    def only(self, where: Mask) -> "Table":
+        """Returns a table of the marked rows."""
+        columns = [column.filter(where) for column in self.columns]
+        typed = {column: numbers[where] for column, numbers in self.typed.items()}
+        return replace(self, columns=columns, rows=self.rows[where], typed=typed)
+
+    def without(self, dropped: Iterable[int]) -> "Table":
+        """Returns a table that lacks these columns. The later ones move up."""
+        kept = sorted(set(range(len(self.header))) - set(dropped))
+        return replace(
+            self,
+            header=[self.header[column] for column in kept],
+            columns=[self.columns[column] for column in kept],
+            typed={new: self.typed[old] for new, old in enumerate(kept) if old in self.typed},
+        )
+
+    def with_labels(self, column: int, name: str, codes: Ints, labels: Sequence[str]) -> "Table":
+        """Returns a table in which this column reads `labels[codes]`. The position after the last adds a column."""
+        array = pa.chunked_array([pa.array(labels, pa.string()).take(codes)])
+        typed = self.typed
+        if typed:
+            typed = typed | {column: np.full(len(self), np.nan)}
+        return replace(
+            self,
+            header=[*self.header[:column], name, *self.header[column + 1 :]],
+            columns=[*self.columns[:column], array, *self.columns[column + 1 :]],
+            typed=typed,
+        )
+
+    def first_named_column(self) -> int:
+        """Returns the position after the unnamed columns of an index, or 0 if no column has a name."""
+        return next((column for column, name in enumerate(self.header) if name), 0)
 
     def find(self, *names: str) -> int | None:
-        """The column with the first of these names that any has."""
+        """Returns the column with the first of these names that any has. An exact match comes before a `plain` one."""
         for name in names:
-            exact = [k for k, cell in enumerate(self.header) if cell == name]
-            close = exact or [k for k, cell in enumerate(self.header) if cell and plain(cell) == plain(name)]
-            if len(close) > 1:
-                raise InputError(f"{self.name} has {len(close)} columns named {name!r}; keep one")
-            if close:
-                return close[0]
+            matches = [column for column, cell in enumerate(self.header) if cell == name]
+            if not matches:
+                matches = [column for column, cell in enumerate(self.header) if cell and plain(cell) == plain(name)]
+            if len(matches) > 1:
+                raise InputError(f"{self.name} has {len(matches)} columns named {name!r}; keep one")
+            if matches:
+                return matches[0]
         return None
 
     def require(self, *names: str, key: str = "") -> int:
+        """Finds a column that must be there. `key` is the config key by which the user could name another."""
         column = self.find(*names)
         if column is None:
+            suggestion = nearest(names[0], self.header[:SUGGESTED_COLUMNS])
             remedy = f"; or name the column in `{key}`" if key else ""
-            found = f"its header has {some(self.header, 8)}{nearest(names[0], self.header[:100])}"
-            raise InputError(f"{self.name} has no column {names[0]!r}: {found}{remedy}")
+            raise InputError(
+                f"{self.name} has no column {names[0]!r}: "
+                f"its header has {some(self.header, LISTED_COLUMNS)}{suggestion}{remedy}"
+            )
         return column
 
-    def labels(self, column: int, required: bool = True) -> tuple[Ints, list[str]]:
-        """The distinct texts of a column, and which of them each row has."""
+    def labels(self, column: int, required: bool = True) -> Labels:
+        """Returns a column's distinct clean texts, and which each row has. With `required`, none may be empty."""
         array = self.columns[column]
         if pa.types.is_nested(array.type):
             raise InputError(f"{self.name}: column {self.header[column]!r} holds {array.type}, not text")
         encoded = pc.dictionary_encode(array, null_encoding="encode").combine_chunks()
-        guarded = self.delimiter is not None
-        codes, names = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
-        if (
-            not is_text(array)
-            or not pc.all(pc.match_substring_regex(encoded.dictionary, CLEAN), skip_nulls=False).as_py()
-        ):
-            merged, labels = pd.factorize(np.array([_clean(_text(value), guarded) for value in names], dtype=object))
-            codes, names = merged.astype(np.int32)[codes], labels.tolist()
-        if required and "" in names:
-            self.refuse(codes == names.index(""), f"column {self.header[column] or column + 1!r} is empty")
-        return codes, names
+        codes = encoded.indices.to_numpy()
+        values = encoded.dictionary.to_pylist()
+        if is_text(array) and are_clean(encoded.dictionary):
+            labels = Labels(codes, values)
+        else:
+            labels = cleaned_labels(codes, values, from_csv=self.delimiter is not None)
+        if required and "" in labels.texts:
+            column_name = self.header[column] or column + 1
+            self.refuse(labels.codes == labels.texts.index(""), f"column {column_name!r} is empty")
+        return labels
 
     def texts(self, column: int, required: bool = True) -> list[str]:
-        codes, names = self.labels(column, required)
-        return np.array(names, dtype=object)[codes].tolist()
+        """Returns each row's clean text in a column. With `required`, none may be empty."""
+        codes, texts = self.labels(column, required)
+        return np.array(texts, dtype=object)[codes].tolist()
 
 
-def _text(value: Any) -> str:
-    if value is None or value != value:
-        return ""
-    if isinstance(value, Decimal):
-        return f"{value:f}".rstrip("0").rstrip(".") if "." in f"{value:f}" else f"{value:f}"
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+def quoted(cell: str) -> str:
+    """Quotes the start of a cell for a message."""
+    return repr(cell[:QUOTED_CHARACTERS])
 
 
-def _clean(text: str, guarded: bool = False) -> str:
-    text = text.strip() if text.isascii() else unicodedata.normalize("NFC", text.strip("\u200b\ufeff").strip())
-    return text[1:] if guarded and GUARDED.match(text) else text
-
-
-def clean_label(text: str) -> str:
-    """An id as it is compared: without the spaces around it, and with accents in one Unicode form."""
-    return _clean(text)
+def named_columns(table: Table, besides: Sequence[int | None]) -> list[int]:
+    """Lists the columns other than `besides` and a leading unnamed index. Each must have a name of its own."""
+    columns = [column for column in range(table.first_named_column(), len(table.header)) if column not in besides]
+    names = pd.Index([table.header[column] for column in columns])
+    if "" in names:
+        unnamed = columns[list(names).index("")]
+        raise InputError(f"{table.name}: column {unnamed + 1} has values but no name")
+    if not names.is_unique:
+        raise InputError(f"{table.name} has more than one column named {some(names[names.duplicated()])}")
+    return columns
 
 
 def read_table(path: Path, options: ReadOptions, expected: Iterable[str] = ()) -> Table:
-    """CSV, Parquet or a spreadsheet, told apart by content; or a folder of parts.
+    """Reads CSV, Parquet or a workbook, which are told apart by their content, or else a folder of parts.
 
-    `expected` names help to find the header, and are taken from folders such as `region=North` if no column has them.
+    The `expected` names of columns help to find the header. If the file lacks one of them but lies in a folder such as
+    `region=North`, the column is taken from the folder's name.
     """
     if path.is_dir():
-        return _joined(path, options, list(expected))
-    raw, wanted = read_bytes(path), {plain(name) for name in expected}
-    if raw.startswith(b"PAR1"):
-        found = from_parquet(raw, path.name)
-    elif raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        found = from_workbook(raw, path.name, options, wanted)
-    else:
-        found = from_text(raw, path.name, options, wanted)
-    del raw
-    table = _tidy(found, path.name, options)
-    return with_partitions(table, {key: value for key, value in partitions(path).items() if plain(key) in wanted})
-
-
-def partitions(path: Path) -> dict[str, str]:
-    """What the folders just above a file say of its rows."""
-    found = {}
-    for folder in path.parents:
-        if not (part := PARTITION.fullmatch(folder.name)):
-            break
-        found[part[1]] = unquote(part[2]).replace("__HIVE_DEFAULT_PARTITION__", "")
-    return found
+        return _read_folder(path, options, list(expected))
+    plain_names = {plain(name) for name in expected}
+    table = _table_from_grid(_read_grid(path, options, plain_names), path.name, options)
+    expected_partitions = {name: value for name, value in partitions(path).items() if plain(name) in plain_names}
+    return with_partitions(table, expected_partitions)
 
 
 def with_partitions(table: Table, values: dict[str, str]) -> Table:
-    for key, value in values.items():
-        if table.find(key) is None:
-            table = table.with_labels(len(table.header), key, np.zeros(len(table), int), [value])
-            table.note(f"{key!r} from the folder's name")
+    """Adds a constant column for each of these names that the table lacks."""
+    for name, value in values.items():
+        if table.find(name) is None:
+            table = table.with_labels(len(table.header), name, np.zeros(len(table), int), [value])
+            table.note(f"{name!r} from the folder's name")
     return table
 
 
-def parts_of(folder: Path) -> list[str]:
-    """The files of data in and below a folder, relative to it."""
-    if any((folder / log).exists() for log in ("_delta_log", ".hoodie")) or any(
-        folder.glob("metadata/*.metadata.json")
-    ):
-        raise InputError(f"{folder.name} is a Delta, Iceberg or Hudi table, whose files include old rows; export it")
-    names = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
-    if not (names := list(filter(is_data, names))):
-        raise InputError(f"{folder} is a folder with no file to read")
-    return names
+def _read_grid(path: Path, options: ReadOptions, expected: set[str]) -> Grid:
+    raw = read_bytes(path)
+    if raw.startswith(PARQUET_SIGNATURE):
+        return from_parquet(raw, path.name)
+    if raw.startswith(WORKBOOK_SIGNATURES):
+        return from_workbook(raw, path.name, options, expected)
+    return from_csv(raw, path.name, options, expected)
 
 
-def _joined(folder: Path, options: ReadOptions, expected: list[str]) -> Table:
+def _table_from_grid(grid: Grid, name: str, options: ReadOptions) -> Table:
+    """Drops empty rows, repeated headers, and columns that have neither a name nor a value."""
+    is_csv = grid.delimiter is not None
+    header = ["" if PANDAS_PLACEHOLDER.fullmatch(cell) else clean_label(cell, is_csv) for cell in grid.header]
+    kept_columns = [column for column, cell in enumerate(header) if cell or grid.has_values(column)]
+
+    kept_rows = grid.filled_rows(kept_columns)
+    repeat_count = 0
+    if kept_rows.any():
+        repeated = grid.repeated_headers(kept_columns)
+        repeat_count = int(repeated.sum())
+        kept_rows &= ~repeated
+    if not kept_rows.any():
+        raise NoRows(f"{name} has a header but no rows")
+
+    columns = [grid.columns[column] for column in kept_columns]
+    if not kept_rows.all():
+        columns = [column.filter(kept_rows) for column in columns]
+    numbers = grid.number_cells
+    table = Table(
+        name,
+        header=[header[column] for column in kept_columns],
+        columns=columns,
+        rows=np.flatnonzero(kept_rows).astype(np.int32) + grid.first_row,
+        options=options,
+        delimiter=grid.delimiter,
+        typed={new: numbers[old][kept_rows] for new, old in enumerate(kept_columns) if old in numbers},
+        utc_columns=grid.utc_columns,
+    )
+    _note_layout(table, grid, repeat_count)
+    return table
+
+
+def _note_layout(table: Table, grid: Grid, repeat_count: int) -> None:
+    table.note(grid.description)
+    table.note(f"{len(table):,} rows")
+    header_row = grid.first_row - 1
+    if header_row > 1:
+        table.note(f"header in row {header_row}")
+    if repeat_count:
+        table.note(f"the header is repeated {repeat_count:,} times")
+    if grid.footer:
+        table.omit(f"the footer {some(grid.footer, 2)} is left out")
+    for warning in grid.warnings:
+        table.warn(warning)
+
+
+def _read_folder(folder: Path, options: ReadOptions, expected: list[str]) -> Table:
+    """Stacks the tables of a folder's files, and numbers the rows through all of them. Empty files are skipped."""
     parts = []
     for name in parts_of(folder):
         with suppress(NoRows):
@@ -206,73 +271,24 @@ def _joined(folder: Path, options: ReadOptions, expected: list[str]) -> Table:
         raise NoRows(f"no file in {folder.name} has any rows")
     first = parts[0]
     for part in parts:
-        if (
-            part.header != first.header
-            or part.typed
-            or [c.type for c in part.columns] != [c.type for c in first.columns]
-        ):
+        is_workbook = bool(part.typed)
+        if is_workbook or part.header != first.header or _column_types(part) != _column_types(first):
             raise InputError(f"{folder.name}: {part.name} is no CSV or Parquet part with the columns of {first.name}")
-    columns = [
-        pa.chunked_array([c for part in parts for c in part.columns[k].chunks]) for k in range(len(first.header))
-    ]
-    rows, warnings = np.arange(1, len(columns[0]) + 1), [text for part in parts for text in part.warnings]
-    notes = [first.notes[0], f"{len(rows):,} rows in {len(parts):,} parts"]
-    return replace(first, name=folder.name, columns=columns, rows=rows, notes=notes, warnings=warnings)
+
+    columns = []
+    for column in range(len(first.header)):
+        columns.append(pa.chunked_array([chunk for part in parts for chunk in part.columns[column].chunks]))
+    row_count = len(columns[0])
+    description = first.notes[0]
+    return replace(
+        first,
+        name=folder.name,
+        columns=columns,
+        rows=np.arange(1, row_count + 1),
+        notes=[description, f"{row_count:,} rows in {len(parts):,} parts"],
+        warnings=[warning for part in parts for warning in part.warnings],
+    )
 
 
-def is_text(array: Any) -> bool:
-    return bool(pa.types.is_string(array.type) or pa.types.is_large_string(array.type))
-
-
-def _filled(array: Any) -> Mask:
-    filled = pc.not_equal(pc.utf8_trim_whitespace(array), "") if is_text(array) else pc.is_valid(array)
-    return filled.fill_null(False).to_numpy()
-
-
-def _tidy(found: Grid, name: str, options: ReadOptions) -> Table:
-    """Drops empty rows, repeated headers, and unnamed empty columns."""
-    header = ["" if UNNAMED.fullmatch(cell) else _clean(cell, found.delimiter is not None) for cell in found.header]
-    kept = [k for k, cell in enumerate(header) if cell or _filled(found.columns[k]).any()]
-    used = np.zeros(len(found.columns[0]) if kept else 0, dtype=bool)
-    for k in kept:
-        used |= _filled(found.columns[k])
-        if used.all():
-            break
-    repeated = _repeated_headers(found, kept) if used.any() else used
-    if not (used := used & ~repeated).any():
-        raise NoRows(f"{name} has a header but no rows")
-    rows = np.flatnonzero(used).astype(np.int32) + found.first_row
-    columns = [found.columns[k] if used.all() else found.columns[k].filter(used) for k in kept]
-    typed = {new: found.typed[k][used] for new, k in enumerate(kept) if k in found.typed}
-    notes = [found.form, f"{len(rows):,} rows"]
-    notes += [f"header in row {found.first_row - 1}"] * (found.first_row > 2)
-    table = Table(name, [header[k] for k in kept], columns, rows, options, found.delimiter, typed, notes)
-    if repeated.any():
-        table.note(f"the header is repeated {repeated.sum():,} times")
-    if found.footer:
-        table.omit(f"the footer {some(found.footer, 2)} is left out")
-    for text in found.warnings:
-        table.warn(text)
-    return replace(table, instants=found.instants)
-
-
-def _repeated_headers(found: Grid, kept: list[int]) -> Mask:
-    """Pages, or files that were joined."""
-    same = np.full(len(found.columns[0]), len(kept) > 1)
-    for k in kept:
-        if not is_text(found.columns[k]) or not same.any():
-            return same & False
-        same &= pc.equal(found.columns[k], found.header[k]).fill_null(False).to_numpy()
-    return same
-
-
-def named_columns(table: Table, besides: Sequence[int | None]) -> list[int]:
-    """The other columns. Only the leading ones, an index, may lack a name; no name may come twice."""
-    first = next((k for k, cell in enumerate(table.header) if cell), 0)
-    columns = [k for k in range(first, len(table.header)) if k not in besides]
-    names = pd.Index([table.header[k] for k in columns])
-    if "" in names:
-        raise InputError(f"{table.name}: column {columns[list(names).index('')] + 1} has values but no name")
-    if not names.is_unique:
-        raise InputError(f"{table.name} has more than one column named {some(names[names.duplicated()])}")
-    return columns
+def _column_types(table: Table) -> list[pa.DataType]:
+    return [column.type for column in table.columns]

@@ -1,80 +1,167 @@
-"""A spreadsheet to a header and columns of text, with its merged labels and its error cells."""
+"""Reads one sheet of a workbook into a header and columns of text, with its merged labels and its error cells."""
 
 import datetime
 import io
 import posixpath
 import re
 import zipfile
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 import pyarrow as pa
-from python_calamine import CalamineWorkbook
+from python_calamine import CalamineSheet, CalamineWorkbook
 
+from flowrec.arrays import Floats
 from flowrec.errors import InputError, some
 from flowrec.tasks.ingest.formats.grid import Grid
 from flowrec.tasks.ingest.formats.margins import FOOTER_ROWS, SAMPLE_ROWS, NoRows, find_header, footer_length
 from flowrec.tasks.ingest.formats.text import ReadOptions
 
+CELL_REFERENCE = re.compile(r"(?P<column>[A-Z]+)(?P<row>\d+)")  # AB12
+
+
+class MergedCells(NamedTuple):
+    """A range that is merged over several rows. Rows and columns count from 0, and the top left cell has the value."""
+
+    first_row: int
+    last_row: int
+    column: int
+
+
+class ErrorCell(NamedTuple):
+    """A cell that shows an error such as `#DIV/0!`. Rows and columns count from 0."""
+
+    row: int
+    column: int
+    text: str
+
 
 def from_workbook(raw: bytes, name: str, options: ReadOptions, expected: Collection[str]) -> Grid:
+    """Reads the workbook's only sheet, or the one that the options name. `expected` is as for `find_header`."""
+    title, sheet = _choose_sheet(raw, name, options)
+    values = sheet.to_python(skip_empty_area=False)
+    for error in _error_cells(raw, title):
+        if error.row < len(values) and error.column < len(values[error.row]):
+            values[error.row][error.column] = error.text
+    texts = [[_cell_text(value) for value in row] for row in values]
+
+    header = find_header(texts[:SAMPLE_ROWS], name, expected)
+    width = len(header.names)
+    merges = _merges_from(sheet, header.body_start)
+    _repeat_merged_texts(texts, merges, width)
+
+    body_end = len(texts) - footer_length(texts[header.body_start :][-FOOTER_ROWS:], width)
+    footer_lines = [" ".join(row).strip() for row in texts[body_end:]]
+    body = slice(header.body_start, body_end)
+    columns = [pa.chunked_array([[row[column] for row in texts[body]]], pa.string()) for column in range(width)]
+
+    description = f"sheet {title!r}{header.remark}"
+    if merges:
+        description += ", merged labels"
+    return Grid(
+        header.names,
+        columns,
+        first_row=header.body_start + 1,
+        description=description,
+        number_cells=_number_cells(values, body, width, merges),
+        footer=[line for line in footer_lines if line],
+    )
+
+
+def _choose_sheet(raw: bytes, name: str, options: ReadOptions) -> tuple[str, CalamineSheet]:
+    """Returns the sheet to read, after its title. It never guesses between several that are in use."""
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
     except Exception as error:  # calamine has a class for each format's faults
         raise InputError(f"{name} cannot be read as a spreadsheet: {error}") from None
-    used = [title for title, sheet in sheets.items() if sheet.height]
-    if not used:
+    used_titles = [title for title, sheet in sheets.items() if sheet.height]
+    if not used_titles:
         raise NoRows(f"{name} is empty")
-    if options.sheet not in sheets and (options.sheet or len(used) > 1):
-        raise InputError(f"{name} has the sheets {some(used)}; set {options.key('sheet')} to the one to read")
-    title = options.sheet or used[0]
-    cells: list[list[Any]] = sheets[title].to_python(skip_empty_area=False)
-    for row, column, text in _errors(raw, title):
-        if row < len(cells) and column < len(cells[row]):
-            cells[row][column] = text
-    rows = [[_cell_text(cell) for cell in row] for row in cells]
-    top, header, rule = find_header(rows[:SAMPLE_ROWS], name, expected)
-    # Only the text is copied, so that a merged value still counts once.
-    merged = [(start, end) for start, end in sheets[title].merged_cell_ranges or () if top < start[0] < end[0]]
-    for (first, column), (last, _) in merged:
-        for below in rows[first + 1 : last + 1] if column < len(header) else ():
-            below[column] = rows[first][column]
-    end = len(rows) - footer_length(rows[top + 1 :][-FOOTER_ROWS:], len(header))
-    footer = [line for row in rows[end:] if (line := " ".join(row).strip())]
-    body, width = slice(top + 1, end), range(len(header))
-    columns = [pa.chunked_array([[row[k] for row in rows[body]]], pa.string()) for k in width]
-    typed = {k: np.array([r[k] if type(r[k]) in (int, float) else np.nan for r in cells[body]], float) for k in width}
-    for (first, column), (last, _) in merged:
-        if column in typed and first < end and not np.isnan(typed[column][first - top - 1]):
-            typed[column][first - top : last - top] = 0
-    form = f"sheet {title!r}{rule}{', merged labels' * bool(merged)}"
-    return Grid(header, columns, top + 2, form, typed=typed, footer=footer)
+    if options.sheet not in sheets and (options.sheet or len(used_titles) > 1):
+        raise InputError(f"{name} has the sheets {some(used_titles)}; set {options.key('sheet')} to the one to read")
+    title = options.sheet or used_titles[0]
+    return title, sheets[title]
 
 
-def _cell_text(cell: Any) -> str:
-    if isinstance(cell, datetime.datetime):  # stored as a fraction of a day, so a little off
-        return (cell + datetime.timedelta(seconds=0.5)).isoformat(timespec="seconds")
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+def _cell_text(value: object) -> str:
+    if isinstance(value, datetime.datetime):
+        # A time is stored as a fraction of a day, and so is a little off. This rounds it to the second.
+        return (value + datetime.timedelta(seconds=0.5)).isoformat(timespec="seconds")
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value)
 
 
-def _errors(raw: bytes, title: str) -> Iterator[tuple[int, int, str]]:
-    """The row, column and text of an xlsx sheet's error cells, which calamine gives as empty."""
+def _merges_from(sheet: CalamineSheet, body_start: int) -> list[MergedCells]:
+    """Lists the ranges below the header that span several rows."""
+    return [
+        MergedCells(first_row, last_row, column)
+        for (first_row, column), (last_row, _) in sheet.merged_cell_ranges or ()
+        if body_start <= first_row < last_row
+    ]
+
+
+def _repeat_merged_texts(texts: list[list[str]], merges: list[MergedCells], width: int) -> None:
+    """Copies a merged label into each row that it spans."""
+    for merge in merges:
+        if merge.column < width:
+            for row in texts[merge.first_row + 1 : merge.last_row + 1]:
+                row[merge.column] = texts[merge.first_row][merge.column]
+
+
+def _number_cells(
+    values: Sequence[Sequence[object]], body: slice, width: int, merges: list[MergedCells]
+) -> dict[int, Floats]:
+    """Returns each column's cells that hold numbers rather than text, `(body rows,)`, with NaN for the others.
+
+    A merged number is zero after its first row, so that it counts once although its text was repeated.
+    """
+    body_rows = values[body]
+    numbers = {}
+    for column in range(width):
+        cells = [row[column] if type(row[column]) in (int, float) else np.nan for row in body_rows]  # no booleans
+        numbers[column] = np.array(cells, float)
+    for merge in merges:
+        first = merge.first_row - body.start
+        last = merge.last_row - body.start
+        if merge.column < width and merge.first_row < body.stop and not np.isnan(numbers[merge.column][first]):
+            numbers[merge.column][first + 1 : last + 1] = 0
+    return numbers
+
+
+def _error_cells(raw: bytes, title: str) -> Iterator[ErrorCell]:
+    """Finds the error cells in an xlsx sheet's XML, because calamine gives them as empty."""
     try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as book:
-            sheets, links = (
-                ElementTree.fromstring(book.read(f"xl/{one}")) for one in ("workbook.xml", "_rels/workbook.xml.rels")
-            )
-            sheet = next(one for one in sheets.iterfind(".//{*}sheet") if one.get("name") == title)
-            link = next(value for key, value in sheet.items() if key.endswith("}id"))
-            text = book.read(
-                posixpath.join("/xl", next(one.attrib["Target"] for one in links if one.get("Id") == link))[1:]
-            )
+        xml = _sheet_xml(raw, title)
     except (zipfile.BadZipFile, KeyError, StopIteration):  # another kind of workbook
         return
-    for cell in ElementTree.fromstring(text).iterfind(".//{*}c[@t='e']") if b't="e"' in text else ():
-        if place := re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", "")):
-            column = sum((ord(letter) - 64) * 26**k for k, letter in enumerate(place[1][::-1]))
-            yield int(place[2]) - 1, column - 1, cell.findtext("{*}v") or "#N/A"
+    if b't="e"' not in xml:  # spares most sheets the parsing
+        return
+    for cell in ElementTree.fromstring(xml).iterfind(".//{*}c[@t='e']"):
+        reference = CELL_REFERENCE.fullmatch(cell.get("r", ""))
+        if reference:
+            text = cell.findtext("{*}v") or "#N/A"
+            yield ErrorCell(int(reference["row"]) - 1, _column_number(reference["column"]) - 1, text)
+
+
+def _sheet_xml(raw: bytes, title: str) -> bytes:
+    """Follows the workbook's list of sheets, and then its list of links, to the file of one sheet."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        workbook = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        sheet = next(sheet for sheet in workbook.iterfind(".//{*}sheet") if sheet.get("name") == title)
+        link_id = next(value for attribute, value in sheet.items() if attribute.endswith("}id"))
+        target = next(link.attrib["Target"] for link in links if link.get("Id") == link_id)
+        absolute_path = posixpath.join("/xl", target)  # the target may be absolute itself
+        return archive.read(absolute_path.removeprefix("/"))
+
+
+def _column_number(letters: str) -> int:
+    """Converts "A" to 1, "Z" to 26 and "AA" to 27."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + ord(letter) - ord("A") + 1
+    return number
