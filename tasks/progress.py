@@ -1,4 +1,4 @@
-"""What a run tells its user as it goes."""
+"""What a command tells its user as it goes: messages, warnings and progress."""
 
 import logging
 import time
@@ -11,52 +11,69 @@ from flowrec.tasks.secrets import redact
 
 LOGGER = logging.getLogger("flowrec")
 PATIENCE = 15  # seconds between two lines of progress
+MAX_STRANDED_PATHS = 10  # a warning lists this many, and the manifest lists all
 
-Item = TypeVar("Item")
+Piece = TypeVar("Piece")
+# An `Advance` counts one more piece of work as done.
 Advance = Callable[[], None]
-Meter = Callable[[str, int], AbstractContextManager[Advance]]  # from what is counted, and how many there are
+# A `Meter` shows progress while its context is open. It takes the pieces' plural name, and their number.
+Meter = Callable[[str, int], AbstractContextManager[Advance]]
 
 
 def say(text: str) -> None:
+    """Logs a message, with its secrets hidden."""
     LOGGER.info("%s", redact(text))
 
 
 def warn(text: str) -> None:
+    """Logs a warning, with its secrets hidden."""
     LOGGER.warning("warning: %s", redact(text))
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """Returns a phrase such as "1 file" or "1,200 files"."""
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
-def stranded(amounts: Mapping[str, Iterable[float]], most: int = 10) -> None:
-    totals = sorted(((float(sum(steps)), path) for path, steps in amounts.items()), key=lambda pair: -abs(pair[0]))
-    lines = [f"  {path}  {total:,.6g}" for total, path in totals[:most]]
-    lines += [f"  and {len(totals) - most:,} more, in the version's manifest"] * (len(totals) > most)
-    if totals:
-        whole = sum(total for total, _ in totals)
-        warn("\n".join([f"{whole:,.6g} of flow over the horizon is stranded, with no route or no room:", *lines]))
+def stranded(amounts: Mapping[str, Iterable[float]]) -> None:
+    """Warns of stranded flow, if there is any. `amounts` has each path's stranded flow at each step."""
+    if not amounts:
+        return
+    totals = {path: float(sum(steps)) for path, steps in amounts.items()}
+    largest_first = sorted(totals, key=lambda path: -abs(totals[path]))
+    grand_total = sum(totals[path] for path in largest_first)
+    lines = [f"{grand_total:,.6g} of flow over the horizon is stranded, with no route or no room:"]
+    lines += [f"  {path}  {totals[path]:,.6g}" for path in largest_first[:MAX_STRANDED_PATHS]]
+    if len(totals) > MAX_STRANDED_PATHS:
+        lines.append(f"  and {len(totals) - MAX_STRANDED_PATHS:,} more, in the version's manifest")
+    warn("\n".join(lines))
 
 
 @contextmanager
-def _lines(what: str, total: int) -> Iterator[Advance]:
-    done, said = 0, time.monotonic()
+def _log_meter(what: str, total: int) -> Iterator[Advance]:
+    """Shows progress as a line in the log now and then. Quick work logs nothing."""
+    done = 0
+    last_line_at = time.monotonic()
 
     def advance() -> None:
-        nonlocal done, said
-        if (done := done + 1) < total and time.monotonic() - said > PATIENCE:
+        nonlocal done, last_line_at
+        done += 1
+        if done < total and time.monotonic() - last_line_at > PATIENCE:
             say(f"  {done:,} of {total:,} {what}")
-            said = time.monotonic()
+            last_line_at = time.monotonic()
 
     yield advance
 
 
-METER: ContextVar[Meter] = ContextVar("meter", default=_lines)  # a terminal has bars instead
+# On a terminal, the command line sets a meter that draws bars.
+METER: ContextVar[Meter] = ContextVar("meter", default=_log_meter)
 
 
-def metered(items: Iterable[Item], what: str, total: int) -> Iterator[Item]:
-    """Each counts as done once the next is asked for."""
-    with METER.get()(what, total) as advance:
-        for item in items:
-            yield item
+def metered(pieces: Iterable[Piece], what: str, total: int) -> Iterator[Piece]:
+    """Yields the pieces and shows the progress. Each counts as done once the next is asked for."""
+    meter = METER.get()
+    with meter(what, total) as advance:
+        for piece in pieces:
+            yield piece
             advance()

@@ -1,4 +1,4 @@
-"""Which version each place under `deliver` has."""
+"""The store's notes of which version each target under the config's `deliver` has received."""
 
 from flowrec.tasks.config.databases import Target
 from flowrec.tasks.secrets import redact_record
@@ -7,10 +7,15 @@ from flowrec.tasks.store.versions import Version
 
 
 def note_of(target: Target) -> str:
-    return f"delivered/{digest(redact_record(target.model_dump()))[:16]}.json"
+    """Returns the name of the file that holds this target's note. A change of password keeps the name."""
+    settings = redact_record(target.model_dump())
+    return f"delivered/{digest(settings)[:16]}.json"
 
 
 def owed(store: Store, target: Target, version: Version) -> str | None:
-    """None if it has this version; and else why not, as far as that is known."""
-    record = store.read_json(note_of(target)) if store.exists(note_of(target)) else {}
-    return None if record.get("version") == version.id else str(record.get("error", ""))
+    """Returns None if the target has this version, and otherwise the noted error, which is "" if there is none."""
+    file = note_of(target)
+    note = store.read_json(file) if store.exists(file) else {}
+    if note.get("version") == version.id:
+        return None
+    return str(note.get("error", ""))
