@@ -1,226 +1,294 @@
-"""Restates the history of closures, so that models see each path's demand as if nothing had closed.
+"""Restates the history of closures, so that models see each path's demand as if nothing had been closed.
 
-While some of its paths are closed, the observed total of an origin-destination pair is shared among them as before.
-Demand that found no route, or plainly took none, is unobserved. How the flow really divided is kept for routing.
+A *pair* is all the paths from one origin to one destination. Its history is cut into *stretches*, in each of which the
+same paths exist and the same are closed. The periods just before a stretch are its *reference*.
+
+In a stretch with a closed path, the total that the pair carried is shared among its paths as in the reference. Demand
+that found no route, or plainly took none, is unobserved instead, and is filled later like any gap. How the flow really
+divided is returned too, because the forecast is routed in the same way while the closure lasts.
 """
 
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import compress, pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Floats, Ints, Mask
-from flowrec.network import Network, path_arrays
+from flowrec.network import Network
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.evidence import Observed
 from flowrec.tasks.events.timeline import Timeline
-from flowrec.tasks.prepare.gaps import patience
+from flowrec.tasks.prepare.closed_periods import is_unusual_silence
+from flowrec.tasks.prepare.gaps import ended_after
+from flowrec.tasks.prepare.path_flows import PathFlows, has_flow, has_value, volume_sums
 from flowrec.tasks.prepare.shares import shares_by_phase
+from flowrec.tasks.prepare.streaks import trailing_streak
+from flowrec.tasks.prepare.structure import path_ends
 from flowrec.updates.topology import place_id
 
-TAKEN_OVER = 0.1  # of the closed paths' flow; if the others gained less, it has stayed away
-CHANCE = 0.05  # a silence that would be rarer than this is taken for the closure's doing
+# These say when the open paths have taken over none of the closed paths' usual flow.
+NEGLIGIBLE_GAIN = 0.1  # of that flow; a smaller gain counts as none
+NOISE_ERRORS = 3  # standard errors; a smaller gain counts as none too,
+CLEAR_GAIN = 0.5  # unless it is at least this share of that flow
+
+ALWAYS_THERE = -1  # the start of a path that no event opened
 
 
-@dataclass
-class Flows:
-    """Some paths × period, changed in place."""
+@dataclass(frozen=True)
+class _Pair:
+    """The paths from one origin to one destination. Each array has the shape `(paths,)`."""
 
-    paths: Ints  # among the structure's, ascending
-    values: Floats
-    delivered: Floats  # what flowed, in the cells that are restated
-    restated: Mask
-    unobserved: Mask
-    closed: Mask
-
-    def at(self, paths: Any) -> Any:
-        """Their rows here."""
-        return np.searchsorted(self.paths, paths)
-
-    def of(self, rows: Ints) -> "Flows":
-        return Flows(*(table[rows] for table in vars(self).values()))
-
-    def put(self, rows: Ints, part: "Flows") -> None:
-        for table, own in zip(vars(self).values(), vars(part).values(), strict=True):
-            table[rows] = own
+    flows: PathFlows
+    ids: list[str]
+    starts: Ints  # the first column of a path that an event opened, or ALWAYS_THERE
+    unreported: Mask  # the opened paths that have no history yet
 
 
-def _pairs(network: Network) -> Ints:
-    _, stops, offsets = path_arrays(network)
-    return np.asarray(stops[offsets[:-1]].astype(np.int64) * len(network.nodes) + stops[offsets[1:] - 1])
+@dataclass(frozen=True)
+class _Stretch:
+    """The columns `start:end` of a pair's history, in which a path that matters is closed."""
+
+    start: int
+    end: int
+    members: Mask  # (the pair's paths,): those that take part
+    closed: Mask  # (members,)
+    new: Mask  # (members,): the opened paths that have no value in the reference
+    reference: Floats  # (members, periods): demand, so an earlier closure in it has been restated
+    reference_end: int  # the column after the reference's last
+    silent_before: Mask  # for each earlier period in which the pair has a value, whether it had no flow
 
 
 def paths_near_closures(network: Network, timeline: Timeline) -> Ints:
-    """Those that have been closed, and the others between the same ends."""
-    pair, rows = _pairs(network), network.find(map(place_id, timeline.ever_closed))
-    return np.flatnonzero(np.isin(pair, pair[network.A[rows[rows >= 0]].indices]))
+    """Returns the paths that have ever been closed, and all the others between the same ends."""
+    pair_numbers = _pair_numbers(network)
+    place_rows = network.find(map(place_id, timeline.ever_closed))
+    closed_paths = network.A[place_rows[place_rows >= 0]].indices
+    return np.flatnonzero(np.isin(pair_numbers, pair_numbers[closed_paths]))
 
 
-def mark_closures(config: Config, network: Network, timeline: Timeline, first: int, flows: Flows) -> None:
-    """As the timeline has them, and as far beyond as the history plainly shows them."""
-    periods = flows.values.shape[1]
-    for place in timeline.ever_closed:
-        closed, row = timeline.closed(place, first, periods + 1), network.find([place_id(place)])[0]
-        brief = [time - first for time in timeline.undone.get(place, ()) if 0 < time - first <= periods]
-        if (closed.any() or brief) and row >= 0:
-            paths = flows.at(network.A[row].indices)
-            flows.closed[paths] |= _as_shown(config, closed, brief, flows.values[paths])[:-1]
-
-
-def _as_shown(config: Config, closed: Mask, brief: list[int], values: Floats) -> Mask:
-    """An event may be filed late and with no date, and a feed may stay empty for a while after a restore."""
-    quiet, empty = ~_any(values, 0), _any(np.isnan(values), 0)
-    shown = closed.copy()
-    for change in sorted({*(np.flatnonzero(closed[1:] != closed[:-1]) + 1).tolist(), *brief}):
-        if not closed[change - 1]:
-            length = _leading(quiet[:change][::-1] & ~closed[:change][::-1])
-            if _unusual(config, quiet[: change - length][~shown[: change - length]], length):
-                shown[change - length : change] = True
-        elif (length := _leading((quiet & empty)[change:])) < patience(config):
-            shown[change : change + length] = True
-    return shown
-
-
-def _any(table: Floats | Mask, axis: int) -> Mask:
-    """NaN counts as nothing."""
-    return np.asarray((np.abs(table) > 0).any(axis=axis))
-
-
-def _leading(mask: Mask) -> int:
-    return len(mask) if mask.all() else int(mask.argmin())
-
-
-def _unusual(config: Config, earlier: Mask, length: int) -> bool:
-    """Whether so long a silence is unlike these earlier periods, in which True is silence."""
-    earlier = earlier[-4 * config.enough_periods :]
-    if not length or earlier.all():
-        return False
-    earlier = earlier[earlier.argmin() :]
-    runs = np.diff(np.flatnonzero(np.concatenate([[True], ~earlier, [True]]))) - 1
-    return bool(earlier.mean() ** length < CHANCE and length > runs.max())
+def _pair_numbers(network: Network) -> Ints:
+    """Returns a number for each path, which is the same for the paths of one pair."""
+    origins, destinations = path_ends(network)
+    return np.asarray(origins.astype(np.int64) * len(network.nodes) + destinations)
 
 
 def restate_closures(
     config: Config,
     network: Network,
-    flows: Flows,
+    flows: PathFlows,
     starts: Mapping[int, int],
-    newborn: Collection[int],
-    elsewhere: Floats,
+    unreported: Collection[int],
+    other_volume: Floats,
 ) -> list[Observed]:
-    """`starts` has the first column of each path that an event opened, and `newborn` those with no history yet.
+    """Restates the flows in place, and returns how each pair's flow divided under its latest closures.
 
-    `elsewhere` is the volume of all other paths.
+    Args:
+        flows: The paths that events bear on, with their closed periods marked.
+        starts: The first column of each path that an event opened.
+        unreported: Those of them that have no history yet.
+        other_volume: `(periods,)`, the volume of all the paths that are not in `flows`.
     """
-    pair = _pairs(network)[flows.paths]
-    affected = np.flatnonzero(np.isin(pair, pair[flows.closed.any(axis=1)]))
-    found, busy = [], _any(flows.values, 0) | (elsewhere > 0)  # a day on which nothing flows anywhere shows no detour
-    for _, members in pd.Series(affected).groupby(pair[affected]):
-        part = flows.of(members.to_numpy())
-        ids = [network.ids[network.n_aggregates + path] for path in part.paths]
-        births = np.array([starts.get(path, -1) for path in part.paths.tolist()])
-        found += _restate_pair(config, part, ids, births, np.isin(part.paths, list(newborn)), busy)
-        flows.put(members.to_numpy(), part)
-    return found
+    pair_numbers = _pair_numbers(network)[flows.paths]
+    affected = np.flatnonzero(np.isin(pair_numbers, pair_numbers[flows.closed.any(axis=1)]))
+    busy = has_flow(flows.values, axis=0) | (other_volume > 0)
+    observations = []
+    for _, group in pd.Series(affected).groupby(pair_numbers[affected]):
+        positions = group.to_numpy()
+        paths = flows.paths[positions].tolist()
+        pair = _Pair(
+            flows.copy_out(positions),
+            ids=[network.ids[network.n_aggregates + path] for path in paths],
+            starts=np.array([starts.get(path, ALWAYS_THERE) for path in paths]),
+            unreported=np.array([path in unreported for path in paths]),
+        )
+        observations += _restate_pair(config, pair, busy)
+        flows.copy_in(positions, pair.flows)
+    return observations
 
 
-def _restate_pair(
-    config: Config, pair: Flows, ids: list[str], births: Ints, silent: Mask, busy: Mask
-) -> list[Observed]:
-    """In stretches, each with one set of closed paths. Returns what was seen since the pair was last all open."""
-    periods, season = pair.values.shape[1], config.season
-    changes = np.flatnonzero(_any(pair.closed[:, 1:] != pair.closed[:, :-1], 0)) + 1
-    edges = sorted({0, periods, *changes.tolist(), *births[(births > 0) & (births < periods)].tolist()})
-    observed: dict[bytes, Observed] = {}
-    for start, end in pairwise(edges):
-        closed = pair.closed[:, start]
-        seen = np.flatnonzero(_any(~np.isnan(pair.values[:, : start * closed.any()]), 0))
-        stop = int(seen[-1]) + 1 if len(seen) else 0
-        before = _reference(config, pair, stop)
-        # A new path has no before. It takes part once it is closed or has values of its own.
-        blank = ~_any(~np.isnan(before), 1)
-        new = (births >= 0) & (births <= start) & blank & (closed | ~silent)
-        if not (closed & (_any(before, 1) | new)).any():
-            observed.clear()
+def _restate_pair(config: Config, pair: _Pair, busy: Mask) -> list[Observed]:
+    """Restates a pair's stretches in order of time. `busy` marks the periods in which anything flowed anywhere.
+
+    Returns the latest observation for each set of closed paths since the pair was last all open.
+    """
+    period_count = pair.flows.values.shape[1]
+    horizon_phases = (period_count + np.arange(config.horizon)) % config.season
+    observations: dict[bytes, Observed] = {}
+    for start, end in pairwise(_stretch_boundaries(pair)):
+        stretch = _closed_stretch(config, pair, start, end)
+        if stretch is None:
+            observations.clear()
             continue
-        members = (births <= start) & (~silent | new | ~blank)
-        cells, shut, before = (members, slice(start, end)), closed[members], before[members]
-        carried = _carried(config, pair.values[cells], shut, _any(before, 1))
-        total, shares = carried.sum(axis=0), shares_by_phase(before, stop - before.shape[1], season)
-        if new.any():
-            shares = _with_newcomers(shares, new[members], np.nansum(np.abs(before), axis=0), total)
-        taken = _taken(config, carried, shut, start)
-        timed = np.where(busy[start:end], carried, np.nan)
-        if _stayed_away(config, timed, shut, before, start - stop, ~_any(pair.values[:, seen], 0)):
-            demand, taken = np.where(shut[:, None], np.nan, carried), shares * ~shut[:, None]
-        else:
-            demand = shares[:, np.arange(start, end) % season] * np.where(shut.all() & (total == 0), np.nan, total)
-        pair.values[cells], pair.delivered[cells] = demand, carried
-        pair.restated[cells], pair.unobserved[cells] = True, np.isnan(demand)
-        if taken is not None:
-            ahead = taken[:, (periods + np.arange(config.horizon)) % season]
-            observed[closed.tobytes()] = Observed(list(compress(ids, members)), shut.tolist(), ahead.tolist(), end - 1)
-    return list(observed.values())
+        routed_shares = _restate_stretch(config, pair.flows, stretch, busy)
+        if routed_shares is not None:
+            closed_set = pair.flows.closed[:, start].tobytes()
+            ids = list(compress(pair.ids, stretch.members))
+            shares_ahead = routed_shares[:, horizon_phases]
+            observations[closed_set] = Observed(ids, stretch.closed.tolist(), shares_ahead.tolist(), end - 1)
+    return list(observations.values())
 
 
-def _reference(config: Config, pair: Flows, stop: int) -> Floats:
-    """The periods before `stop`. A path that was unobserved in all of them has its last known level."""
-    before = pair.values[:, max(stop - config.enough_periods, 0) : stop].copy()
-    for path in np.flatnonzero(~_any(~np.isnan(before), 1) & _any(pair.unobserved[:, :stop][:, -1:], 1)):
-        known = pair.values[path, :stop][~np.isnan(pair.values[path, :stop])]
-        before[path] = known[-config.enough_periods :].mean() if len(known) else np.nan
-    return before
+def _stretch_boundaries(pair: _Pair) -> list[int]:
+    """Returns the two ends of the history, and the columns at which a path closes, reopens or starts."""
+    closed = pair.flows.closed
+    period_count = closed.shape[1]
+    switches = np.flatnonzero((closed[:, 1:] != closed[:, :-1]).any(axis=0)) + 1
+    starts = pair.starts[(pair.starts > 0) & (pair.starts < period_count)]
+    return sorted({0, period_count, *switches.tolist(), *starts.tolist()})
 
 
-def _stayed_away(config: Config, carried: Floats, closed: Mask, before: Floats, gap: int, quiet: Mask) -> bool:
-    """Whether the open paths plainly took over none of the flow.
-
-    `before` ends `gap` periods earlier, and `quiet` has the earlier silences of the pair.
-    """
-    known = np.flatnonzero(~np.isnan(carried.sum(axis=0)))
-    totals = carried[:, known].sum(axis=0)
-    if not len(known) or _any(carried[closed], 0).any() or not before.size:
-        return False
-    if not totals.any():
-        return _unusual(config, quiet, len(known))
-    means = np.nansum(before, axis=1, keepdims=True) / np.maximum((~np.isnan(before)).sum(axis=1, keepdims=True), 1)
-    cycle = config.season if before.shape[1] >= 2 * config.season else 1
-    table = np.where(np.isnan(before), means, before)[:, before.shape[1] % cycle :].reshape(len(before), -1, cycle)
-    usual, turns = table.mean(axis=1)[:, (known + gap) % cycle], table.shape[1]
-    displaced, gain = usual[closed].sum(axis=0).mean(), (totals - usual[~closed].sum(axis=0)).mean()
-    spread = table.sum(axis=0).var(axis=0).mean() * turns / max(turns - 1, 1)
-    doubt = 3 * math.sqrt(spread / len(known) + spread / turns / min(len(known), cycle))
-    return bool(abs(gain) < min(max(TAKEN_OVER * displaced, doubt), displaced / 2) and displaced > doubt)
-
-
-def _carried(config: Config, values: Floats, closed: Mask, usual: Mask) -> Floats:
-    """An empty cell is zero on a path that is closed or out of use, and missing on the others."""
-    used = np.maximum.accumulate(np.nan_to_num(values) != 0, axis=1) | usual[:, None]
-    trailing = np.maximum.accumulate(~np.isnan(values[:, ::-1]), axis=1)[:, ::-1] == 0
-    ended = trailing & (trailing.sum(axis=1, keepdims=True) >= patience(config))
-    # Where the pair has no value at all, its flow may have taken a route that nobody reports.
-    told = ~np.isnan(values).all(axis=0)
-    return np.where(np.isnan(values) & told & (closed[:, None] | ~used | ended), 0.0, values)
-
-
-def _with_newcomers(shares: Floats, new: Mask, before: Floats, total: Floats) -> Floats:
-    """They share what the pair carries beyond its earlier level."""
-    level = np.abs(total[~np.isnan(total)])
-    kept = min(before.mean() / level.mean(), 1.0) if len(before) and level.any() else float(before.any())
-    return np.where(new[:, None], (1 - kept) / new.sum(), shares * kept)
-
-
-def _taken(config: Config, carried: Floats, closed: Mask, start: int) -> Floats | None:
-    """The shares (path × phase) of the latest periods, since the last with flow on a closed path if there are such."""
-    telling = np.flatnonzero(np.nan_to_num(np.abs(carried).sum(axis=0)))
-    if not len(telling):
+def _closed_stretch(config: Config, pair: _Pair, start: int, end: int) -> _Stretch | None:
+    """Describes the stretch at these columns. Returns None if no closed path in it has demand to get back."""
+    closed = pair.flows.closed[:, start]
+    if not closed.any():
         return None
-    left = _any(carried[closed][:, telling], 0)
-    since = telling[-_leading(left[::-1] == left[-1])]
-    columns = np.arange(max(since, telling[-1] + 1 - config.enough_periods), telling[-1] + 1)
-    window = np.where(np.isnan(carried[:, columns]).any(axis=0), np.nan, carried[:, columns])
-    return shares_by_phase(window, start + int(columns[0]), config.season)
+    columns_with_values = np.flatnonzero(has_value(pair.flows.values[:, :start], axis=0))
+    reference_end = int(columns_with_values[-1]) + 1 if len(columns_with_values) else 0
+    reference = _reference(config, pair.flows, reference_end)
+
+    # A new path has no reference. It takes part once it is closed or has values of its own.
+    in_reference = has_value(reference, axis=1)
+    exists = pair.starts <= start
+    opened_by_event = pair.starts >= 0
+    new = opened_by_event & exists & ~in_reference & (closed | ~pair.unreported)
+    if not (closed & (has_flow(reference, axis=1) | new)).any():
+        return None
+    members = exists & (~pair.unreported | new | in_reference)
+    silent_before = ~has_flow(pair.flows.values[:, columns_with_values], axis=0)
+    return _Stretch(
+        start, end, members, closed[members], new[members], reference[members], reference_end, silent_before
+    )
+
+
+def _reference(config: Config, flows: PathFlows, end: int) -> Floats:
+    """Returns the last `config.enough_periods` columns before `end`.
+
+    A path that has no value in them, because a closure still hid it, gets the mean of its last known values.
+    """
+    length = config.enough_periods
+    reference = flows.values[:, max(end - length, 0) : end].copy()
+    if end == 0:
+        return reference
+    for position in np.flatnonzero(~has_value(reference, axis=1) & flows.unobserved[:, end - 1]):
+        earlier = flows.values[position, :end]
+        known = earlier[~np.isnan(earlier)]
+        if len(known):
+            reference[position] = known[-length:].mean()
+    return reference
+
+
+def _restate_stretch(config: Config, flows: PathFlows, stretch: _Stretch, busy: Mask) -> Floats | None:
+    """Replaces a stretch's values by demand.
+
+    Returns the shares `(members, season)` of the pair's demand that the paths carried, or None if nothing shows them.
+    """
+    columns = slice(stretch.start, stretch.end)
+    cells = (stretch.members, columns)
+    closed = stretch.closed[:, None]
+    carried = _with_empty_as_zero(config, flows.values[cells], stretch)
+    carried_total = carried.sum(axis=0)
+    demand_shares = _demand_shares(config, stretch, carried_total)
+
+    # A period in which nothing flows anywhere cannot show a detour.
+    if _stayed_away(config, stretch, np.where(busy[columns], carried, np.nan)):
+        demand = np.where(closed, np.nan, carried)
+        routed_shares: Floats | None = demand_shares * ~closed
+    else:
+        without_route = closed.all() & (carried_total == 0)
+        phases = np.arange(stretch.start, stretch.end) % config.season
+        demand = demand_shares[:, phases] * np.where(without_route, np.nan, carried_total)
+        routed_shares = _latest_shares(config, stretch, carried)
+
+    flows.values[cells] = demand
+    flows.delivered[cells] = carried
+    flows.restated[cells] = True
+    flows.unobserved[cells] = np.isnan(demand)
+    return routed_shares
+
+
+def _with_empty_as_zero(config: Config, values: Floats, stretch: _Stretch) -> Floats:
+    """Reads an empty cell as zero on a path that is closed, not in use yet, or ended. Elsewhere it stays missing."""
+    empty = np.isnan(values)
+    has_flowed = np.maximum.accumulate(np.nan_to_num(values) != 0, axis=1)
+    in_use = has_flowed | has_flow(stretch.reference, axis=1)[:, None]
+    after_last_value = np.minimum.accumulate(empty[:, ::-1], axis=1)[:, ::-1]
+    ended = after_last_value & (after_last_value.sum(axis=1, keepdims=True) >= ended_after(config))
+    # Where the pair has no value at all, its flow may have taken a route that nobody reports.
+    pair_reported = has_value(values, axis=0)
+    return np.where(empty & pair_reported & (stretch.closed[:, None] | ~in_use | ended), 0.0, values)
+
+
+def _demand_shares(config: Config, stretch: _Stretch, carried_total: Floats) -> Floats:
+    """Returns the members' shares `(members, season)` of the pair's demand.
+
+    They are those of the reference. New paths share equally whatever the pair carries beyond the reference's level.
+    """
+    reference_start = stretch.reference_end - stretch.reference.shape[1]
+    shares = shares_by_phase(stretch.reference, reference_start, config.season)
+    if not stretch.new.any():
+        return shares
+    volume_before = volume_sums(stretch.reference)
+    volume_now = np.abs(carried_total[~np.isnan(carried_total)])
+    if len(volume_before) and volume_now.any():
+        old_paths_share = min(volume_before.mean() / volume_now.mean(), 1.0)
+    else:
+        old_paths_share = 1.0 if volume_before.any() else 0.0
+    return np.where(stretch.new[:, None], (1 - old_paths_share) / stretch.new.sum(), shares * old_paths_share)
+
+
+def _stayed_away(config: Config, stretch: _Stretch, carried: Floats) -> bool:
+    """Tells whether the closed paths' flow plainly stayed away: they carried none, and the open paths took over none.
+
+    `carried` has the shape `(members, periods of the stretch)`. A period in which any of it is NaN is left out.
+    """
+    complete = np.flatnonzero(~np.isnan(carried.sum(axis=0)))
+    if not len(complete) or not stretch.reference.size or has_flow(carried[stretch.closed], axis=0).any():
+        return False
+    totals = carried[:, complete].sum(axis=0)
+    if not totals.any():
+        return is_unusual_silence(config, len(complete), stretch.silent_before)
+
+    by_cycle = _by_cycle(stretch.reference, config.season)
+    _, cycles, cycle = by_cycle.shape
+    phases = (complete + stretch.start - stretch.reference_end) % cycle
+    usual = by_cycle.mean(axis=1)[:, phases]
+    displaced = usual[stretch.closed].sum(axis=0).mean()
+    gain = (totals - usual[~stretch.closed].sum(axis=0)).mean()
+
+    # The gain is a difference of two means, the stretch's and the reference's, and has the noise of both.
+    variance = by_cycle.sum(axis=0).var(axis=0).mean() * cycles / max(cycles - 1, 1)
+    noise = NOISE_ERRORS * math.sqrt(variance / len(complete) + variance / cycles / min(len(complete), cycle))
+    negligible = min(max(NEGLIGIBLE_GAIN * displaced, noise), CLEAR_GAIN * displaced)
+    return bool(abs(gain) < negligible and displaced > noise)
+
+
+def _by_cycle(reference: Floats, season: int) -> Floats:
+    """Folds the last complete cycles into the shape `(paths, cycles, phases)`, with a path's mean in its gaps.
+
+    With fewer than two seasons, a cycle is one period.
+    """
+    path_count, period_count = reference.shape
+    missing = np.isnan(reference)
+    means = np.nansum(reference, axis=1, keepdims=True) / np.maximum((~missing).sum(axis=1, keepdims=True), 1)
+    cycle = season if period_count >= 2 * season else 1
+    return np.where(missing, means, reference)[:, period_count % cycle :].reshape(path_count, -1, cycle)
+
+
+def _latest_shares(config: Config, stretch: _Stretch, carried: Floats) -> Floats | None:
+    """Returns how the flow divided `(members, season)` at the end of a stretch, or None if no period shows it.
+
+    It looks back `config.enough_periods` at most, and not past a change in whether the closed paths still had flow.
+    """
+    with_flow = np.flatnonzero(np.nan_to_num(np.abs(carried).sum(axis=0)))
+    if not len(with_flow):
+        return None
+    flow_on_closed = has_flow(carried[stretch.closed][:, with_flow], axis=0)
+    unchanged_since = with_flow[-trailing_streak(flow_on_closed == flow_on_closed[-1])]
+    end = with_flow[-1] + 1
+    start = max(unchanged_since, end - config.enough_periods)
+    latest = carried[:, np.arange(start, end)]
+    incomplete = np.isnan(latest).any(axis=0)
+    return shares_by_phase(np.where(incomplete, np.nan, latest), stretch.start + int(start), config.season)

@@ -1,8 +1,10 @@
-"""The last guard: whether the newest periods, or a forecast, differ wildly from the history before them."""
+"""The guard, which raises an alarm if the newest periods or a forecast differ wildly from the history before them.
 
-import warnings
+It sees only the volume of all bottom series together. A departure must show both in that total and in the total without
+the effects of holidays and regressors. `departures.py` says what counts as wild.
+"""
+
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,123 +12,120 @@ import pandas as pd
 from flowrec.arrays import Floats, Mask
 from flowrec.calendar import DAY, Calendar
 from flowrec.tasks.config.schema import Config
+from flowrec.tasks.prepare.departures import Departure, ends_in_unusual_zeros, wild_departure
+from flowrec.tasks.prepare.streaks import trailing_streak
 from flowrec.tasks.run.executor import HeldBack
 
-TURNS = (1, 2, 4)  # of the week or season, that are judged together too
-RECORD = 400  # periods, or eight cycles if that is more, from which the usual swings are learnt
+JUDGED_CYCLES = (1, 2, 4)  # the last so many cycles are judged together too, because a delivery may hold many periods
+MAX_HOLIDAY_SHARE = 0.2  # of the judged periods; more holidays than that explain a departure
+CONTINUING_CHANGE = 0.15  # a forecast whose mean is within this share of the newest period only continues it
+# Two totals are alike if their ratio lies between these.
+MIN_ALIKE_RATIO = 0.75
+MAX_ALIKE_RATIO = 1.33
+# A total that was alike a year ago is no yearly pattern if it was also alike this long ago, on the same weekday.
+CONTROL_WEEKS = 60
 
 
 @dataclass(frozen=True)
 class Course:
-    """The flow of all bottom series together, up to a cutoff."""
+    """The volume of all bottom series together, up to a cutoff."""
 
     calendar: Calendar
     cutoff: int
-    cycle: int
-    totals: tuple[Floats, Floats]  # as it was, and without the effects of holidays and regressors
-    holidays: Mask  # through the horizon
+    cycle: int  # periods in a week, or else in a season
+    totals: tuple[Floats, Floats]  # (periods,) each: as it was, and without the effects of holidays and regressors
+    holidays: Mask  # (periods + horizon,)
 
     def of_history(self, config: Config) -> list[str]:
-        raw, plain = self.totals
-        if self.holidays[len(raw) - 1] and not _last_run(raw == 0) > _last_run(self.holidays[: len(raw)]):
+        """Returns an alarm if the newest periods are implausible, and otherwise an empty list."""
+        actual, adjusted = self.totals
+        last_zeros = trailing_streak(actual == 0)
+        last_holidays = trailing_streak(self.holidays[: len(actual)])
+        if last_holidays and last_zeros <= last_holidays:
             return []
-        if _unusual_zeros(raw) and _unusual_zeros(plain):
-            return [self._text(_last_run(raw == 0), 0, "zero for every series")]
-        day = max(DAY // self.calendar.step, 1) if self.calendar.unit == "second" else 1
-        # The last period may be one of rest, and a delivery may hold many.
-        rest = _last_run(raw == 0) if raw.any() else 0
-        spans = {(1, 0), (1, rest), (day, 0), *((turns * self.cycle, 0) for turns in TURNS if self.cycle > 1)}
-        for width, back in sorted(spans | {(1, k) for k in range(min(rest, day + 1))}):
-            end = len(raw) - back
-            found = [_departure(one[:end], width, self.cycle, config.guard.factor) for one in self.totals]
-            if (
-                found[0]
-                and found[1]
-                and not self.holidays[end - width : end].mean() > 0.2
-                and not self._recurs(end, width)
-            ):
-                return [self._text(found[0][1] if width == 1 else width, back, f"{found[0][0]:.0%} of what is usual")]
+        if ends_in_unusual_zeros(actual) and ends_in_unusual_zeros(adjusted):
+            return [self._history_alarm(last_zeros, 0, "zero for every series")]
+        for width, skipped in self._judged_spans():
+            end = len(actual) - skipped
+            departure = self._departure_in_both(config, actual[:end], adjusted[:end], width)
+            if departure is None:
+                continue
+            if self.holidays[end - width : end].mean() > MAX_HOLIDAY_SHARE or self._recurs(end, width):
+                continue
+            length = departure.length if width == 1 else width
+            return [self._history_alarm(length, skipped, f"{departure.share:.0%} of what is usual")]
         return []
 
+    def of_forecast(self, config: Config, forecast: Floats, adjusted_forecast: Floats) -> list[str]:
+        """Returns an alarm if a forecast is implausible, and otherwise an empty list.
+
+        Both arrays have the bottom series' volume at each step, the second without the effects.
+        """
+        actual, adjusted = self.totals
+        horizon = len(forecast)
+        if abs(forecast.mean() - actual[-1]) < CONTINUING_CHANGE * actual[-1]:
+            return []
+        departure = self._departure_in_both(
+            config, np.append(actual, forecast), np.append(adjusted, adjusted_forecast), horizon
+        )
+        if departure is None or self.holidays[-horizon:].all():
+            return []
+        finding = f"the forecast in total is {departure.share:.0%} of what the history makes usual"
+        return [f"{finding}; look at it before it is used"]
+
+    def _departure_in_both(self, config: Config, actual: Floats, adjusted: Floats, width: int) -> Departure | None:
+        """Returns the wild departure of the last actual totals, if the adjusted totals have one too."""
+        departure = wild_departure(actual, width, self.cycle, config.guard.factor)
+        if departure and wild_departure(adjusted, width, self.cycle, config.guard.factor):
+            return departure
+        return None
+
+    def _judged_spans(self) -> list[tuple[int, int]]:
+        """Lists the spans that are judged, shortest first, each as its width and the number of periods after it."""
+        actual, _ = self.totals
+        periods_per_day = max(DAY // self.calendar.step, 1) if self.calendar.unit == "second" else 1
+        spans = {(1, 0), (periods_per_day, 0)}
+        if self.cycle > 1:
+            spans.update((cycles * self.cycle, 0) for cycles in JUDGED_CYCLES)
+        # The last periods may be ones of rest. So the newest with flow is judged too, and the zeros of the last day.
+        last_zeros = trailing_streak(actual == 0) if actual.any() else 0
+        spans.add((1, last_zeros))
+        spans.update((1, skipped) for skipped in range(min(last_zeros, periods_per_day + 1)))
+        return sorted(spans)
+
     def _recurs(self, end: int, width: int) -> bool:
-        """Whether days were just so a month before, twice, or a year before."""
+        """Tells whether the `width` days before column `end` were alike a year ago, or one day in both last months."""
         if self.calendar.unit not in ("day", "weekday") or self.calendar.step > 1:
             return False
-        raw = pd.Series(self.totals[0], self.calendar.labels(self.cutoff + 1 + np.arange(-len(self.totals[0]), 0)))
-        sums, last = raw.rolling(width).sum(), raw.index[end - 1]
+        actual, _ = self.totals
+        days = self.calendar.labels(self.cutoff + 1 + np.arange(-len(actual), 0))
+        sums = pd.Series(actual, days).rolling(width).sum()
+        last_day = sums.index[end - 1]
 
-        def alike(offset: Any) -> bool:
-            return bool(0.75 < sums.get(last - offset, np.nan) / (sums[last] or np.nan) < 1.33)
+        def was_alike(ago: pd.DateOffset) -> bool:
+            ratio = sums.get(last_day - ago, np.nan) / (sums[last_day] or np.nan)
+            return bool(MIN_ALIKE_RATIO < ratio < MAX_ALIKE_RATIO)
 
-        monthly = (pd.offsets.MonthEnd(k) if last.is_month_end else pd.DateOffset(months=k) for k in (1, 2))
-        return (width == 1 and all(map(alike, monthly))) or (
-            alike(pd.DateOffset(years=1)) and not alike(pd.DateOffset(weeks=60))
-        )
+        def months(count: int) -> pd.DateOffset:
+            return pd.offsets.MonthEnd(count) if last_day.is_month_end else pd.DateOffset(months=count)
 
-    def _text(self, count: int, back: int, what: str) -> str:
-        first, last = (self.calendar.text(self.cutoff - back - k) for k in (count - 1, 0))
-        when, remedy = f"{first} to {last}" if count > 1 else last, "deliver it again, or run `--as-of` an earlier time"
-        return f"the history for {when} is {what}; if that is not real, {remedy}"
+        if width == 1 and was_alike(months(1)) and was_alike(months(2)):
+            return True
+        return was_alike(pd.DateOffset(years=1)) and not was_alike(pd.DateOffset(weeks=CONTROL_WEEKS))
 
-    def of_forecast(self, config: Config, forecast: Floats, plain: Floats) -> list[str]:
-        """Both are the bottom series' sum at each step."""
-        if abs(forecast.mean() - self.totals[0][-1]) < 0.15 * self.totals[0][-1]:  # it goes on from the newest period
-            return []
-        whole = (np.append(past, ahead) for past, ahead in zip(self.totals, (forecast, plain), strict=True))
-        found = [_departure(one, len(forecast), self.cycle, config.guard.factor) for one in whole]
-        if not (found[0] and found[1]) or self.holidays[-len(forecast) :].all():
-            return []
-        return [
-            f"the forecast in total is {found[0][0]:.0%} of what the history makes usual; look at it before it is used"
-        ]
+    def _history_alarm(self, length: int, skipped: int, finding: str) -> str:
+        """Words an alarm about `length` periods that end `skipped` periods before the cutoff."""
+        last = self.cutoff - skipped
+        when = self.calendar.text(last)
+        if length > 1:
+            when = f"{self.calendar.text(last - length + 1)} to {when}"
+        remedy = "deliver it again, or run `--as-of` an earlier time"
+        return f"the history for {when} is {finding}; if that is not real, {remedy}"
 
 
 def enforce(config: Config, alarms: list[str]) -> None:
+    """Raises `HeldBack` if there is an alarm and the config sets `guard.hold`."""
     if alarms and config.guard.hold:
         raise HeldBack(
             f"{alarms[0]}. `guard.hold` is set, so nothing is published; if all is right, run once without it"
         )
-
-
-def _last_run(flags: Mask) -> int:
-    return len(flags) if flags.all() else int(flags[::-1].argmin())
-
-
-def _unusual_zeros(totals: Floats) -> bool:
-    """A last run of zeros that is longer than any before, where zeros are rare or come in runs of one length."""
-    count = _last_run(zero := totals == 0)
-    if not count or len(before := zero[np.argmin(zero) : -count]) < 3 or zero.all():
-        return False
-    longest = int((np.diff(np.flatnonzero(np.concatenate([[True], ~before, [True]]))) - 1).max())
-    return count > 2 * longest
-
-
-def _departure(totals: Floats, width: int, cycle: int, factor: float) -> tuple[float, int] | None:
-    """The sum of the last periods as a share of the usual, and for how long it has been off, if that is wild.
-
-    The usual is the median at the same phase of the last cycles, moved by how such a comparison has lately come out.
-    """
-    sums = np.convolve(totals[-max(RECORD, 8 * cycle) - width :], np.ones(width), "valid")
-    for length in (cycle, 1):
-        first = -(-width // length) * length
-        if len(sums) >= first + width + (3 if length > 1 else 4):
-            break
-    else:
-        return None
-    lags = [lag for lag in first + length * np.arange(4 if length > 1 else 8) if lag < len(sums)]
-    floor = 0.03 * np.mean(sums[:-width]) + 1e-300
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        usual = np.nanmedian([np.append(np.full(lag, np.nan), sums[:-lag]) for lag in lags], axis=0)[first:]
-    logs = np.log((sums[first:] + floor) / (usual + floor))
-    drift = float(np.median(logs[:-width][-max(12, 2 * length) - 2 * width :])) if length > 1 else 0.0
-    logs = logs - drift
-    count = _last_run(np.sign(logs[-1]) * logs > np.log(factor))
-    past = np.abs(logs[: len(logs) - count - width + 1])
-    if (
-        not count
-        or len(past) < max(3, width // 2)
-        or abs(logs[-1]) < max(5 * np.median(past), 1.2 * np.quantile(past, 0.95))
-    ):
-        return None
-    return float(sums[-1] / max(usual[-1] * np.exp(drift), floor)), count

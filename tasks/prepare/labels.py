@@ -4,31 +4,41 @@ import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Ints
-from flowrec.network import Network, path_arrays
+from flowrec.network import Network
 from flowrec.structure import Structure
 from flowrec.tasks.config.schema import Config
+from flowrec.tasks.prepare.structure import path_ends
+
+NO_LABEL = -1  # pandas' code for a missing label
 
 
-def bottom_labels(config: Config, structure: Structure, keys: pd.DataFrame, rows: Ints) -> pd.DataFrame:
-    """The history's own columns if its rows name their series, and else a path's origin and destination.
+def group_labels(config: Config, structure: Structure, keys: pd.DataFrame, key_rows: Ints) -> pd.DataFrame:
+    """Returns a row of labels for each series. An aggregate has those that all its parts share, and None for the rest.
 
-    `rows` says which series each row of `keys` belongs to.
+    `keys` are the keys of the history's series, and `key_rows` has the structure's row for each of them.
+    """
+    A = structure.A
+    columns = {}
+    for name, labels in _bottom_labels(config, structure, keys, key_rows).items():
+        bottom_codes, distinct = pd.factorize(labels)
+        lowest = np.minimum.reduceat(bottom_codes[A.indices], A.indptr[:-1])
+        highest = np.maximum.reduceat(bottom_codes[A.indices], A.indptr[:-1])
+        aggregate_codes = np.where(lowest == highest, lowest, NO_LABEL)
+        labels_by_code = np.array([*distinct, None], dtype=object)  # NO_LABEL picks the last
+        columns[name] = labels_by_code[np.append(aggregate_codes, bottom_codes)]
+    return pd.DataFrame(columns, index=range(len(structure)))
+
+
+def _bottom_labels(config: Config, structure: Structure, keys: pd.DataFrame, key_rows: Ints) -> pd.DataFrame:
+    """Returns the history's key columns if the config names such, or else each path's origin and destination.
+
+    The series of a summing matrix have no labels.
     """
     if config.network.keys:
-        own = keys.set_axis(rows - structure.n_aggregates)
-        return own[~own.index.duplicated()].reindex(range(structure.n_bottom))
-    if not isinstance(structure, Network):
-        return pd.DataFrame(index=range(structure.n_bottom))
-    _, stops, starts = path_arrays(structure)
-    nodes = np.array(structure.nodes, dtype=object)
-    return pd.DataFrame({"origin": nodes[stops[starts[:-1]]], "destination": nodes[stops[starts[1:] - 1]]})
-
-
-def group_labels(structure: Structure, bottom: pd.DataFrame) -> pd.DataFrame:
-    """An aggregate has the labels that all its parts share, and None for the others."""
-    A, columns = structure.A, {}
-    for name, labels in bottom.items():
-        codes, distinct = pd.factorize(labels)
-        low, high = (pick.reduceat(codes[A.indices], A.indptr[:-1]) for pick in (np.minimum, np.maximum))
-        columns[name] = np.array([*distinct, None], dtype=object)[np.append(np.where(low == high, low, -1), codes)]
-    return pd.DataFrame(columns, index=range(len(structure)))
+        labels = keys.set_axis(key_rows - structure.n_aggregates)
+        return labels[~labels.index.duplicated()].reindex(range(structure.n_bottom))
+    if isinstance(structure, Network):
+        origins, destinations = path_ends(structure)
+        nodes = np.array(structure.nodes, dtype=object)
+        return pd.DataFrame({"origin": nodes[origins], "destination": nodes[destinations]})
+    return pd.DataFrame(index=range(structure.n_bottom))

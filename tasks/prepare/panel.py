@@ -1,8 +1,9 @@
-"""The history up to a cutoff as a table on a structure, with its gaps settled and its events restated."""
+"""The panel: the history up to a cutoff as tables on a structure, with its gaps filled and its events restated."""
 
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -16,154 +17,258 @@ from flowrec.structure import Structure, id_index
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.evidence import Evidence
 from flowrec.tasks.events.timeline import Timeline
-from flowrec.tasks.prepare.aggregates import settle_aggregates
-from flowrec.tasks.prepare.closures import Flows, mark_closures, paths_near_closures, restate_closures
-from flowrec.tasks.prepare.gaps import fill_gaps, read_conventions
-from flowrec.tasks.prepare.labels import bottom_labels, group_labels
-from flowrec.tasks.prepare.layout import Layout
+from flowrec.tasks.prepare.aggregates import AggregateHistory, Parts, aggregate_history
+from flowrec.tasks.prepare.closed_periods import mark_closed_periods
+from flowrec.tasks.prepare.closures import paths_near_closures, restate_closures
+from flowrec.tasks.prepare.delivered import DeliveredHistory
+from flowrec.tasks.prepare.gaps import fill_gaps, insert_implied_zeros
+from flowrec.tasks.prepare.labels import group_labels
 from flowrec.tasks.prepare.new_paths import (
+    aggregates_with_unreported_flow,
     carry_back,
-    clear_unborn,
-    match_paths,
+    clear_before_starts,
+    match_new_paths,
     paths_like_new_ones,
-    unreported,
-    with_closed_newcomers,
+    with_closed_new_paths,
 )
+from flowrec.tasks.prepare.path_flows import PathFlows, has_value, volume_sums
 from flowrec.tasks.prepare.structure import structure_at
-from flowrec.tasks.prepare.tables import Derived, below, mapped, parts_of, patched, total, zeros
+from flowrec.tasks.prepare.tables import LazyTable, below, mapped, parts_of, total, with_rows_replaced, zero_table
 from flowrec.tasks.store.tiles import BySeries
 
-LATE = "series start late, and are fitted from their first value"
-CLOSED = "paths have been closed, and are fitted on their share of what flowed between their ends"
+LATE_NOTE = "series start late, and are fitted from their first value"
+CLOSED_NOTE = "paths have been closed, and are fitted on their share of what flowed between their ends"
 
 
 @dataclass(frozen=True)
 class Panel:
+    """What one cutoff sees. Each table has the shape `(series, periods)`, and ends at the cutoff."""
+
     structure: Structure
     cutoff: int
-    values: Table  # series × period, ending at the cutoff: demand, with gaps filled. NaN before a series starts
-    filled: Table  # the values that stand in for unknown ones
+    values: Table  # demand, with its gaps filled; NaN before a series starts
+    filled: Table  # marks the values that stand in for unknown ones
     delivered: Table  # what flowed; NaN where that is not known
-    notes: list[str]
-    groups: pd.DataFrame  # each series' group labels
+    notes: list[str]  # tell the user what was done to the history
+    groups: pd.DataFrame  # a row of group labels for each series
     evidence: Evidence
 
     @property
     def nonnegative(self) -> bool:
+        """Whether no value is below zero. This reads the whole table."""
         return not any(by_blocks(lambda block: (block < 0).any(), self.values))
+
+
+def volume_by_period(values: Table) -> Floats:
+    """Returns the volume of all these series together, in the shape `(periods,)`."""
+    return np.asarray(total(volume_sums, values))
 
 
 def build_panel(
     config: Config,
     given: Structure | None,
-    past: BySeries,
+    history: BySeries,
     cutoff: int,
     timeline: Timeline,
     edges: Collection[Edge] = (),
 ) -> Panel:
-    """`timeline` is what was known at the cutoff, and `edges` are those that the config lists.
+    """Builds the panel of a cutoff, with the events in `timeline`. `structure_at` explains `given` and `edges`.
 
-    Only the aggregates, and the paths that events bear on, are in memory together.
+    The bottom series that no event bears on are *ordinary*, and are taken a part at a time. Only the aggregates and the
+    *event paths* are in memory all together.
     """
-    keys, first = past.streams["rows"].index.until(cutoff).keys, past.first
-    structure, rows = structure_at(config, given, keys, timeline, edges)
-    touched = np.zeros(0, int)
-    if isinstance(structure, Network) and timeline.records:
-        before, structure = structure, with_closed_newcomers(structure, timeline, first, cutoff)
-        rows = np.where(rows < 0, rows, structure.find(id_index(before)[rows])) if structure is not before else rows
-        touched = np.union1d(paths_near_closures(structure, timeline), paths_like_new_ones(structure, timeline))
-    m, width = structure.n_aggregates, cutoff - first + 1
-    limits.require_within(len(structure) * width, limits.CELLS, "series × periods of the history")
-    paths = _Paths(config, layout := Layout(config, structure, past, cutoff, rows), structure, width)
+    keys = history.streams["rows"].index.until(cutoff).keys
+    structure, key_rows = structure_at(config, given, keys, timeline, edges)
+    event_paths = np.zeros(0, int)
+    if _is_network_with_events(structure, timeline):
+        network = with_closed_new_paths(structure, timeline, history.first, cutoff)
+        if network is not structure:
+            key_rows = np.where(key_rows < 0, key_rows, network.find(id_index(structure)[key_rows]))
+        event_paths = np.union1d(paths_near_closures(network, timeline), paths_like_new_ones(network, timeline))
+        structure = network
 
-    volumes, ordinary = np.zeros((2, width)), np.setdiff1d(np.arange(structure.n_bottom), touched, assume_unique=True)
-    for own in (ordinary[part] for part in parts_of(len(ordinary), width)):
-        values, told = paths.read(own)
-        volumes[0] += _volume(values) if len(touched) else 0
-        paths.keep(own, values, paths.fill(own, values, told, np.zeros_like(told)))
-        volumes[1] += _volume(values) if len(touched) else 0
-
-    values, told = paths.read(touched)
-    flows = Flows(touched, values, np.zeros_like(values), *(np.zeros_like(told) for _ in range(3)))
-    starts, evidence = _restate(config, structure, timeline, first, flows, told, volumes[0])
-    gaps = paths.fill(touched, values, told | flows.restated, flows.unobserved)
-    others = volumes[1] + _volume(values[~np.isin(touched, list(starts))])
-    for row in flows.at(list(starts)):
-        born = carry_back(config, flows.values[row], others)
-        flows.delivered[row, :born], flows.restated[row, :born], gaps[row, :born] = 0, True, True
-    paths.keep(touched, values, gaps)
-    paths.counts[CLOSED] = int((flows.restated & flows.closed).any(axis=1).sum())
-
-    births = {structure.ids[m + path]: start for path, start in starts.items() if not paths.silent[path]}
-    blind = unreported(structure, timeline, first, width, evidence.paths, births)
-    parts, flowed = below(paths.values, m), np.where(flows.restated, flows.delivered, flows.values)
-    closed = patched(Derived(parts.shape, lambda own: np.zeros((len(own), width), bool)), touched, flows.closed)
-    moved = patched(parts, touched, flowed) if flows.restated.any() else parts
-    summed, filled, disagreements = settle_aggregates(
-        config, structure, measured := layout.aggregates(), parts, moved, closed, blind
+    period_count = cutoff - history.first + 1
+    limits.require_within(len(structure) * period_count, limits.CELLS, "series × periods of the history")
+    source = DeliveredHistory(config, structure, history, cutoff, key_rows)
+    builder = _PanelBuilder(config, structure, timeline, source, history.first, cutoff)
+    ordinary_volume = builder.add_ordinary_series(event_paths)
+    restated = builder.add_event_paths(event_paths, ordinary_volume)
+    aggregates = builder.add_aggregates(restated)
+    return Panel(
+        structure,
+        cutoff,
+        values=builder.values,
+        filled=builder.filled,
+        delivered=builder.delivered_table(restated, aggregates),
+        notes=builder.notes(restated) + aggregates.notes,
+        groups=group_labels(config, structure, keys, key_rows),
+        evidence=restated.evidence,
     )
-    paths.values[:m], paths.filled[:m] = measured, filled
-    delivered = patched(
-        mapped(lambda values, filled: np.where(filled, np.nan, values), paths.values, paths.filled),
-        np.append(np.arange(m), m + touched),
-        np.vstack([summed, np.where(gaps > flows.restated, np.nan, flowed)]),
-    )
-    groups = group_labels(structure, bottom_labels(config, structure, keys, rows))
-    evidence = replace(evidence, silent=[structure.ids[m + path] for path in starts if paths.silent[path]])
-    notes = [f"{count:,} {what}" for what, count in paths.counts.items() if count]
-    if listed := [structure.ids[m + path] for path in np.flatnonzero(paths.silent) if path not in starts]:
-        notes.append(f"{len(listed):,} series have no history and count as zero: {some(listed, 3)}")
-    return Panel(structure, cutoff, paths.values, paths.filled, delivered, notes + disagreements, groups, evidence)
 
 
-class _Paths:
-    """Takes some bottom series at a time into a panel's tables, and counts what was done to them."""
-
-    def __init__(self, config: Config, layout: Layout, structure: Structure, width: int) -> None:
-        self.config, self.layout, self.m = config, layout, structure.n_aggregates
-        self.values, self.filled = zeros((len(structure), width)), zeros((len(structure), width), bool)
-        self.counts, self.silent = Counter[str](), np.zeros(structure.n_bottom, dtype=bool)
-
-    def read(self, paths: Ints) -> tuple[Floats, Mask]:
-        """With the cells that the history says anything of."""
-        values, present = self.layout.read(self.m + paths)
-        told = present if self.config.history.empty == "zero" else ~np.isnan(values)
-        self.counts.update(read_conventions(self.config, values, present))
-        return values, told
-
-    def fill(self, paths: Ints, values: Floats, told: Mask, unobserved: Mask) -> Mask:
-        silent = self.silent[paths] = np.isnan(values).all(axis=1) | ~told.any(axis=1)
-        values[silent] = 0
-        self.counts.update(fill_gaps(self.config, values, unobserved, gaps := np.zeros_like(told)))
-        return gaps
-
-    def keep(self, paths: Ints, values: Floats, gaps: Mask) -> None:
-        self.counts[LATE] += int(np.isnan(values[:, 0]).sum())
-        self.values[self.m + paths], self.filled[self.m + paths] = values, gaps
+def _is_network_with_events(structure: Structure, timeline: Timeline) -> TypeGuard[Network]:
+    return isinstance(structure, Network) and timeline.has_events
 
 
-def _volume(values: Floats) -> Floats:
-    return np.asarray(np.nansum(np.abs(values), axis=0))
+class _OrdinaryVolume(NamedTuple):
+    """The volume `(periods,)` of all ordinary series together, before and after their gaps were filled."""
+
+    unfilled: Floats
+    filled: Floats
 
 
-def volume_by_period(values: Table) -> Floats:
-    """The sum of the sizes of all series."""
-    return np.asarray(total(_volume, values))
+@dataclass(frozen=True)
+class _RestatedPaths:
+    """The event paths, once they are in the panel."""
+
+    flows: PathFlows
+    filled: Mask  # (paths, periods)
+    delivered: Floats  # (paths, periods): what flowed, with its gaps filled
+    starts: dict[int, int]  # the first column of each path that an event opened
+    evidence: Evidence
 
 
-def _restate(
-    config: Config, structure: Structure, timeline: Timeline, first: int, flows: Flows, told: Mask, elsewhere: Floats
-) -> tuple[dict[int, int], Evidence]:
-    """Returns the paths that events opened, each with its first column. `elsewhere` is all other paths' volume."""
-    if not isinstance(structure, Network) or not timeline.records:
-        return {}, Evidence()
-    matches, starts = match_paths(config, structure, timeline, first, flows)
-    newborn = clear_unborn(flows, told, starts, elsewhere)
-    mark_closures(config, structure, timeline, first, flows)
-    observed = restate_closures(config, structure, flows, starts, newborn, elsewhere)
-    places = {period: timeline.closed_at(first + period) for period in {one.period for one in observed}}
-    observed = [replace(one, places=places[one.period]) for one in observed]
-    for row in flows.at(list(newborn)):
-        if not np.nan_to_num(flows.values[row]).any():  # the other paths show nothing of it either
-            flows.values[row] = np.nan
-    return starts, Evidence(matches, [], observed)
+class _PanelBuilder:
+    """Writes a panel's rows into its tables, and counts what was done to them."""
+
+    def __init__(
+        self,
+        config: Config,
+        structure: Structure,
+        timeline: Timeline,
+        source: DeliveredHistory,
+        first: int,
+        cutoff: int,
+    ) -> None:
+        self._config = config
+        self._structure = structure
+        self._timeline = timeline
+        self._source = source
+        self._first = first
+        self._cutoff = cutoff
+        self._period_count = cutoff - first + 1
+        self._counts = Counter[str]()  # by the text of their note
+        self._without_history = np.zeros(structure.n_bottom, dtype=bool)
+        self.values = zero_table((len(structure), self._period_count))
+        self.filled = zero_table((len(structure), self._period_count), bool)
+
+    def add_ordinary_series(self, event_paths: Ints) -> _OrdinaryVolume:
+        """Adds all the bottom series but the event paths. Their volume is left at zero if no event path needs it."""
+        ordinary = np.setdiff1d(np.arange(self._structure.n_bottom), event_paths, assume_unique=True)
+        unfilled_volume = np.zeros(self._period_count)
+        filled_volume = np.zeros(self._period_count)
+        for part in parts_of(len(ordinary), self._period_count):
+            paths = ordinary[part]
+            values, stated = self._read(paths)
+            if len(event_paths):
+                unfilled_volume += volume_sums(values)
+            self._write(paths, values, self._fill(paths, values, stated, unobserved=np.zeros_like(stated)))
+            if len(event_paths):
+                filled_volume += volume_sums(values)
+        return _OrdinaryVolume(unfilled_volume, filled_volume)
+
+    def add_event_paths(self, paths: Ints, ordinary_volume: _OrdinaryVolume) -> _RestatedPaths:
+        """Adds the event paths: restates their closures, fills their gaps, and gives the new ones a past."""
+        values, stated = self._read(paths)
+        flows = PathFlows.as_delivered(paths, values)
+        starts, evidence = self._restate(flows, stated, ordinary_volume.unfilled)
+        filled = self._fill(paths, flows.values, stated | flows.restated, flows.unobserved)
+
+        old_paths_volume = ordinary_volume.filled + volume_sums(flows.values[~np.isin(paths, list(starts))])
+        for position in flows.positions_of(starts):
+            start = carry_back(self._config, flows.values[position], old_paths_volume)
+            flows.delivered[position, :start] = 0
+            flows.restated[position, :start] = True
+            filled[position, :start] = True
+
+        self._write(paths, flows.values, filled)
+        self._counts[CLOSED_NOTE] = int((flows.restated & flows.closed).any(axis=1).sum())
+        delivered = np.where(flows.restated, flows.delivered, flows.values)
+        silent_ids = [self._id_of(path) for path in starts if self._without_history[path]]
+        return _RestatedPaths(flows, filled, delivered, starts, replace(evidence, silent=silent_ids))
+
+    def _restate(self, flows: PathFlows, stated: Mask, other_volume: Floats) -> tuple[dict[int, int], Evidence]:
+        """Restates the flows in place. Returns the first column of each path that an event opened, and the evidence."""
+        network = self._structure
+        timeline = self._timeline
+        if not _is_network_with_events(network, timeline):
+            return {}, Evidence()
+        matches, opening_columns = match_new_paths(self._config, network, timeline, self._first, flows)
+        starts, unreported = clear_before_starts(flows, stated, opening_columns, other_volume)
+        mark_closed_periods(self._config, network, timeline, self._first, flows)
+        observations = restate_closures(self._config, network, flows, starts, unreported, other_volume)
+        for position in flows.positions_of(unreported):
+            if not np.nan_to_num(flows.values[position]).any():  # the other paths show nothing of its demand either
+                flows.values[position] = np.nan
+
+        columns = {observation.period for observation in observations}
+        closed_places = {column: timeline.closed_at(self._first + column) for column in columns}
+        observations = [replace(observation, places=closed_places[observation.period]) for observation in observations]
+        return starts, Evidence(matches, [], observations)
+
+    def add_aggregates(self, restated: _RestatedPaths) -> AggregateHistory:
+        """Adds the aggregates, once all the bottom series are there."""
+        flows = restated.flows
+        aggregate_count = self._structure.n_aggregates
+        period_count = self._period_count
+        demand = below(self.values, aggregate_count)
+        never_closed = LazyTable(demand.shape, lambda rows: np.zeros((len(rows), period_count), bool))
+        parts = Parts(
+            demand,
+            delivered=with_rows_replaced(demand, flows.paths, restated.delivered) if flows.restated.any() else None,
+            closed=with_rows_replaced(never_closed, flows.paths, flows.closed),
+        )
+        starts = {
+            self._id_of(path): start for path, start in restated.starts.items() if not self._without_history[path]
+        }
+        unreported_flow = aggregates_with_unreported_flow(
+            self._structure, self._timeline, self._first, self._cutoff, restated.evidence.paths, starts
+        )
+        measured = self._source.read_aggregates()
+        aggregates = aggregate_history(self._config, self._structure, measured, parts, unreported_flow)
+        self.values[:aggregate_count] = aggregates.demand
+        self.filled[:aggregate_count] = aggregates.filled
+        return aggregates
+
+    def delivered_table(self, restated: _RestatedPaths, aggregates: AggregateHistory) -> Table:
+        """Returns what flowed. For an ordinary series that is its demand, without the filled values."""
+        aggregate_count = self._structure.n_aggregates
+        rows = np.append(np.arange(aggregate_count), aggregate_count + restated.flows.paths)
+        unknown = restated.filled & ~restated.flows.restated
+        replacements = np.vstack([aggregates.delivered, np.where(unknown, np.nan, restated.delivered)])
+        unfilled = mapped(lambda values, filled: np.where(filled, np.nan, values), self.values, self.filled)
+        return with_rows_replaced(unfilled, rows, replacements)
+
+    def notes(self, restated: _RestatedPaths) -> list[str]:
+        """Returns the notes on the bottom series. A new path without history is no cause for one."""
+        notes = [f"{count:,} {text}" for text, count in self._counts.items() if count]
+        paths = np.flatnonzero(self._without_history).tolist()
+        ids = [self._id_of(path) for path in paths if path not in restated.starts]
+        if ids:
+            notes.append(f"{len(ids):,} series have no history and count as zero: {some(ids, 3)}")
+        return notes
+
+    def _read(self, paths: Ints) -> tuple[Floats, Mask]:
+        """Returns the delivered values with their implied zeros, and which of them the history itself states."""
+        values, present = self._source.read(self._structure.n_aggregates + paths)
+        stated = present if self._config.history.empty == "zero" else ~np.isnan(values)
+        self._counts.update(insert_implied_zeros(self._config, values, present))
+        return values, stated
+
+    def _fill(self, paths: Ints, values: Floats, stated: Mask, unobserved: Mask) -> Mask:
+        """Fills the gaps in place, and returns where they were. A series without any history becomes zero."""
+        without_history = ~has_value(values, axis=1) | ~stated.any(axis=1)
+        self._without_history[paths] = without_history
+        values[without_history] = 0
+        filled, counts = fill_gaps(self._config, values, unobserved)
+        self._counts.update(counts)
+        return filled
+
+    def _write(self, paths: Ints, values: Floats, filled: Mask) -> None:
+        self._counts[LATE_NOTE] += int(np.isnan(values[:, 0]).sum())
+        rows = self._structure.n_aggregates + paths
+        self.values[rows] = values
+        self.filled[rows] = filled
+
+    def _id_of(self, path: int) -> str:
+        return self._structure.ids[self._structure.n_aggregates + path]

@@ -1,26 +1,33 @@
-"""What a cutoff knows of the coarser periods that have begun, and the limits that are left of theirs."""
+"""What has flowed in the coarser periods that have begun by a cutoff, and what that leaves of their limits."""
 
 import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.blocks import rowwise
-from flowrec.constraints import Shared, Span
-from flowrec.frequencies import Coarser
+from flowrec.constraints import Constraint, Shared, Span
+from flowrec.frequencies import Coarser, Stretch
 from flowrec.structure import Structure
 from flowrec.tasks.config.rules import Rules
 from flowrec.tasks.ingest.formats.constraints import resolved
 from flowrec.tasks.prepare.panel import Panel
 
+ROUNDING = 1e-9  # of the flow so far; a limit that is passed by no more draws no warning
+
 
 def flowed_so_far(panel: Panel, coarser: list[Coarser]) -> Floats:
-    """Series × frequency, summed from the bottom series so that it is coherent. A gap counts as it was filled."""
-    starts = [max(panel.values.shape[1] - one.begun(panel.cutoff), 0) for one in coarser]
+    """Returns the flow `(series, frequencies)` in the period of each coarser frequency that runs on after the cutoff.
 
-    def totals(values: Floats, delivered: Floats) -> Floats:
-        flowed = np.where(np.isnan(delivered), values, delivered)
+    It is summed from the bottom series, so that it is coherent. A gap counts as it was filled.
+    """
+    period_count = panel.values.shape[1]
+    starts = [max(period_count - frequency.begun(panel.cutoff), 0) for frequency in coarser]
+
+    def sums_since_starts(demand: Floats, delivered: Floats) -> Floats:
+        flowed = np.where(np.isnan(delivered), demand, delivered)
         return np.column_stack([np.nansum(flowed[:, start:], axis=1) for start in starts])
 
-    return panel.structure.aggregate(rowwise(totals, panel.values, panel.delivered)[panel.structure.n_aggregates :])
+    sums = rowwise(sums_since_starts, panel.values, panel.delivered)
+    return panel.structure.aggregate(sums[panel.structure.n_aggregates :])
 
 
 def shared_limits(
@@ -32,28 +39,55 @@ def shared_limits(
     so_far: Floats,
     nonnegative: bool,
 ) -> tuple[Shared, list[str]]:
-    """The constraints, and what the actuals leave of each period's limits; with a warning for each that is used up."""
+    """Returns the constraints over the horizon, and a warning for each whose period is over its limit already.
+
+    A constraint on single steps keeps its limits. One on a coarser frequency gets a span for each of its periods
+    instead, with what `so_far`, the result of `flowed_so_far`, leaves of the limits. `nonnegative` says that no series
+    can be negative.
+    """
     if not len(rules.sums):
         return Shared(), []
-    rows, spans, warnings = rules.constraints(cutoff, horizon), [], []
-    limits = [(one.lower, one.upper) for one in rows]
+    constraints = rules.constraints(cutoff, horizon)
+    step_limits = [(constraint.lower, constraint.upper) for constraint in constraints]
+    spans = []
+    warnings = []
     for frequency, flowed in zip(coarser, so_far.T, strict=True):
         stretches = frequency.stretches(cutoff, horizon)
-        for one in resolved(rules.sums, frequency.name, [stretch.period for stretch in stretches]):
-            places, factors = structure.find(one.terms), np.array(list(one.terms.values()))
-            rising, done = nonnegative and (factors > 0).all(), float(factors @ (flowed[places] * (places >= 0)))
-            for stretch, lower, upper in zip(stretches, one.lower, one.upper, strict=True):
-                label, used = f"{frequency.name} {frequency.calendar.text(stretch.period)}", done * (not stretch.start)
-                if rising and used > upper + 1e-9 * used:
-                    warnings.append(f"{one.name!r} has carried {used:,.6g} in {label}, over its limit of {upper:,.6g}")
-                upper = max(upper - used, 0) if rising else upper - used
-                # The rest of a period that ends after the horizon can only add to it.
-                ends = (lower - used, upper) if stretch.ends else (-np.inf, upper if rising else np.inf)
-                if np.isfinite(ends).any():
-                    spans.append(Span(len(rows), stretch.start, stretch.stop, float(ends[0]), float(ends[1]), label))
-            rows.append(one)
-            limits.append((np.full(horizon, -np.inf), np.full(horizon, np.inf)))
-    if not rows:
+        for constraint in resolved(rules.sums, frequency.name, [stretch.period for stretch in stretches]):
+            only_rises = nonnegative and all(coefficient > 0 for coefficient in constraint.terms.values())
+            sum_so_far = _constrained_sum(constraint, structure, flowed)
+            for stretch, lower, upper in zip(stretches, constraint.lower, constraint.upper, strict=True):
+                label = f"{frequency.name} {frequency.calendar.text(stretch.period)}"
+                used = sum_so_far if stretch.start == 0 else 0.0
+                if only_rises and used > upper + ROUNDING * used:
+                    warnings.append(
+                        f"{constraint.name!r} has carried {used:,.6g} in {label}, over its limit of {upper:,.6g}"
+                    )
+                limits = _limits_on_stretch(stretch, float(lower - used), float(upper - used), only_rises)
+                if np.isfinite(limits).any():
+                    spans.append(Span(len(constraints), stretch.start, stretch.stop, *limits, label))
+            constraints.append(constraint)
+            step_limits.append((np.full(horizon, -np.inf), np.full(horizon, np.inf)))
+    if not constraints:
         return Shared(), warnings
-    lower, upper = np.array(limits).transpose(1, 0, 2)
-    return Shared([str(one.name) for one in rows], [dict(one.terms) for one in rows], lower, upper, spans), warnings
+    names = [str(constraint.name) for constraint in constraints]
+    terms = [dict(constraint.terms) for constraint in constraints]
+    lower_limits, upper_limits = np.array(step_limits).transpose(1, 0, 2)
+    return Shared(names, terms, lower_limits, upper_limits, spans), warnings
+
+
+def _constrained_sum(constraint: Constraint, structure: Structure, values: Floats) -> float:
+    """Returns Σ coefficient · value, for values `(series,)`. A series that the structure lacks counts as zero."""
+    rows = structure.find(constraint.terms)
+    coefficients = np.array(list(constraint.terms.values()))
+    return float(coefficients @ np.where(rows >= 0, values[rows], 0.0))
+
+
+def _limits_on_stretch(stretch: Stretch, lower: float, upper: float, only_rises: bool) -> tuple[float, float]:
+    """Turns the limits that are left of a period into limits on the sum over its steps within the horizon."""
+    if only_rises:
+        upper = max(upper, 0.0)
+    if stretch.ends:
+        return lower, upper
+    # The steps after the horizon can still make up for a shortfall. They can undo an excess only if the sum may fall.
+    return -np.inf, upper if only_rises else np.inf

@@ -1,207 +1,161 @@
-"""The regressors that one cutoff sees, as numbers for every series."""
+"""The regressors that one cutoff sees, as tables of numbers with no gap, for every series."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from flowrec.arrays import Floats, Ints, Mask
-from flowrec.blocks import Table, by_blocks, rowwise
-from flowrec.errors import InputError, some
+from flowrec.arrays import Floats, Mask
+from flowrec.blocks import Table, rowwise
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.ingest.formats.cells import EVERY, ID
 from flowrec.tasks.prepare.panel import Panel
+from flowrec.tasks.prepare.path_flows import has_value
+from flowrec.tasks.prepare.regressor_checks import require_values, unseen_value_warnings
+from flowrec.tasks.prepare.regressor_values import Regressor, fill_from_neighbours, read_regressor
 from flowrec.tasks.prepare.relatives import of_parts, volumes
-from flowrec.tasks.prepare.tables import below, joined, mapped, parts_of, product, tabulated, total, zeros
-from flowrec.tasks.store.history import regressor_of
+from flowrec.tasks.prepare.tables import below, mapped, matrix_product, stack_tables, tabulated, total
 from flowrec.tasks.store.tiles import BySeries
 
-MOST_INDICATORS = 12  # for one regressor; rarer categories count as the commonest
-SAMPLED = 4_000_000  # values that tell what is usual
+MAX_INDICATORS = 12  # tables for the categories of one regressor; rarer categories count as the commonest
+MEDIAN_SAMPLE_SIZE = 4_000_000  # a regressor's median is taken from about this many values at most
+MAX_BLANK_SHARE = 0.2  # of the periods with flow; with more blanks among them, the blanks probably mean something
 
 
 @dataclass(frozen=True)
 class RegressorTables:
-    """Series × period, with no gap. A category is a column of its own, and an aggregate has the mean of its parts."""
+    """Tables of the shape `(series, periods)`, with no gap. An aggregate has the weighted mean of its parts.
 
-    known: dict[str, Table] = field(default_factory=dict)  # through the horizon
-    past: dict[str, Table] = field(default_factory=dict)
+    A number has one table, under its name. A category has a table of zeros and ones, under the name `regressor=label`.
+    """
+
+    known: dict[str, Table] = field(default_factory=dict)  # these run on through the horizon
+    past: dict[str, Table] = field(default_factory=dict)  # these end at the cutoff
     warnings: list[str] = field(default_factory=list)
 
 
 def regressors_at(config: Config, history: BySeries, panel: Panel, strict: bool) -> RegressorTables:
-    """With `strict`, as for the forecast itself, a future value that is missing is an error. Other gaps are filled."""
-    found, m, count = RegressorTables(), panel.structure.n_aggregates, panel.values.shape[1]
+    """Returns the config's regressors as the panel's cutoff sees them.
+
+    `strict` is for the forecast itself: a missing future value is then an error, and doubtful values draw warnings.
+    Without it, as for a backtest window, every gap is filled in silence.
+    """
+    tables = RegressorTables()
     if not config.regressors.names:
-        return found
-    means = of_parts(panel.structure, rowwise(volumes, below(panel.values, m)))[:m]
+        return tables
+    aggregate_count = panel.structure.n_aggregates
+    bottom_volumes = rowwise(volumes, below(panel.values, aggregate_count))
+    mean_of_parts = of_parts(panel.structure, bottom_volumes)[:aggregate_count]
     for name in config.regressors.names:
-        known = name in config.regressors.known
-        values, listed = _lay_out(history, panel, name, panel.cutoff + config.horizon * known)
-        labels, doubts = history.categories.get(name), list[str]()
-        if labels is None:
-            values, doubts = _settle_blanks(config, panel, name, values, listed)
-        elif "" in labels:
-            values = _without_empty_future(values, count, labels.index(""))
+        is_known = name in config.regressors.known
+        last = panel.cutoff + config.horizon if is_known else panel.cutoff
+        regressor, blank_warnings = _interpret_blanks(config, panel, read_regressor(history, panel, name, last))
         if strict:
-            _require_values(config, history, panel, name, values, listed)
-            found.warnings.extend([*doubts, *_unseen(history, panel, name, values)])
-        for column, table in _columns(name, values, count, labels).items():
-            (found.known if known else found.past)[column] = joined(product(means, table), table)
-    return found
+            require_values(config, history, panel, regressor)
+            tables.warnings.extend(blank_warnings + unseen_value_warnings(history, panel, regressor))
+        destination = tables.known if is_known else tables.past
+        for table_name, bottom in _gapless_tables(regressor).items():
+            destination[table_name] = stack_tables(matrix_product(mean_of_parts, bottom), bottom)
+    return tables
 
 
-def _lay_out(history: BySeries, panel: Panel, name: str, end: int) -> tuple[Table, Table]:
-    """Bottom series × period, and the cells that have a row."""
-    shape, layers = (panel.structure.n_bottom, end - history.first + 1), []
-    for stream in (one for stream, one in history.streams.items() if regressor_of(stream) == name):
-        series = np.append(stream.index.series(end), -1)
-        layers += [(stream, series[owners]) for owners in _owners(panel, stream.index.until(end).keys)]
-    values, listed = zeros(shape), zeros(shape, bool)
-    for rows in parts_of(*shape):
-        own = np.full((rows.stop - rows.start, shape[1]), np.nan)
-        told = np.zeros(own.shape, dtype=bool)
-        for stream, owners in layers:
-            table, present = stream.take(owners[rows], history.first, end)
-            own, told = np.where(np.isnan(table), own, table), told | present
-        values[rows], listed[rows] = own, told
-    return values, listed
+def _interpret_blanks(config: Config, panel: Panel, regressor: Regressor) -> tuple[Regressor, list[str]]:
+    """Decides whether a regressor's blanks are gaps or values. Returns a warning too if that is in doubt."""
+    if regressor.labels is not None:
+        return _without_new_empty_category(regressor, regressor.labels), []
+    counts = _count_blanks(panel, regressor)
+    if counts.blank_with_flow <= MAX_BLANK_SHARE * counts.with_flow or not counts.past_values:
+        return regressor, []
+    if counts.other_than_one:
+        finding = f"the regressor {regressor.name!r} is often empty, and then keeps the value before"
+        return regressor, [f"{finding}; write 0 where that is meant"]
+
+    # A column of ones and blanks is a flag. In the future, a value without a row is still missing, unless the
+    # regressor has a file of its own that lists the future times at which it is set.
+    lists_future_times = bool(config.regressors.file and counts.future_rows)
+    absent_is_zero = (np.arange(regressor.values.shape[1]) < regressor.past_count) | lists_future_times
+
+    def with_zeros(values: Floats, present: Mask) -> Floats:
+        return np.where(np.isnan(values) & (present | absent_is_zero), 0, values)
+
+    return replace(regressor, values=mapped(with_zeros, regressor.values, regressor.present)), []
 
 
-def _owners(panel: Panel, keys: pd.DataFrame) -> Iterator[Ints]:
-    """The row of `keys` that speaks for each bottom series, or -1. By id, each level in turn, the finest last."""
-    structure = panel.structure
-    if not len(keys):
-        return
-    if ID in keys and ID not in panel.groups:
-        rows = structure.find(keys[ID])
-        for members in sorted(structure.tags.values(), key=lambda one: (one[-1] >= structure.n_aggregates, len(one))):
-            own, owners = np.flatnonzero(np.isin(rows, members)), np.full(structure.n_bottom, -1)
-            parts = structure.S[rows[own]].tocoo()
-            owners[parts.col] = own[parts.row]
-            yield owners
-    elif EVERY in keys and EVERY not in panel.groups:
-        yield np.zeros(structure.n_bottom, int)
-    elif set(keys) <= set(panel.groups):
-        labels = panel.groups.iloc[structure.n_aggregates :][list(keys)].fillna("")
-        yield pd.MultiIndex.from_frame(keys).get_indexer(pd.MultiIndex.from_frame(labels))
+def _without_new_empty_category(regressor: Regressor, labels: list[str]) -> Regressor:
+    """Turns empty cells into gaps if only the future has them. If the past has some, they are a category."""
+    if "" not in labels:
+        return regressor
+    empty = labels.index("")
+    past_has_empty = total(lambda block: (block[:, : regressor.past_count] == empty).any(), regressor.values)
+    if past_has_empty:
+        return regressor
+    return replace(regressor, values=mapped(lambda block: np.where(block == empty, np.nan, block), regressor.values))
 
 
-def _without_empty_future(values: Table, count: int, empty: int) -> Table:
-    """An empty cell is a category only if the past has such."""
-    if total(lambda own: (own[:, :count] == empty).any(), values):
-        return values
-    return mapped(lambda own: np.where(own == empty, np.nan, own), values)
+class _BlankCounts(NamedTuple):
+    """Numbers of cells in a regressor's table."""
+
+    with_flow: int  # those in which the series had flow
+    blank_with_flow: int  # those of them without a value
+    past_values: int
+    other_than_one: int  # values, past or future, that are not 1
+    future_rows: int
 
 
-def _settle_blanks(config: Config, panel: Panel, name: str, values: Table, listed: Table) -> tuple[Table, list[str]]:
-    """A column of ones and blanks is a flag. In a file of plans, so is a list of the times at which it is set."""
-    m, count = panel.structure.n_aggregates, panel.values.shape[1]
+def _count_blanks(panel: Panel, regressor: Regressor) -> _BlankCounts:
+    past_count = regressor.past_count
 
-    def tally(values: Floats, listed: Mask, flows: Floats, filled: Mask) -> list[Any]:
-        blank, flowing = np.isnan(values), (np.abs(flows) > 0) & ~filled
-        cells = blank[:, :count] & flowing, flowing, ~blank[:, :count], ~blank & (values != 1), listed[:, count:]
-        return list(map(np.count_nonzero, cells))
-
-    lacking, flowing, seen, others, planned = total(
-        tally, values, listed, below(panel.values, m), below(panel.filled, m)
-    )
-    if lacking <= 0.2 * flowing or not seen:
-        return values, []
-    if not others:
-        meant = (np.arange(values.shape[1]) < count) | bool(config.regressors.file and planned)
-        return mapped(lambda own, listed: np.where(np.isnan(own) & (listed | meant), 0, own), values, listed), []
-    return values, [
-        f"the regressor {name!r} is often empty, and then keeps the value before; write 0 where that is meant"
-    ]
-
-
-def _frequencies(values: Table, count: int, labels: list[str]) -> Ints:
-    """Of each category in the past."""
-    past = mapped(lambda own: own[:, :count], values)
-    return np.asarray(total(lambda own: np.bincount(own[~np.isnan(own)].astype(int), minlength=len(labels)), past))
-
-
-def _unseen(history: BySeries, panel: Panel, name: str, values: Table) -> list[str]:
-    """Future values unlike any in the history, whose effect nothing can have learnt."""
-    m, count, labels = panel.structure.n_aggregates, panel.values.shape[1], history.categories.get(name)
-    future = rowwise(lambda own: own[:, count:].copy(), values)
-    if labels:
-        odd = ~np.isin(future, np.flatnonzero(_frequencies(values, count, labels))) & ~np.isnan(future)
-    else:
-        low, high = extremes(values, count)
-        odd = (future < 2 * low - high) | (future > 2 * high - low) | ((future == 0) & (low > 0))
-    if not odd.any():
-        return []
-    rows, steps = np.nonzero(odd)
-    value, ids = future[rows[0], steps[0]], (panel.structure.ids[m + row] for row in np.unique(rows))
-    return [
-        f"the regressor {name!r} is {repr(labels[int(value)]) if labels else f'{value:g}'} for {some(ids, 3)} at "
-        f"{history.calendar.text(panel.cutoff + 1 + int(steps[0]))}, unlike anything in the history, "
-        "so its effect there is not known; check those forecasts, and bound or override them"
-    ]
-
-
-def extremes(values: Table, count: int) -> tuple[float, float]:
-    """Of the known values in the first periods."""
-    ends = by_blocks(lambda own: [pick.reduce(own[:, :count], None) for pick in (np.fmin, np.fmax)], values)
-    return np.fmin.reduce(ends, None), np.fmax.reduce(ends, None)
-
-
-def _require_values(config: Config, history: BySeries, panel: Panel, name: str, values: Table, listed: Table) -> None:
-    """A series needs none if it has stopped along with its regressor, or if an event has just made it."""
-    m, count, recent = panel.structure.n_aggregates, panel.values.shape[1], slice(-config.enough_periods, None)
-
-    def lacking(values: Floats, listed: Mask, flows: Floats, opened: Mask) -> Mask:
-        missing = np.isnan(values)
-        needed = (np.abs(flows[:, recent]) > 0).any(axis=1) | ~missing[:, :count][:, recent].all(axis=1)
-        future = missing[:, count:] & (needed & ~(opened & missing.all(axis=1)))[:, None]
-        if (
-            config.network.keys and not config.regressors.file
-        ):  # in a backfill, a day with no sale has no row to hold it
-            future &= listed[:, count:] | (panel.cutoff + 1 + np.arange(future.shape[1]) > history.last)
-        return np.asarray(future)
-
-    opened = panel.structure.find(one for own in panel.evidence.paths.values() for one in own.values()) - m
-    future = rowwise(lacking, values, listed, below(panel.values, m), np.isin(np.arange(len(values)), opened))
-    if future.any():
-        ids = (panel.structure.ids[m + row] for row in np.flatnonzero(future.any(axis=1)))
-        times = (history.calendar.text(panel.cutoff + 1 + int(step)) for step in np.flatnonzero(future.any(axis=0)))
-        raise InputError(
-            f"the known regressor {name!r} has no value for {some(ids, 3)} at {some(times, 4)}; "
-            "add rows for the whole horizon, or list it under `regressors.past`"
-        )
-    if np.isnan(extremes(values, count)[0]):
-        raise InputError(
-            f"the regressor {name!r} has no value for any series up to {history.calendar.text(panel.cutoff)}"
+    def count_in(values: Floats, present: Mask, flows: Floats, filled: Mask) -> _BlankCounts:
+        blank = np.isnan(values)
+        with_flow = (np.abs(flows) > 0) & ~filled
+        return _BlankCounts(
+            with_flow=int(np.count_nonzero(with_flow)),
+            blank_with_flow=int(np.count_nonzero(blank[:, :past_count] & with_flow)),
+            past_values=int(np.count_nonzero(~blank[:, :past_count])),
+            other_than_one=int(np.count_nonzero(~blank & (values != 1))),
+            future_rows=int(np.count_nonzero(present[:, past_count:])),
         )
 
+    flows = below(panel.values, panel.structure.n_aggregates)
+    filled = below(panel.filled, panel.structure.n_aggregates)
+    return _BlankCounts(*total(count_in, regressor.values, regressor.present, flows, filled))
 
-def _columns(name: str, values: Table, count: int, labels: list[str] | None) -> dict[str, Table]:
-    """A gap has the value before it; a start the first one; and a series with none, what is usual."""
-    told = np.flatnonzero(rowwise(lambda own: ~np.isnan(own[:, :count]).all(axis=1), values))
-    if not len(told):
+
+def _gapless_tables(regressor: Regressor) -> dict[str, Table]:
+    """Returns a regressor's tables `(bottom series, periods)` by their names, or none if its past has no value.
+
+    A gap takes the value before it, or at the start the first value. A series with no value at all takes the median of
+    the others, or the commonest category.
+    """
+    has_past = rowwise(lambda block: has_value(block[:, : regressor.past_count], axis=1), regressor.values)
+    if not has_past.any():
         return {}
-    (whole,) = tabulated(lambda own: (carried_on(own),), values)
-    if labels is None and len(told) == len(values):
-        return {name: whole}
-    if labels is None:
-        sample = values[told[:: -(-len(told) * count // SAMPLED)]][:, :count]
-        usual = float(np.nanquantile(sample, 0.5, method="lower"))
-        return {name: mapped(partial(np.nan_to_num, nan=usual), whole)}
-    counts = _frequencies(values, count, labels)
-    _, *others = sorted(np.flatnonzero(counts), key=lambda code: (-counts[code], labels[code]))
+    (completed,) = tabulated(lambda block: (fill_from_neighbours(block),), regressor.values)
+    if regressor.labels is not None:
+        return _indicator_tables(regressor, regressor.labels, completed)
+    if has_past.all():
+        return {regressor.name: completed}
+    return {regressor.name: mapped(partial(np.nan_to_num, nan=_past_median(regressor, has_past)), completed)}
+
+
+def _past_median(regressor: Regressor, has_past: Mask) -> float:
+    """Returns the median of the values up to the cutoff, from evenly spaced series among those that have any."""
+    paths = np.flatnonzero(has_past)
+    stride = math.ceil(len(paths) * regressor.past_count / MEDIAN_SAMPLE_SIZE)
+    sample = regressor.values[paths[::stride]][:, : regressor.past_count]
+    return float(np.nanquantile(sample, 0.5, method="lower"))
+
+
+def _indicator_tables(regressor: Regressor, labels: list[str], categories: Table) -> dict[str, Table]:
+    """Returns a table of zeros and ones for each common category but the commonest, which is the baseline."""
+    counts = regressor.category_counts()
+    commonest_first = sorted(np.flatnonzero(counts), key=lambda category: (-counts[category], labels[category]))
     return {
-        f"{name}={labels[code]}": mapped(partial(_indicator, int(code)), whole) for code in others[:MOST_INDICATORS]
+        f"{regressor.name}={labels[category]}": mapped(partial(_indicator, int(category)), categories)
+        for category in commonest_first[1 : 1 + MAX_INDICATORS]
     }
 
 
-def _indicator(code: int, values: Floats) -> Floats:
-    return np.asarray(1.0 * (values == code))
-
-
-def carried_on(values: Floats) -> Floats:
-    return pd.DataFrame(values.T).ffill().bfill().to_numpy().T if np.isnan(values).any() else values
+def _indicator(category: int, categories: Floats) -> Floats:
+    return np.asarray(categories == category, dtype=float)

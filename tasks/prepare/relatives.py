@@ -1,32 +1,47 @@
-"""Averages along the structure: an aggregate's of its parts, and any series' of the aggregates above it."""
+"""The sizes of series, and the matrices that average over a series' parts or over the aggregates above it."""
 
 import numpy as np
 from scipy import sparse
 
-from flowrec.arrays import Floats, Mask
+from flowrec.arrays import Floats, Ints, Mask
 from flowrec.structure import Structure
 
-
-def _averaging(matrix: sparse.spmatrix) -> sparse.csr_matrix:
-    totals = np.asarray(matrix.sum(axis=1)).ravel()
-    return sparse.csr_matrix(sparse.diags(1 / np.where(totals > 0, totals, 1)) @ matrix)
+TINY = 1e-300  # keeps a divisor above zero, and changes no other
+MAX_RETURNS_SHARE = 0.02  # of a series' volume; with more of it below zero, the series swings negative
+MIN_PART_WEIGHT = 1e-9  # of the mean volume, so that an aggregate whose parts have no flow gets their plain mean
 
 
 def volumes(values: Floats) -> Floats:
-    """Each series' mean size."""
-    return np.nansum(np.abs(values), axis=1) / np.maximum((~np.isnan(values)).sum(axis=1), 1)
+    """Returns the mean absolute value of each row of `(series, periods)`, leaving out NaN. An empty row has 0."""
+    known_counts = (~np.isnan(values)).sum(axis=1)
+    return np.nansum(np.abs(values), axis=1) / np.maximum(known_counts, 1)
 
 
 def swings_negative(values: Floats) -> Mask:
-    """The series that cannot be taken as a level times factors. A return now and then does not make one."""
-    return np.asarray(np.nansum(np.minimum(values, 0), axis=1) < -0.02 * np.nansum(np.abs(values), axis=1))
+    """Marks the rows of `(series, periods)` that are negative too often to be a level times factors.
+
+    A return now and then is not enough.
+    """
+    negative_sums = np.nansum(np.minimum(values, 0), axis=1)
+    return np.asarray(negative_sums < -MAX_RETURNS_SHARE * np.nansum(np.abs(values), axis=1))
 
 
 def of_parts(structure: Structure, volume: Floats) -> sparse.csr_matrix:
-    """Series × bottom series: the mean of its parts, weighted by their volume."""
-    return _averaging(abs(structure.S) @ sparse.diags(volume + 1e-9 * volume.mean() + 1e-300))
+    """Returns the matrix `(series, bottom series)` that gives each series the mean of its parts.
+
+    The parts are weighted by `volume`, of the shape `(bottom series,)`.
+    """
+    weights = volume + MIN_PART_WEIGHT * volume.mean() + TINY
+    return _normalise_rows(abs(structure.S) @ sparse.diags(weights))
 
 
-def of_ancestors(structure: Structure, rows: np.ndarray, bottom: np.ndarray | slice = slice(None)) -> sparse.csr_matrix:
-    """These bottom series × these aggregates: the mean of those that it is part of."""
-    return _averaging((structure.A[:, bottom][rows] != 0).T.astype(float))
+def of_ancestors(structure: Structure, aggregates: Ints, bottom: Ints | slice = slice(None)) -> sparse.csr_matrix:
+    """Returns the matrix `(bottom, aggregates)` that gives a bottom series the mean of the aggregates that hold it."""
+    membership = structure.A[:, bottom][aggregates] != 0
+    return _normalise_rows(membership.T.astype(float))
+
+
+def _normalise_rows(matrix: sparse.spmatrix) -> sparse.csr_matrix:
+    """Scales each row to a sum of 1. An empty row stays empty."""
+    row_sums = np.asarray(matrix.sum(axis=1)).ravel()
+    return sparse.csr_matrix(sparse.diags(1 / np.where(row_sums > 0, row_sums, 1)) @ matrix)

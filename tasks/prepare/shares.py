@@ -3,23 +3,34 @@
 import numpy as np
 
 from flowrec.arrays import Floats
+from flowrec.tasks.prepare.relatives import TINY, volumes
 
 
-def shares_by_phase(flows: Floats, first: int, season: int) -> Floats:
-    """Part × phase, from part × period. Column k has the phase (first + k) mod season.
+def shares_by_phase(flows: Floats, first_column: int, season: int) -> Floats:
+    """Returns the shares `(parts, season)` of flows of the shape `(parts, periods)`, which may have NaN.
 
-    The phases' own shares count by 1 − within / between, the sums of squares of an analysis of variance. So a strict
-    pattern is kept, and noise is averaged out.
+    Column k of the flows has the phase (first_column + k) mod season. Each phase's shares are
+
+        overall + trust · (the phase's own − overall),  with  trust = max(1 − within / between, 0),
+
+    where `within` and `between` are the variation within the phases and between them, as in an analysis of variance.
+    So a strict pattern is kept, and noise is averaged out.
     """
-    known = ~np.isnan(flows)
-    means = np.nansum(np.abs(flows), axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
-    overall, cycles = means / (means.sum() or 1.0), flows.shape[1] // season
+    part_count, period_count = flows.shape
+    means = volumes(flows)[:, None]
+    overall_shares = means / (means.sum() or 1.0)
+    cycles = period_count // season
     if season == 1 or cycles < 2:
-        return overall.repeat(season, axis=1)
-    table = np.where(known, np.abs(flows), means)[:, -cycles * season :].reshape(len(flows), cycles, season)
-    totals = table.sum(axis=0)
-    own = np.where(totals.any(axis=0), table.sum(axis=1) / totals.sum(axis=0).clip(1e-300), overall)
-    within = ((table - own[:, None] * totals) ** 2).sum() / (cycles - 1)
-    between = (((own - overall)[:, None] * totals) ** 2).sum()
+        return overall_shares.repeat(season, axis=1)
+
+    completed = np.where(np.isnan(flows), means, np.abs(flows))
+    by_cycle = completed[:, -cycles * season :].reshape(part_count, cycles, season)
+    totals = by_cycle.sum(axis=0)  # (cycles, season)
+    phase_shares = np.where(totals.any(axis=0), by_cycle.sum(axis=1) / totals.sum(axis=0).clip(TINY), overall_shares)
+
+    within = ((by_cycle - phase_shares[:, None] * totals) ** 2).sum() / (cycles - 1)
+    between = (((phase_shares - overall_shares)[:, None] * totals) ** 2).sum()
     trust = 1 - within / between if between > within else 0.0
-    return np.roll(overall + trust * (own - overall), first + flows.shape[1], axis=1)
+    shares = overall_shares + trust * (phase_shares - overall_shares)
+    # The cycles were counted back from the end, so the first of these shares has the phase of the period after it.
+    return np.roll(shares, first_column + period_count, axis=1)

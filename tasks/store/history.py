@@ -1,100 +1,154 @@
-"""History as numbered snapshots. Each lists blocks of periods, so a new day rewrites only the last block.
+"""The stored history, as numbered snapshots.
 
-A long stream also has an index, so that a night can leave the earlier blocks unread.
+A history consists of *streams* of cells: "rows" for the history files, "aggregates" for the files of measured
+aggregates, and one or more for each regressor. A stream is cut into *blocks* of periods, each a file. A *snapshot* is a
+JSON file that lists the blocks, so a new day rewrites only the last block.
+
+A long stream also has a stored index, so that a night can leave its earlier blocks unread.
 """
 
 import json
-import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain, pairwise
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
-from cachetools import LRUCache, cached
 
-from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
 from flowrec.solvers.threads import each
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.ingest.formats.cells import Cells, common_keys, stacked
-from flowrec.tasks.store.arrays import read_record
-from flowrec.tasks.store.files import Store, StoreError, digest, to_json
-from flowrec.tasks.store.index import Index, one_spelling, read_index, write_index
+from flowrec.tasks.ingest.formats.cells import Cells, stacked
+from flowrec.tasks.store.files import Store, StoreError, to_json
+from flowrec.tasks.store.history_blocks import block_digest, read_blocks_cached, read_last_block_period, write_block
+from flowrec.tasks.store.index import Index, read_index, read_last_indexed_period, write_index
 from flowrec.tasks.store.versions import despite_pruning
 
-BLOCK = 64  # periods
-LONG = 1_000_000  # values; a stream with fewer is always read whole
-KEPT_CELLS = 30_000_000  # that stay in memory once read
+BLOCK = 64  # periods in a block; period p is in block number p // BLOCK
+LONG = 1_000_000  # cells; a stream with fewer has no stored index, and is always read whole
+REGRESSOR_PREFIX = "regressor:"
+
+
+class Snapshot(TypedDict, total=False):
+    """The content of a snapshot's file. A key whose value would be empty is left out, except `sources`."""
+
+    calendar: dict[str, Any]  # the fields of a `Calendar`
+    streams: dict[str, list[str]]  # each stream's block files, in order of time
+    indexes: dict[str, str]  # each long stream's index file
+    sources: dict[str, str]  # a digest of each input that was read
+    # `History` explains the rest.
+    categories: dict[str, list[str]]
+    totals: list[list[str]]
+    settled: dict[str, str]
+    clean: str
 
 
 @dataclass(frozen=True)
 class Unread:
-    """The first blocks of the stored rows."""
+    """The first blocks of the stored stream "rows", which have not been read."""
 
     store: Store
     blocks: list[str]
-    index: Index
+    index: Index  # of these blocks alone
+
+    def split_at(self, period: int) -> tuple["Unread | None", list[str]]:
+        """Returns what may stay unread, and the blocks that hold the rows from this period on.
+
+        The period must not lie after the last of these blocks.
+        """
+        block_numbers = np.unique(self.index.periods // BLOCK)
+        unread_count = int(np.searchsorted(block_numbers, period // BLOCK))
+        if unread_count == 0:
+            return None, self.blocks
+        last_unread_period = block_numbers[unread_count] * BLOCK - 1
+        unread = Unread(self.store, self.blocks[:unread_count], self.index.until(last_unread_period))
+        return unread, self.blocks[unread_count:]
 
 
 @dataclass(frozen=True)
 class History:
+    """A history in memory, in order of time.
+
+    Attributes:
+        calendar: What the numbers of the periods mean.
+        streams: The cells of each stream.
+        known: The index of "rows", if it is at hand already. It must be if there are unread blocks. Read `index`.
+        categories: For each regressor that is not a number, the labels that its values stand for.
+        totals: The keys of the series that were left out because they proved to be sums of others.
+        settled: The input files that this history holds exactly as they are, with a digest of each.
+        clean: A digest of the settings under which the history was read without any remark, or "" if it drew one.
+        unread: The blocks that come before the cells of "rows". The keys of "rows" include their series.
+    """
+
     calendar: Calendar
-    streams: dict[str, Cells]  # "rows", and perhaps "aggregates" and regressors
-    known: Index | None = None  # of all the rows, if that has been worked out
-    categories: dict[str, list[str]] = field(default_factory=dict)  # of the regressors that are not numbers
-    totals: list[list[str]] = field(default_factory=list)  # the keys of series that proved to be sums of others
-    settled: dict[str, str] = field(default_factory=dict)  # files that it holds as they are, with a digest of each
-    clean: str = ""  # a digest of the settings under which it drew no remark
-    unread: Unread | None = None  # what comes before the cells of "rows", whose keys include its series
+    streams: dict[str, Cells]
+    known: Index | None = None
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    totals: list[list[str]] = field(default_factory=list)
+    settled: dict[str, str] = field(default_factory=dict)
+    clean: str = ""
+    unread: Unread | None = None
 
     @property
     def first(self) -> int:
-        return int(self.unread.index.periods[0] if self.unread else self.streams["rows"].period[0])
+        """The first period that has a row, whether it has been read or not."""
+        if self.unread:
+            return int(self.unread.index.periods[0])
+        return int(self.streams["rows"].period[0])
 
     @property
     def last(self) -> int:
+        """The last period that has a row."""
         return int(self.streams["rows"].period[-1])
 
     @property
     def long(self) -> bool:
-        return bool(self.unread) or len(self.streams["rows"]) >= LONG
+        """Whether the stream "rows" is long enough to be stored with an index."""
+        return self.unread is not None or len(self.streams["rows"]) >= LONG
 
     @cached_property
     def index(self) -> Index:
-        """Of all the rows, read or not."""
+        """The index of "rows", unread blocks included. Building it hashes every value, so that waits for a need."""
         return self.known or Index.of(self.streams["rows"])
 
     @cached_property
     def indexes(self) -> dict[str, Index]:
+        """The index of each stream."""
         return {name: self.index if name == "rows" else Index.of(cells) for name, cells in self.streams.items()}
 
     def reaching(self, period: int) -> "History":
-        """With the rows from this period on read, at least."""
-        if not (unread := self.unread) or period > unread.index.periods[-1]:
+        """Returns this history with all the rows from this period on in memory."""
+        if self.unread is None or period > self.unread.index.periods[-1]:
             return self
-        numbers = block_numbers(unread.index)
-        count = int(np.searchsorted(numbers, period // BLOCK))
-        cells = stacked([read_blocks(unread.store, self.calendar, *unread.blocks[count:]), self.streams["rows"]])
-        rest = Unread(unread.store, unread.blocks[:count], unread.index.until(numbers[count] * BLOCK - 1))
-        return replace(self, streams=self.streams | {"rows": cells}, unread=rest if count else None)
-
-
-def block_numbers(index: Index) -> Ints:
-    return np.unique(index.periods // BLOCK)
+        still_unread, blocks = self.unread.split_at(period)
+        earlier_rows = read_blocks_cached(self.unread.store, self.calendar, *blocks)
+        rows = stacked([earlier_rows, self.streams["rows"]])
+        return replace(self, streams=self.streams | {"rows": rows}, unread=still_unread)
 
 
 def regressor_stream(name: str, keys: list[str]) -> str:
-    return f"regressor:{json.dumps([name, *keys])}"
+    """Returns the name of the stream that holds this regressor's values by these key columns."""
+    return REGRESSOR_PREFIX + json.dumps([name, *keys])
 
 
 def regressor_of(stream: str) -> str | None:
-    return json.loads(stream.removeprefix("regressor:"))[0] if stream.startswith("regressor:") else None
+    """Returns the name of the regressor that this stream holds, or None if it holds flows."""
+    if not stream.startswith(REGRESSOR_PREFIX):
+        return None
+    return json.loads(stream.removeprefix(REGRESSOR_PREFIX))[0]
+
+
+def history_digest(config: Config, indexes: dict[str, Index], cutoff: int) -> list[str]:
+    """Returns for each stream a digest of all that a run as of this cutoff may see of it."""
+    digests = []
+    for stream, index in indexes.items():
+        known_in_advance = regressor_of(stream) in config.regressors.known
+        last_visible = cutoff + config.horizon if known_in_advance else cutoff
+        digests.append(index.digest(last_visible))
+    return digests
 
 
 def snapshot_file(number: int) -> str:
@@ -102,151 +156,151 @@ def snapshot_file(number: int) -> str:
 
 
 def snapshots(store: Store) -> list[int]:
-    return [int(stem) for name in store.list("history") if (stem := name[len("history/") : -len(".json")]).isdigit()]
+    """Lists the numbers of the stored snapshots."""
+    stems = (name[len("history/") : -len(".json")] for name in store.list("history"))
+    return [int(stem) for stem in stems if stem.isdigit()]
 
 
 def latest_snapshot(store: Store) -> int:
+    """Returns the number of the latest snapshot, or 0 if there is none."""
     return max(snapshots(store), default=0)
 
 
-def cells_digest(cells: Cells) -> str:
-    names, values = "\n".join([*cells.keys.columns, *cells.keys.to_numpy().ravel()]), one_spelling(cells.value)
-    return digest(names, np.asarray(cells.series, np.int32), np.asarray(cells.period, np.int64), values)
+def read_snapshot(store: Store, number: int) -> Snapshot:
+    return store.read_json(snapshot_file(number))
 
 
-def history_digest(config: Config, indexes: dict[str, Index], cutoff: int) -> list[str]:
-    """Of all that a run as of this cutoff may see."""
-    ahead = {name: config.horizon * (regressor_of(name) in config.regressors.known) for name in indexes}
-    return [index.digest(cutoff + ahead[name]) for name, index in indexes.items()]
+def files_of(snapshot: Mapping[str, Any]) -> list[str]:
+    """Lists the block and index files that a `Snapshot` needs."""
+    blocks = chain.from_iterable(snapshot["streams"].values())
+    return [*blocks, *snapshot.get("indexes", {}).values()]
 
 
-def write_history(store: Store, history: History, over: int, sources: dict[str, str]) -> int | None:
-    """The snapshot that holds this history: `over` if it did already, and None if another run was faster.
+def write_history(store: Store, history: History, previous_number: int, sources: dict[str, str]) -> int | None:
+    """Stores a history as the successor of the snapshot `previous_number`, which is 0 in an empty store.
 
-    A file is taken over from `over`, or else gets a name that was never used. So `prune` cannot take a new one for
-    an old one with the same content.
+    Returns the number of the snapshot that holds the history, which is the previous one if nothing has changed.
+    Returns None if another run has stored a successor first.
     """
     try:
-        before = store.read_json(snapshot_file(over)) if over else {"streams": {}}
+        previous = read_snapshot(store, previous_number) if previous_number else Snapshot(streams={})
     except StoreError:
-        if latest_snapshot(store) > over:  # overtaken, and pruned
+        if latest_snapshot(store) > previous_number:  # it was overtaken, and has been pruned
             return None
         raise
-    stored = {PurePosixPath(name).stem.partition("-")[0]: name for name in files_of(before)}
+    snapshot = _write_streams(_FileWriter(store, history.calendar, previous), history)
+    if all(previous.get(key) == snapshot.get(key) for key in {*snapshot, "totals", "clean"}):
+        return previous_number
+    snapshot["sources"] = sources
+    if history.settled:
+        snapshot["settled"] = history.settled
+    number = previous_number + 1
+    return number if store.create(snapshot_file(number), to_json(snapshot)) else None
 
-    def kept(content: str, write: Callable[[str], None]) -> str:
-        if content not in stored:
-            write(name := f"history/blocks/{content}-{uuid.uuid4().hex[:8]}.parquet")
-        return stored.get(content) or name
 
-    def kept_block(cells: Cells, rows: slice) -> str:
-        block = cells.only(rows)
-        return kept(cells_digest(block), lambda name: store.write_table(name, _table(block, history.calendar)))
+class _FileWriter:
+    """Writes blocks and indexes, and returns the names of their files.
 
-    record: dict[str, Any] = {"calendar": asdict(history.calendar), "streams": {}}
-    record |= {"categories": history.categories} if history.categories else {}
-    record |= {"totals": history.totals} if history.totals else {}
+    A file of the previous snapshot is taken over if it has the same content. Any other gets a name that was never used,
+    so `prune` cannot take a new file for an old one with the same content.
+    """
+
+    def __init__(self, store: Store, calendar: Calendar, previous: Snapshot) -> None:
+        self._store = store
+        self._calendar = calendar
+        self._files_by_digest = {PurePosixPath(name).stem.partition("-")[0]: name for name in files_of(previous)}
+
+    def write_blocks(self, cells: Cells) -> list[str]:
+        block_numbers = np.arange(cells.period[0] // BLOCK, cells.period[-1] // BLOCK + 2)
+        boundaries = np.searchsorted(cells.period, block_numbers * BLOCK)
+        block_rows = [slice(start, end) for start, end in pairwise(boundaries) if end > start]
+        return each(lambda rows: self._write_block(cells.only(rows)), block_rows, threaded=len(cells) >= LONG)
+
+    def write_index(self, index: Index) -> str:
+        return self._write_if_new(index.digest(index.periods[-1]), partial(write_index, index=index))
+
+    def _write_block(self, cells: Cells) -> str:
+        return self._write_if_new(block_digest(cells), partial(write_block, cells=cells, calendar=self._calendar))
+
+    def _write_if_new(self, content_digest: str, write: Callable[[Store, str], None]) -> str:
+        if content_digest in self._files_by_digest:
+            return self._files_by_digest[content_digest]
+        name = f"history/blocks/{content_digest}-{uuid.uuid4().hex[:8]}.parquet"
+        write(self._store, name)
+        return name
+
+
+def _write_streams(writer: _FileWriter, history: History) -> Snapshot:
+    """Writes the blocks and indexes, and returns their snapshot, without `sources` and `settled`."""
+    snapshot = Snapshot(calendar=asdict(history.calendar), streams={})
+    if history.categories:
+        snapshot["categories"] = history.categories
+    if history.totals:
+        snapshot["totals"] = history.totals
     for stream, cells in history.streams.items():
-        ends = np.searchsorted(cells.period, np.arange(cells.period[0] // BLOCK, cells.period[-1] // BLOCK + 2) * BLOCK)
-        stretches = [slice(start, end) for start, end in pairwise(ends) if end > start]
-        unread = history.unread.blocks if history.unread and stream == "rows" else []
-        record["streams"][stream] = unread + each(partial(kept_block, cells), stretches, len(cells) >= LONG)
-        if unread or len(cells) >= LONG:
-            index = history.indexes[stream]
-            name = kept(index.digest(index.periods[-1]), partial(write_index, store, index=index))
-            record.setdefault("indexes", {})[stream] = name
-    record |= {"clean": history.clean} if history.long and history.clean else {}
-    if all(before.get(key) == record.get(key) for key in {*record, "totals", "clean"}):
-        return over
-    record |= {"sources": sources} | ({"settled": history.settled} if history.settled else {})
-    return over + 1 if store.create(snapshot_file(over + 1), to_json(record)) else None
-
-
-def files_of(snapshot: dict[str, Any]) -> list[str]:
-    return [*chain.from_iterable(snapshot["streams"].values()), *snapshot.get("indexes", {}).values()]
-
-
-def _table(cells: Cells, calendar: Calendar) -> pa.Table:
-    columns = {}
-    for name, labels in cells.keys.items():
-        codes, distinct = pd.factorize(labels)
-        columns[name] = pa.DictionaryArray.from_arrays(codes.astype(np.int32)[cells.series], distinct.tolist())
-    seconds = calendar.seconds(np.arange(cells.period[0], cells.period[-1] + 1))[cells.period - cells.period[0]]
-    stamps = pa.timestamp("ms", "UTC" if calendar.zoned else None)
-    times = seconds if calendar.unit == "step" else pa.array(seconds * 1000, stamps)
-    return pa.table({**columns, "ds": times, "y": cells.value})
+        unread_blocks = history.unread.blocks if history.unread and stream == "rows" else []
+        snapshot["streams"][stream] = unread_blocks + writer.write_blocks(cells)
+        if unread_blocks or len(cells) >= LONG:
+            snapshot.setdefault("indexes", {})[stream] = writer.write_index(history.indexes[stream])
+    if history.long and history.clean:
+        snapshot["clean"] = history.clean
+    return snapshot
 
 
 def read_history(store: Store, number: int, last: int | None = None) -> History:
-    """With `last`, rows that have an index may be read no further back than that many periods."""
-    record, index, unread = store.read_json(snapshot_file(number)), None, None
-    calendar, blocks = Calendar(**record["calendar"]), dict(record["streams"])
-    if last and (name := record.get("indexes", {}).get("rows")):
-        numbers = block_numbers(index := read_index(store, name))
-        if count := int(np.searchsorted(numbers, (index.periods[-1] + 1 - last) // BLOCK)):
-            unread = Unread(store, blocks["rows"][:count], index.until(numbers[count] * BLOCK - 1))
-            blocks["rows"] = blocks["rows"][count:]
-    streams = {name: read_blocks(store, calendar, *names) for name, names in blocks.items()}
+    """Reads the history of a snapshot.
+
+    If `last` is given and "rows" has a stored index, only the blocks that hold its `last` last periods are read.
+    """
+    snapshot = read_snapshot(store, number)
+    calendar = Calendar(**snapshot["calendar"])
+    blocks = dict(snapshot["streams"])
+    index_file = snapshot.get("indexes", {}).get("rows")
+    index = None
+    unread = None
+    if last and index_file:
+        index = read_index(store, index_file)
+        unread, blocks["rows"] = Unread(store, blocks["rows"], index).split_at(index.periods[-1] + 1 - last)
+    streams = {stream: read_blocks_cached(store, calendar, *names) for stream, names in blocks.items()}
     if unread and index:
-        rows = streams["rows"]
-        streams["rows"] = Cells(
-            index.keys, index.find(rows.keys).astype(np.int32)[rows.series], rows.period, rows.value
-        )
-    others = record.get("categories", {}), record.get("totals", []), record.get("settled", {}), record.get("clean", "")
-    return History(calendar, streams, index, *others, unread)
+        streams["rows"] = _with_all_keys(streams["rows"], index)
+    return History(
+        calendar,
+        streams,
+        index,
+        categories=snapshot.get("categories", {}),
+        totals=snapshot.get("totals", []),
+        settled=snapshot.get("settled", {}),
+        clean=snapshot.get("clean", ""),
+        unread=unread,
+    )
+
+
+def _with_all_keys(cells: Cells, index: Index) -> Cells:
+    """Numbers the cells' series as the index does, which also lists the series that only unread blocks have."""
+    renumbering = index.find(cells.keys).astype(np.int32)
+    return Cells(index.keys, renumbering[cells.series], cells.period, cells.value)
 
 
 def read_latest(store: Store, last: int | None = None) -> tuple[int, History | None]:
-    """With its snapshot's number, which is 0 if there is none."""
+    """Returns the latest snapshot's number and history, or 0 and None. `read_history` explains `last`."""
 
     def read() -> tuple[int, History | None]:
         number = latest_snapshot(store)
-        return number, read_history(store, number, last) if number else None
+        history = read_history(store, number, last) if number else None
+        return number, history
 
     return despite_pruning(store, read)
 
 
 def stored_end(store: Store) -> int:
-    """The last period of the latest history."""
+    """Returns the last period of the latest history, without reading its values."""
 
     def read() -> int:
-        record = store.read_json(snapshot_file(latest_snapshot(store)))
-        if name := record.get("indexes", {}).get("rows"):
-            return int(read_record(store.read_table(name, []))["periods"][-1])
-        return int(
-            _periods(store.read_table(record["streams"]["rows"][-1], ["ds"])[-1:], Calendar(**record["calendar"]))[0]
-        )
+        snapshot = read_snapshot(store, latest_snapshot(store))
+        index_file = snapshot.get("indexes", {}).get("rows")
+        if index_file:
+            return read_last_indexed_period(store, index_file)
+        return read_last_block_period(store, Calendar(**snapshot["calendar"]), snapshot["streams"]["rows"][-1])
 
     return despite_pruning(store, read)
-
-
-# Blocks are named by their content, and a backfill reads them for every cutoff.
-@cached(LRUCache(KEPT_CELLS, len), lock=threading.Lock())
-def read_blocks(store: Store, calendar: Calendar, *blocks: str) -> Cells:
-    parts = [_block(store.read_table(name), calendar) for name in blocks]
-    keys, codes = common_keys([part[0] for part in parts])
-    ends = np.cumsum([len(part[1]) for part in parts])
-    found = Cells(keys, np.empty(ends[-1], np.int32), np.empty(ends[-1], np.int64), np.empty(ends[-1]))
-    for own, end in zip(codes, ends, strict=True):  # each part is freed as it is copied
-        _, series, period, value = parts.pop(0)
-        place = slice(end - len(series), end)
-        found.series[place], found.period[place], found.value[place] = own[series], period, value
-    return found
-
-
-def _block(table: pa.Table, calendar: Calendar) -> tuple[pd.DataFrame, Ints, Ints, Floats]:
-    """Its distinct keys; and each row's place among them, period and value."""
-    keys, series = pd.DataFrame(index=[0]), np.zeros(len(table), np.int32)
-    for name in table.column_names[:-2]:
-        column = table[name].unify_dictionaries().combine_chunks()
-        labels = column.dictionary.to_numpy(zero_copy_only=False)
-        series, pairs = pd.factorize(series.astype(np.int64) * len(labels) + column.indices.to_numpy())
-        keys = keys.iloc[pairs // len(labels)].assign(**{name: labels[pairs % len(labels)]})
-    return keys, series.astype(np.int32), _periods(table, calendar), np.array(table["y"])
-
-
-def _periods(table: pa.Table, calendar: Calendar) -> Ints:
-    times = table["ds"].cast(pa.int64()).to_numpy()
-    starts = np.flatnonzero(np.append(True, times[1:] != times[:-1]))
-    periods = calendar.periods(times[starts] if calendar.unit == "step" else times[starts] // 1000)
-    return np.repeat(periods, np.diff(starts, append=len(times)))

@@ -112,12 +112,12 @@ def test_gaps_are_filled_as_one_series_at_a_time_would_be(season, project):
     table[:, 12], expected = 1.0, []
     for y in table.copy():
         known = np.flatnonzero(~np.isnan(y))
-        y[known[-1] + 1 :] = 0 if 29 - known[-1] >= gaps.patience(config) else np.nan
+        y[known[-1] + 1 :] = 0 if 29 - known[-1] >= gaps.ended_after(config) else np.nan
         for t in (t for t in range(known[0], 30) if np.isnan(y[t])):
             y[t] = y[t - season] if season > 1 and t - season >= known[0] else np.interp(t, known, y[known])
         expected.append(y)
-    before, filled = np.isnan(table), np.zeros(table.shape, dtype=bool)
-    gaps.fill_gaps(config, table, np.zeros_like(filled), filled)
+    before = np.isnan(table)
+    filled, _ = gaps.fill_gaps(config, table, unobserved=np.zeros_like(before))
     np.testing.assert_allclose(table, expected, atol=1e-12)
     assert (filled == (before & ~np.isnan(table))).all()
 

@@ -1,140 +1,149 @@
-"""The effect of known regressors on the logarithm of each series, and the times at which they switch it off.
+"""The effect of known regressors on the logarithm of each series.
 
-A bottom series is regressed on its own regressors and on those of the aggregates above it, since a promotion also
-takes from its neighbours. Coefficients are shrunk to those of its level. An aggregate starts from its parts' effects.
+A bottom series is regressed on its own regressors and on those of the aggregates above it, because a promotion also
+takes flow from its neighbours. An aggregate starts from its parts' effects, and is then regressed on what they leave.
+The coefficients of a series are shrunk towards those of its level.
 """
 
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import Table, by_blocks, rowwise
 from flowrec.structure import Structure
 from flowrec.tasks.prepare.effects.filters import irregular
-from flowrec.tasks.prepare.regressors import carried_on, extremes
-from flowrec.tasks.prepare.relatives import of_ancestors, of_parts, volumes
-from flowrec.tasks.prepare.tables import below, joined, mapped, product, tabulated, total
+from flowrec.tasks.prepare.effects.regression import RegressionSums, shrunk_coefficients
+from flowrec.tasks.prepare.regressor_values import past_range
+from flowrec.tasks.prepare.relatives import of_ancestors, of_parts
+from flowrec.tasks.prepare.tables import below, mapped, matrix_product, stack_tables, tabulated
 
+MAX_EFFECT = 6  # on the logarithm, up or down: a factor of about 400
+MIN_AGGREGATE_FACTOR = 1e-3  # keeps the logarithm finite where an aggregate's parts are switched off
+NEIGHBOUR_LEVELS = 3  # a bottom series responds to the regressors of the last so many levels of aggregates
+SQUARE_DIVISOR = 3  # makes the term of a regressor's square smaller than the term of the regressor itself
 
-def switched_off(
-    structure: Structure, values: Table, filled: Table, regressors: dict[str, Table]
-) -> tuple[Table, dict[str, Table]]:
-    """Series × period, through the horizon: where a regressor has a value at which nothing has flowed.
-
-    The regressors are returned as if it had not, since that is all the effect that it has there.
-    """
-    m, rest = structure.n_aggregates, dict(regressors)
-    flows = mapped(lambda own, filled: np.where(filled, 0, own), below(values, m), below(filled, m))
-    off = mapped(lambda own: np.zeros(own.shape, dtype=bool), below(next(iter(regressors.values())), m))
-    for name, table in ((name, below(table, m)) for name, table in regressors.items()):
-        for value in (0,) if total(lambda own: not np.isin(own, (0, 1)).all(), table) else (0, 1):
-            flowed, usual, surprise, occurs = rowwise(partial(_silences, value), table, flows).T
-            everywhere = surprise.sum() > 7 and flowed.sum() <= 0.02 * usual.sum()
-            if (
-                own := (occurs > 0) & ((flowed <= 0.1 * usual) if everywhere else (flowed == 0) & (surprise > 12))
-            ).any():
-                off, parts = tabulated(partial(_switching, value), table, own, off)
-                rest[name] = joined(product(of_parts(structure, rowwise(volumes, flows))[:m], parts), parts)
-    return joined(product(abs(structure.A), mapped(np.logical_not, off)) == 0, off), rest
-
-
-def _silences(value: int, table: Floats, values: Floats) -> Floats:
-    """Series × what flowed at this value, what would usually, the surprise if nothing did, and whether it occurs."""
-    flows, known, at = np.abs(np.nan_to_num(values)), ~np.isnan(values), table[:, : values.shape[1]] == value
-    inside, outside = at & known, ~at & known
-    times, others = inside.sum(axis=1), np.maximum(outside.sum(axis=1), 1)
-    flowed, usual = (flows * inside).sum(axis=1), times * (flows * outside).sum(axis=1) / others
-    # Minus the logarithm of the chance of so many zeros.
-    surprise = -times * np.log1p(-((flows > 0) & outside).sum(axis=1) / (others + 1))
-    return np.column_stack([flowed, usual, surprise, (table == value).any(axis=1)])
-
-
-def _switching(value: int, table: Floats, switched: Mask, off: Mask) -> tuple[Mask, Floats]:
-    at = (table == value) & switched[:, None]
-    return off | at, np.nan_to_num(carried_on(np.where(at, np.nan, table)), nan=1 - value)
+MAX_EXTRAPOLATION = 0.25  # of the past's range; a future value is clipped this far beyond it
+MIN_POSITIVE_SHARE = 0.75  # of the past's lowest value; a regressor that was always positive is clipped there instead
+MIN_LOG_RATIO = 1.5  # a positive regressor is taken in logarithms if its highest value is this many times its lowest
+MIN_RELATIVE_DEVIATION = 1e-12  # a regressor that varies less than this share of its size is constant
 
 
 def regressor_effects(
     structure: Structure,
     logs: Table,
-    known: Table,
+    usable: Table,
     off: Table,
     volume: Floats,
     regressors: dict[str, Table],
     cycle: int,
 ) -> Table:
-    """Series × period, through the horizon."""
-    m, count = structure.n_aggregates, logs.shape[1]
-    scaled = [_standardised(table, count) for table in regressors.values()]
-    plain, levels = [table[:m] for table in scaled], [rows[rows < m] for rows in structure.tags.values() if rows[0] < m]
-    above = [(of_ancestors(structure, rows), table[rows]) for rows in levels[-3:] for table in plain]
+    """Returns the regressors' joint effect on each series' logarithm, in the shape `(series, all periods)`.
 
-    def terms(paths: Ints) -> list[Floats]:
-        """Each regressor, its value a period before, and its square; and those of the aggregates above."""
-        own = (table[m + paths] for table in scaled)
-        found = [term for one in own for term in (one, np.hstack([one[:, :1], one[:, :-1]]), (one**2 - 1) / 3)]
-        return found + [means[paths] @ table for means, table in above]
+    Args:
+        logs, usable: `(series, periods)`, the logarithms and which of them may be regressed.
+        off: `(series, all periods)`, where a series is switched off.
+        volume: `(series,)`, by which the parts of an aggregate are weighted.
+        regressors: Tables of the shape `(series, all periods)`.
+    """
+    aggregate_count = structure.n_aggregates
+    past_count = logs.shape[1]
+    standardised = [_standardise(table, past_count) for table in regressors.values()]
+    aggregate_regressors = [table[:aggregate_count] for table in standardised]
+    levels = [rows[rows < aggregate_count] for rows in structure.tags.values() if rows[0] < aggregate_count]
 
-    def effect(_: Floats, paths: Ints, fit: Floats) -> tuple[Floats]:
-        own = _applied(terms(paths), fit)
-        return (own - np.log(np.exp(own[:, :count]).mean(axis=1, keepdims=True)),)
+    terms = _BottomTerms(
+        own_regressors=[below(table, aggregate_count) for table in standardised],
+        neighbours=[
+            (of_ancestors(structure, rows), regressor[rows])
+            for rows in levels[-NEIGHBOUR_LEVELS:]
+            for regressor in aggregate_regressors
+        ],
+    )
+    bottom = _bottom_effects(terms, below(logs, aggregate_count), below(usable, aggregate_count), cycle)
 
-    paths, targets = np.arange(structure.n_bottom), (below(logs, m), below(known, m))
-    sums = by_blocks(lambda own, logs, known: _sums(terms(own), irregular(logs, cycle), known, cycle), paths, *targets)
-    (bottom,) = tabulated(effect, targets[0], paths, _shrunk_fit(*map(np.concatenate, zip(*sums, strict=True))))
-    factors = mapped(lambda own, off: np.exp(own) * ~off, bottom, below(off, m))
-    effects = np.log(product(of_parts(structure, volume[m:])[:m], factors).clip(1e-3)) * ~off[:m]
+    aggregates = _effects_from_parts(structure, bottom, off, volume)
     for rows in levels:
-        left = irregular(logs[rows], cycle) - irregular(effects[rows, :count], cycle)
-        own = [effects[rows], *(table[rows] for table in plain)]
-        effects[rows] += _applied(own, _shrunk_fit(*_sums(own, left, known[rows], cycle)))
-    return joined(effects, bottom)
+        unexplained = irregular(logs[rows], cycle) - irregular(aggregates[rows, :past_count], cycle)
+        level_terms = [aggregates[rows], *(regressor[rows] for regressor in aggregate_regressors)]
+        coefficients = shrunk_coefficients(RegressionSums.of(level_terms, unexplained, usable[rows], cycle))
+        aggregates[rows] += _combine(level_terms, coefficients)
+    return stack_tables(aggregates, bottom)
 
 
-def _standardised(table: Table, count: int) -> Table:
-    """Less each series' mean. It goes not far beyond what the history has."""
-    low, high = extremes(table, count)
+@dataclass(frozen=True)
+class _BottomTerms:
+    """What the bottom series are regressed on. The terms are built for a block of series at a time."""
 
-    def centred(own: Floats) -> Floats:
-        own = own.clip(low - (high - low) / 4 if low <= 0 else 0.75 * low, high + (high - low) / 4)
-        own = np.log(own) if low > 0 and high > 1.5 * low else own
-        return np.asarray(own - own[:, :count].mean(axis=1, keepdims=True))
+    own_regressors: list[Table]  # (bottom series, all periods) each
+    # For each level and regressor: the result of `of_ancestors`, and the values (the level's aggregates, all periods).
+    neighbours: list[tuple[sparse.csr_matrix, Floats]]
 
-    spread = np.sqrt(rowwise(lambda own: centred(own)[:, :count].var(axis=1), table).mean())
-    spread = spread if spread > 1e-12 * max(abs(low), abs(high)) else np.inf
-    return mapped(lambda own: centred(own) / spread, table)
+    def of(self, paths: Ints) -> list[Floats]:
+        """Returns the terms of these bottom series, each in the shape `(paths, all periods)`.
 
-
-def _sums(terms: list[Floats], target: Floats, known: Mask, cycle: int) -> tuple[Floats, Floats, Floats, Ints]:
-    """All that a regression needs of each series."""
-    design = irregular(np.stack([term[:, : target.shape[1]] for term in terms], axis=1), cycle) * known[:, None]
-    grams, moments = design @ design.transpose(0, 2, 1), (design @ target[..., None])[..., 0]
-    return grams, moments, (target**2 * known).sum(axis=1), np.maximum(known.sum(axis=1), 1)
-
-
-def _applied(terms: list[Floats], fit: Floats) -> Floats:
-    return np.asarray(np.clip(sum(term * fit[:, k, None] for k, term in enumerate(terms)), -6, 6))
+        Each regressor gives its value, its value a period before, and its square. The neighbours' values follow.
+        """
+        terms = []
+        for table in self.own_regressors:
+            values = table[paths]
+            lagged = np.hstack([values[:, :1], values[:, :-1]])
+            terms += [values, lagged, (values**2 - 1) / SQUARE_DIVISOR]
+        return terms + [mean_of_ancestors[paths] @ values for mean_of_ancestors, values in self.neighbours]
 
 
-def _shrunk_fit(grams: Floats, moments: Floats, squares: Floats, counts: Ints) -> Floats:
-    """Random coefficients, whose mean and spread come from all these series by expectation maximisation."""
-    size = moments.shape[1]
-    noise, mean, spread = squares / counts + 1e-9, np.zeros(size), np.full(size, 0.01)
-    varies = squares > 1e-12
-    for _ in range(8 if varies.any() else 1):
-        covariance = np.linalg.inv(grams / noise[:, None, None] + np.diag(1 / spread))
-        pulls, evidence = (
-            (covariance @ moments[..., None])[..., 0] / noise[:, None],
-            covariance @ grams / noise[:, None, None],
-        )
-        mean = np.linalg.solve(
-            evidence[varies].sum(axis=0) / spread[:, None] + np.eye(size) / 0.3**2, pulls[varies].sum(axis=0) / spread
-        )
-        fit = pulls + (covariance @ (mean / spread))
-        left = squares - 2 * (fit * moments).sum(axis=1) + np.einsum("ij,ijk,ik->i", fit, grams, fit)
-        noise = 1.5 * np.maximum(left, 0) / np.maximum(counts - np.trace(evidence, axis1=1, axis2=2), 1) + 1e-9
-        spread = (((fit - mean) ** 2 + np.einsum("ijj->ij", covariance))[varies].sum(axis=0) + 1e-4) / (
-            varies.sum() + 1
-        )
-    return np.asarray(fit * varies[:, None])
+def _bottom_effects(terms: _BottomTerms, logs: Table, usable: Table, cycle: int) -> Table:
+    """Returns the effects on the bottom series, scaled so that their factors have a mean of 1 over the past."""
+    all_paths = np.arange(len(logs))
+    past_count = logs.shape[1]
+
+    def sums_of(paths: Ints, block_logs: Floats, block_usable: Mask) -> RegressionSums:
+        return RegressionSums.of(terms.of(paths), irregular(block_logs, cycle), block_usable, cycle)
+
+    def effects_of(_logs: Floats, paths: Ints, block_coefficients: Floats) -> tuple[Floats]:
+        effects = _combine(terms.of(paths), block_coefficients)
+        mean_factors = np.exp(effects[:, :past_count]).mean(axis=1, keepdims=True)
+        return (effects - np.log(mean_factors),)
+
+    coefficients = shrunk_coefficients(RegressionSums.concatenate(by_blocks(sums_of, all_paths, logs, usable)))
+    # The logarithms are passed only because their shape sets the size of the blocks.
+    (effects,) = tabulated(effects_of, logs, all_paths, coefficients)
+    return effects
+
+
+def _effects_from_parts(structure: Structure, bottom_effects: Table, off: Table, volume: Floats) -> Floats:
+    """Returns the logarithm of the mean factor of each aggregate's parts, or 0 where it is switched off."""
+    aggregate_count = structure.n_aggregates
+    mean_of_parts = of_parts(structure, volume[aggregate_count:])[:aggregate_count]
+    factors = mapped(lambda effects, is_off: np.exp(effects) * ~is_off, bottom_effects, below(off, aggregate_count))
+    return np.log(matrix_product(mean_of_parts, factors).clip(MIN_AGGREGATE_FACTOR)) * ~off[:aggregate_count]
+
+
+def _combine(terms: list[Floats], coefficients: Floats) -> Floats:
+    """Returns Σ coefficient · term, within the largest effect. The coefficients have the shape `(series, terms)`."""
+    effects = sum(term * coefficients[:, k, None] for k, term in enumerate(terms))
+    return np.asarray(np.clip(effects, -MAX_EFFECT, MAX_EFFECT))
+
+
+def _standardise(regressor: Table, past_count: int) -> Table:
+    """Gives each series' past a mean of 0, and all of them together a variance of 1. A constant regressor becomes 0.
+
+    Before that, future values are clipped to a little beyond the past's range, and logarithms may be taken.
+    """
+    lowest, highest = past_range(regressor, past_count)
+    margin = MAX_EXTRAPOLATION * (highest - lowest)
+    floor = MIN_POSITIVE_SHARE * lowest if lowest > 0 else lowest - margin
+    in_logs = lowest > 0 and highest > MIN_LOG_RATIO * lowest
+
+    def centre(block: Floats) -> Floats:
+        block = block.clip(floor, highest + margin)
+        if in_logs:
+            block = np.log(block)
+        return np.asarray(block - block[:, :past_count].mean(axis=1, keepdims=True))
+
+    variances = rowwise(lambda block: centre(block)[:, :past_count].var(axis=1), regressor)
+    deviation = np.sqrt(variances.mean())
+    varies = deviation > MIN_RELATIVE_DEVIATION * max(abs(lowest), abs(highest))
+    divisor = deviation if varies else np.inf
+    return mapped(lambda block: centre(block) / divisor, regressor)
