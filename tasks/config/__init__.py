@@ -1,1 +1,1 @@
-"""The config file: its keys, and how it is read."""
+"""The config file. `schema.Config` holds its keys, `loading.load_config` reads it, and docs/config.md explains it."""

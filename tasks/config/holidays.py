@@ -1,10 +1,10 @@
-"""A holiday, as the config's codes and files give it."""
+"""A holiday, as the codes and files under the config's key `holidays` give it."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Holiday:
-    day: int  # since 1970
+    day: int  # in days since 1970
     name: str
-    public: bool  # a day off, and not just a date in the user's file
+    public: bool  # true for a country's day off, and false for a date from the user's file

@@ -1,4 +1,4 @@
-"""The options of each method of reconciling."""
+"""The options of each method of reconciling. docs/config.md explains them."""
 
 from typing import Any, Literal, Self
 
@@ -7,24 +7,30 @@ from pydantic import field_validator, model_validator
 from flowrec.errors import nearest, some
 from flowrec.losses import ensure_loss
 from flowrec.options import validate_options
-from flowrec.tasks.config.fields import Label, Number, Section, Weight
+from flowrec.tasks.config.fields import Label, NonNegative, Number, Section
+
+ESTIMATOR_SPELLINGS = {"mint_shrink": "shrink", "wls": "wls_var", "variance": "wls_var", "structural": "wls_struct"}
 
 
 class Reconciler(Section):
+    """One entry of `reconcilers`. A method that has options has a subclass."""
+
     method: str
 
 
 class FlowRecOptions(Reconciler):
-    loss: Any = "l2"
-    weights: Label | dict[Label, Weight] | None = None
+    """The options of FlowRec's own method. Mappings are by series id."""
+
+    loss: Any = "l2"  # `ensure_loss` checks it
+    weights: Label | dict[Label, NonNegative] | None = None  # text names a scheme or a file
     lower: Literal["auto"] | Number | dict[Label, Number] | None = None
     upper: Number | dict[Label, Number] | None = None
-    bounds: Label | None = None
+    bounds: Label | None = None  # a file
     fixed: list[Label] = []
     solver: str = "auto"
     epsilon: Number = 0.0
-    time_limit: Number = 60.0
-    constraints: Label | None = None
+    time_limit: Number = 60.0  # in seconds
+    constraints: Label | None = None  # a file
     integer: bool = False
 
     @model_validator(mode="after")
@@ -34,27 +40,34 @@ class FlowRecOptions(Reconciler):
 
 
 class MinTOptions(Reconciler):
+    """The options of minimum trace reconciliation."""
+
     estimator: Literal["ols", "wls_struct", "wls_var", "shrink"] = "ols"
     nonnegative: bool = False
 
     @field_validator("estimator", mode="before")
     @classmethod
-    def _other_spellings(cls, name: Any) -> Any:
-        spellings = {"mint_shrink": "shrink", "wls": "wls_var", "variance": "wls_var", "structural": "wls_struct"}
-        return spellings.get(str(name), name)
+    def _other_spellings(cls, name: object) -> object:
+        return ESTIMATOR_SPELLINGS.get(str(name), name)
 
 
 class TopDownOptions(Reconciler):
+    """How the total is split among the bottom series."""
+
     proportions: Literal["forecast_proportions", "average_proportions", "proportion_averages"] = "proportion_averages"
 
 
 class MiddleOutOptions(TopDownOptions):
+    """The level whose forecasts are summed upwards, and split downwards."""
+
     level: Label
 
 
 class ErmOptions(Reconciler):
+    """The options of reconciling by empirical risk minimisation."""
+
     estimator: Literal["closed", "reg", "reg_bu"] = "closed"
-    penalty: Weight = 0.01
+    penalty: NonNegative = 0.01
 
 
 METHODS: dict[str, type[Reconciler]] = {
@@ -67,9 +80,11 @@ METHODS: dict[str, type[Reconciler]] = {
 }
 
 
-def by_method(given: Any) -> Any:
-    if not isinstance(given, dict):
-        return given
-    if (method := str(given["method"])) not in METHODS:
+def by_method(raw: Any) -> Any:
+    """Validates a mapping as the options of the method that it names. Anything else is left for pydantic to judge."""
+    if not isinstance(raw, dict):
+        return raw
+    method = str(raw["method"])
+    if method not in METHODS:
         raise ValueError(f"unknown method {method!r} (known: {some(METHODS, 9)}){nearest(method, METHODS)}")
-    return METHODS[method].model_validate(given)
+    return METHODS[method].model_validate(raw)

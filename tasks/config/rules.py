@@ -1,27 +1,49 @@
-"""A FlowRec reconciler's bounds, weights and fixed series by id, and as arrays on any structure."""
+"""What a FlowRec reconciler is told about single series and sums, by id, and the same as arrays for any structure."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from flowrec.arrays import Floats, Mask
+from flowrec.arrays import Floats, Ints
 from flowrec.constraints import Constraint
 from flowrec.structure import Structure
 from flowrec.tasks.config.reconcilers import FlowRecOptions
 from flowrec.tasks.ingest.formats.constraints import resolved
 from flowrec.weights import NAMED
 
+# The columns and types of `Rules.entries` and `Rules.sums`.
 COLUMNS = {"unique_id": object, "period": float, "lower": float, "upper": float, "weight": float, "fixed": float}
-SUMS = {"name": object, "freq": object, "period": float, "unique_id": object, "coefficient": float}
-SUMS |= {"lower": float, "upper": float}
+SUMS = {
+    "name": object,
+    "freq": object,
+    "period": float,
+    "unique_id": object,
+    "coefficient": float,
+    "lower": float,
+    "upper": float,
+}
 NO_SUMS = pd.DataFrame(columns=list(SUMS)).astype(SUMS)
+
+
+class NewcomerRule(NamedTuple):
+    """The rules for a series that the structure does not have yet."""
+
+    lower: Floats  # (steps,), or (1,) if no such bound depends on the step
+    upper: Floats  # likewise
+    weight: float | None
 
 
 @dataclass(frozen=True)
 class Rules:
-    """`entries` has a row for each statement about a series; NaN says nothing. Later rows overrule earlier ones."""
+    """A reconciler's bounds, weights, fixed series and constraints, gathered from the config and its files.
+
+    `entries` has a row for each statement about one series. NaN says nothing, and as a period it means all periods.
+    Later rows overrule earlier ones, and a bound for one period overrules one for all.
+
+    The methods' argument `nonnegative` says whether the history has no negative value, which settles `lower: auto`.
+    """
 
     options: FlowRecOptions
     entries: pd.DataFrame
@@ -29,56 +51,85 @@ class Rules:
 
     @property
     def text(self) -> str:
-        return str(self.entries.to_csv() + self.sums.to_csv() * bool(len(self.sums)))
+        """The two tables as text, from which to make a digest."""
+        text: str = self.entries.to_csv()
+        if len(self.sums):
+            text += self.sums.to_csv()
+        return text
 
     def defaults(self, nonnegative: bool) -> tuple[float, float]:
-        """The bounds of a series with none of its own. `nonnegative` says whether the history is."""
-        lower, upper = self.options.lower, self.options.upper
-        lower = 0.0 if lower == "auto" and nonnegative else lower
-        return lower if isinstance(lower, float) else -np.inf, upper if isinstance(upper, float) else np.inf
+        """Returns the lower and the upper bound of a series that has none of its own."""
+        lower = self.options.lower if isinstance(self.options.lower, float) else -np.inf
+        upper = self.options.upper if isinstance(self.options.upper, float) else np.inf
+        if self.options.lower == "auto" and nonnegative:
+            lower = 0.0
+        return lower, upper
 
     @property
     def allow_zero(self) -> bool:
-        """Whether a forecast of all zeros meets the bounds, in which case they cannot conflict."""
+        """Whether a forecast of all zeros meets every limit, in which case the limits cannot conflict."""
         lower, upper = self.defaults(nonnegative=True)
-        apart = (((rows["lower"] > 0) | (rows["upper"] < 0)).any() for rows in (self.entries, self.sums))
-        return lower <= 0 <= upper and not any(apart)
+        return lower <= 0 <= upper and not _excludes_zero(self.entries) and not _excludes_zero(self.sums)
 
     def constraints(self, cutoff: int, horizon: int) -> list[Constraint]:
-        """Those on single steps. They may name series that only an event can create."""
-        return list(resolved(self.sums, "", range(cutoff + 1, cutoff + 1 + horizon))) if len(self.sums) else []
-
-    def bounds(self, rows: np.ndarray, count: int, cutoff: int, horizon: int, nonnegative: bool) -> list[Floats]:
-        """Lower and upper, for `count` series. `rows` says which of them each entry is about, or -1."""
-        step = self.entries["period"].to_numpy() - cutoff - 1
-        found = []
-        for side, default in zip(("lower", "upper"), self.defaults(nonnegative), strict=True):
-            value = self.entries[side].to_numpy()
-            said = (rows >= 0) & ~np.isnan(value)
-            always, dated = said & np.isnan(step), said & (step >= 0) & (step < horizon)
-            bound = np.full((count, horizon if dated.any() else 1), default)
-            bound[rows[always]] = value[always, None]
-            bound[rows[dated], step[dated].astype(int)] = value[dated]
-            found.append(bound)
-        return found
+        """Returns the constraints on single steps after the cutoff. They may name series that only an event creates."""
+        if not len(self.sums):
+            return []
+        return list(resolved(self.sums, "", range(cutoff + 1, cutoff + 1 + horizon)))
 
     def arguments(self, structure: Structure, cutoff: int, horizon: int, nonnegative: bool) -> dict[str, Any]:
-        """The `weights`, `lower`, `upper` and `fixed` of `reconcile`."""
-        rows, weights = structure.find(self.entries["unique_id"]), self.options.weights
-        lower, upper = self.bounds(rows, len(structure), cutoff, horizon, nonnegative)
-        fixed: Mask = np.zeros(len(structure), dtype=bool)
-        fixed[rows[(rows >= 0) & (self.entries["fixed"] == 1)]] = True
-        own: Any = weights
-        if weights is not None and weights not in NAMED:
-            own, said = np.ones(len(structure)), (rows >= 0) & self.entries["weight"].notna()
-            own[rows[said]] = self.entries["weight"][said]
-        return {"weights": own, "lower": lower, "upper": upper, "fixed": fixed if fixed.any() else None}
+        """Returns the keyword arguments `weights`, `lower`, `upper` and `fixed` for `reconcile`."""
+        series = structure.find(self.entries["unique_id"])
+        lower, upper = self._bounds(series, len(structure), cutoff, horizon, nonnegative)
+        is_fixed = np.zeros(len(structure), dtype=bool)
+        is_fixed[series[(series >= 0) & (self.entries["fixed"] == 1)]] = True
+        return {
+            "weights": self._weights(series, len(structure)),
+            "lower": lower,
+            "upper": upper,
+            "fixed": is_fixed if is_fixed.any() else None,
+        }
 
-    def newcomers(self, structure: Structure, cutoff: int, horizon: int, nonnegative: bool) -> dict[str, Any]:
-        """The lower and upper bounds and the weight of series that only an event can create."""
+    def newcomers(self, structure: Structure, cutoff: int, horizon: int, nonnegative: bool) -> dict[str, NewcomerRule]:
+        """Returns the rule for each id that the structure lacks, which only an event can create.
+
+        An id may leave out `path:`, so each rule is listed with that prefix too.
+        """
         ids = self.entries["unique_id"]
-        rows, names = pd.factorize(ids.where(structure.find(ids) < 0))
-        lower, upper = self.bounds(rows, len(names), cutoff, horizon, nonnegative)
+        series, new_ids = pd.factorize(ids.where(structure.find(ids) < 0))
+        lower, upper = self._bounds(series, len(new_ids), cutoff, horizon, nonnegative)
         weights = self.entries.dropna(subset="weight").set_index("unique_id")["weight"].to_dict()
-        found = {name: (lower[k], upper[k], weights.get(name)) for k, name in enumerate(names)}
-        return {f"path:{name}": one for name, one in found.items()} | found
+        rules = {name: NewcomerRule(lower[row], upper[row], weights.get(name)) for row, name in enumerate(new_ids)}
+        return {f"path:{name}": rule for name, rule in rules.items()} | rules
+
+    def _bounds(self, series: Ints, series_count: int, cutoff: int, horizon: int, nonnegative: bool) -> list[Floats]:
+        """Returns the lower and the upper bounds, each `(series, steps)`, or `(series, 1)` if no step has its own.
+
+        `series` gives, for each entry, the position of the series that it is about, or -1 to skip it.
+        """
+        steps = self.entries["period"].to_numpy() - cutoff - 1
+        sides = []
+        for side, default in zip(("lower", "upper"), self.defaults(nonnegative), strict=True):
+            values = self.entries[side].to_numpy()
+            is_stated = (series >= 0) & ~np.isnan(values)
+            for_all_steps = is_stated & np.isnan(steps)
+            for_one_step = is_stated & (steps >= 0) & (steps < horizon)
+            bounds = np.full((series_count, horizon if for_one_step.any() else 1), default)
+            bounds[series[for_all_steps]] = values[for_all_steps, None]
+            bounds[series[for_one_step], steps[for_one_step].astype(int)] = values[for_one_step]
+            sides.append(bounds)
+        return sides
+
+    def _weights(self, series: Ints, series_count: int) -> Floats | str | None:
+        """Returns None or the name of a scheme as the options give it, or else the entries' weights, 1 by default."""
+        option = self.options.weights
+        if option is None or (isinstance(option, str) and option in NAMED):
+            return option
+        weights = np.ones(series_count)
+        is_stated = (series >= 0) & self.entries["weight"].notna()
+        weights[series[is_stated]] = self.entries["weight"][is_stated]
+        return weights
+
+
+def _excludes_zero(rows: pd.DataFrame) -> bool:
+    return bool(((rows["lower"] > 0) | (rows["upper"] < 0)).any())
