@@ -131,7 +131,7 @@ class _InputFiles:
         )
 
     def read_structure_and_base(self) -> tuple[Structure, pd.DataFrame]:
-        """With `--groups`, the structure comes from the columns of the base forecasts' own file."""
+        """Reads both. With `--groups`, the structure comes from the columns of the base forecasts' own file."""
         arguments = self.arguments
         structure: Structure
         if self.levels:

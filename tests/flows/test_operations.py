@@ -17,7 +17,9 @@ import pytest
 from mlflow import MlflowClient
 
 from benchmarks.parcels import write_parcels
-from flowrec.flows.cluster import mismatches
+from flowrec.flows.dask_connection import mismatches
+from flowrec.flows.processes.local_server import LocalServer
+from flowrec.flows.processes.services import DEFAULT_ENVIRONMENT
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.events.ledger import ledger
 from flowrec.tasks.export.frame import export
@@ -222,6 +224,57 @@ def test_serve_reports_rides_out_an_outage_and_runs_only_the_newest(project):
             stop(serving)
     assert "skipped 2 of the runs" in log.read_text() and len(all_versions(project.store)) == 1
     assert "Traceback" not in log.read_text() and "hunter2secret" not in log.read_text() and len(hook.texts) == 1
+
+
+SERVE_FROM_PYTHON = """
+import contextlib, logging, sys, flowrec
+logging.basicConfig(level=logging.INFO, format="%(message)s")
+with contextlib.suppress(KeyboardInterrupt):
+    flowrec.Project(sys.argv[1]).serve()
+"""
+
+
+def schedule_as_the_release_did(api, project, kind, **flow_run):
+    """Registers a flow under its released module name, with a run that was due an hour ago. Returns the run's id."""
+    flow = prefect(api, "flows/", {"name": f"flowrec-{kind}"})
+    definition = {"name": project.config.name, "flow_id": flow["id"], "entrypoint": f"flows.{kind}.{kind}"}
+    deployment = prefect(api, "deployments/", definition | {"parameters": {"config": str(project.path)}})
+    an_hour_ago = str(pd.Timestamp.now("UTC") - pd.Timedelta(hours=1))
+    state = {"type": "SCHEDULED", "state_details": {"scheduled_time": an_hour_ago}}
+    return prefect(api, f"deployments/{deployment['id']}/create_flow_run", {"state": state, **flow_run})["id"]
+
+
+def test_serve_takes_over_the_deployments_and_the_due_runs_of_a_release(project, monkeypatch):
+    settings = {"PREFECT_RUNNER_POLL_FREQUENCY": "1", "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
+    for name, value in (DEFAULT_ENVIRONMENT | settings).items():
+        monkeypatch.setenv(name, value)
+    project.set(schedule={"port": free_port(), "cron": "0 2 29 2 *", "update_every": 10**6}).run("2024-02-10")
+    records, log = project.folder / "store/prefect", project.folder / "log"
+    with LocalServer(folder=records) as server:
+        server.wait_until_ready()
+        dates = {"start": "2024-02-01", "end": "2024-02-01"}
+        run_ids = [
+            schedule_as_the_release_did(server.api_url, project, "nightly", tags=["auto-scheduled"]),
+            schedule_as_the_release_did(server.api_url, project, "backfill", parameters=dates),
+        ]
+
+    serving = start("python", "-c", SERVE_FROM_PYTHON, project.path, log=log)
+    try:
+        until(lambda: "nightly done" in log.read_text() and "backfill done" in log.read_text(), 600)
+        serving.send_signal(signal.SIGINT)
+        assert serving.wait(120) == 0
+    finally:
+        stop(serving)
+
+    assert sorted(version.as_of for version in all_versions(project.store)) == ["2024-02-01", "2024-02-10", LAST]
+    with LocalServer(folder=records) as server:
+        server.wait_until_ready()
+        deployments = prefect(server.api_url, "deployments/filter", {})
+        flow_runs = prefect(server.api_url, "flow_runs/filter", {"flow_runs": {"id": {"any_": run_ids}}})
+    assert [flow_run["state_type"] for flow_run in flow_runs] == ["COMPLETED", "COMPLETED"]
+    entrypoints = sorted(deployment["entrypoint"] for deployment in deployments)
+    assert entrypoints == [f"flowrec.flows.{kind}.{kind}" for kind in ("backfill", "nightly", "update")]
+    assert not any(deployment["paused"] for deployment in deployments)  # pausing drops the runs that are scheduled
 
 
 @pytest.mark.parametrize(("host", "code"), [("mlflow.example", 200), ("other.example", 403)])

@@ -10,9 +10,9 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-import flows
+import flowrec
 from flowrec import InputError
-from tests.projects import LAST, PATHS, close, history, long
+from tests.projects import LAST, PATHS, Project, close, history, long
 
 ROUTES = pd.DataFrame({"path_id": list(PATHS), "nodes": list(PATHS.values())})
 KEYS = {"freq": "D", "season": 7, "horizon": 3, "models": ["SES"], "levels": (80,), "stale": {"after": 10**6}}
@@ -32,25 +32,31 @@ KINDS = {
 }
 
 
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    """What a project with the same history and keys exports."""
+    project = Project(tmp_path_factory.mktemp("project"), **KEYS | {"levels": [80]}, reconcilers=None, backtest=None)
+    project.run()
+    return project.export()
+
+
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_frame_gives_the_pipelines_export_in_its_own_kind(kind, project, tmp_path_factory, monkeypatch, capsys):
-    project.set(**KEYS | {"levels": [80]}, reconcilers=None, backtest=None).run()
+def test_a_frame_gives_the_pipelines_export_in_its_own_kind(kind, exported, tmp_path_factory, monkeypatch, capsys):
     monkeypatch.chdir(empty := tmp_path_factory.mktemp("empty"))
     monkeypatch.setattr(tempfile, "tempdir", str(empty))
     monkeypatch.setenv("FLOWREC_STORE", "elsewhere")
     monkeypatch.setattr(socket.socket, "bind", lambda *_: pytest.fail("it started a server"))
-    state, found = np.random.get_state()[1], flows.forecast(given := KINDS[kind](), network={"paths": ROUTES}, **KEYS)
+    state, found = np.random.get_state()[1], flowrec.forecast(given := KINDS[kind](), network={"paths": ROUTES}, **KEYS)
     assert type(found) is type(given) and not list(empty.iterdir()) and not capsys.readouterr().out
     assert (np.random.get_state()[1] == state).all()
     found = found.collect() if kind == "lazy" else found
-    monkeypatch.delenv("FLOWREC_STORE")
-    pd.testing.assert_frame_equal(found if isinstance(found, pd.DataFrame) else found.to_pandas(), project.export())
+    pd.testing.assert_frame_equal(found if isinstance(found, pd.DataFrame) else found.to_pandas(), exported)
 
 
 def test_a_frame_takes_the_historys_options_a_file_and_an_as_of(project, monkeypatch):
     monkeypatch.chdir(project.folder)
     frame = long(history()).rename(columns={"y": "sold"})
-    found = flows.forecast(
+    found = flowrec.forecast(
         frame, as_of=pd.Timestamp("2024-02-01"), network={"paths": "paths.csv"}, history={"value": "sold"}, **KEYS
     )
     assert found.ds.min() == pd.Timestamp("2024-02-02")
@@ -69,13 +75,13 @@ def test_a_frame_takes_the_historys_options_a_file_and_an_as_of(project, monkeyp
 )
 def test_mistakes_are_named(change, cause):
     with pytest.raises(InputError, match=cause):
-        flows.forecast(**{"frame": long(history()), "network": {"paths": ROUTES}} | KEYS | change)
+        flowrec.forecast(**{"frame": long(history()), "network": {"paths": ROUTES}} | KEYS | change)
 
 
 def test_a_project_returns_values_and_prints_nothing(steady, capfd, monkeypatch):
     monkeypatch.setattr("flowrec.flows.operations.track", lambda _: True)
     steady.run()
-    project = flows.Project(steady.path)
+    project = flowrec.Project(steady.path)
     assert any(line.startswith("History: 42 periods") for line in project.check())
     tried = project.update(close("A", "B", effective=pd.Timestamp("2024-02-13")), dry_run=True)
     published = project.update([close("A", "B", effective="2024-02-13")])
@@ -96,8 +102,8 @@ def test_a_project_returns_values_and_prints_nothing(steady, capfd, monkeypatch)
 @pytest.mark.slow
 def test_a_project_runs_and_backfills_more_than_once_in_a_process(steady, capfd, caplog):
     caplog.set_level(logging.INFO, "flowrec")
-    project = flows.Project(steady.path)
-    assert project.run() == flows.Published(1, LAST, "SeasonalNaive", "flowrec", [], [])
+    project = flowrec.Project(steady.path)
+    assert project.run() == flowrec.Published(1, LAST, "SeasonalNaive", "flowrec", [], [])
     assert [one.as_of for one in project.backfill("2024-02-01", "2024-02-03", 2)] == ["2024-02-01", "2024-02-03"]
     with pytest.raises(InputError, match="before the history starts"):
         project.run("2020-01-01")

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from flowrec import Constraint, Hierarchy, InputError, reconcile
-from flowrec.flows.cli import parser
-from flowrec.flows.cli.entry import run_command
+from tests.flows.commands import printed_by
 from tests.projects import history, long
 
 TREE = Hierarchy.from_groups(pd.DataFrame({"r": ["N", "N", "S"], "s": ["a", "b", ""]}), [["r"], ["r", "s"]])
@@ -20,7 +19,7 @@ GROUPS = "--groups r --groups r,s"
 
 
 def command(words):
-    run_command(parser().parse_args(words.split()))
+    printed_by(*words.split())
 
 
 @pytest.fixture(autouse=True)

@@ -32,6 +32,7 @@ def test_progress_is_plain_lines_without_a_terminal(monkeypatch, caplog):
 
 def test_a_terminal_gets_a_bar_and_standard_output_stays_plain(project):
     project.write("h1.csv", history()[:20]).write("h2.csv", history()[20:]).set(history={"file": "h?.csv"})
+    project.set(services={"prefect": "none"})  # or `check` spends seconds loading Prefect
     ours, theirs = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
     done = subprocess.run(
