@@ -8,13 +8,13 @@ from flowrec.tasks.backtest.scores import evaluate, score_windows
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.export.delivery import deliver
 from flowrec.tasks.forecast import planning
-from flowrec.tasks.forecast.ensemble import learn_weights
+from flowrec.tasks.forecast.blend import learn_weights
 from flowrec.tasks.forecast.fitting import drop_failed, fit_all
-from flowrec.tasks.forecast.staging import stage_all
+from flowrec.tasks.forecast.preparation import stage_all
 from flowrec.tasks.ingest.ingest import ingest
 from flowrec.tasks.intervals.distribution import stage_outlooks
 from flowrec.tasks.progress import metered
-from flowrec.tasks.publish.run import publish, write_draft
+from flowrec.tasks.publish.commit import publish, write_draft
 from flowrec.tasks.reconcile.candidates import reconcile_all
 from flowrec.tasks.run.context import Inputs, Run
 from flowrec.tasks.run.executor import ClusterError, Executor

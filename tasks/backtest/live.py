@@ -7,7 +7,7 @@ import numpy as np
 
 from flowrec.metrics import error_sums
 from flowrec.structure import id_index
-from flowrec.tasks.backtest.selection import summary
+from flowrec.tasks.backtest.selector import summary
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.store.files import Store, StoreError
 from flowrec.tasks.store.forecasts import Forecasts, read_forecasts

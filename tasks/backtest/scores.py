@@ -9,7 +9,7 @@ import numpy as np
 from flowrec.arrays import Floats
 from flowrec.metrics import METRICS, error_sums, pooled
 from flowrec.tasks.backtest.eligibility import eligible_pairs
-from flowrec.tasks.backtest.selection import Selector, summary
+from flowrec.tasks.backtest.selector import Selector, summary
 from flowrec.tasks.forecast.planning import Plan
 from flowrec.tasks.forecast.restaging import recalled
 from flowrec.tasks.prepare.prepared import read_stage, rows_among

@@ -15,9 +15,9 @@ from flowrec.blocks import Table, rowwise
 from flowrec.calendar import DAY
 from flowrec.frequencies import Coarser
 from flowrec.tasks.config import defaults
-from flowrec.tasks.forecast.batches import Population
 from flowrec.tasks.forecast.families.family import Spec
 from flowrec.tasks.forecast.families.registry import dependence_of, model_key
+from flowrec.tasks.forecast.population import Population
 from flowrec.tasks.prepare.effects.filters import week_length
 from flowrec.tasks.prepare.panel import Panel
 from flowrec.tasks.prepare.regressors import RegressorTables

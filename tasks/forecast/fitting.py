@@ -12,11 +12,11 @@ import numpy as np
 from flowrec.errors import FlowRecError, some
 from flowrec.solvers.threads import serial_blas
 from flowrec.tasks.forecast.base import ModelForecast, read_base
-from flowrec.tasks.forecast.batches import read_batch
 from flowrec.tasks.forecast.families.family import Batch, Fits, Learner, Lesson
 from flowrec.tasks.forecast.families.registry import dependence_of, family_of
 from flowrec.tasks.forecast.jobs import Job
 from flowrec.tasks.forecast.planning import Plan
+from flowrec.tasks.forecast.population import read_batch
 from flowrec.tasks.prepare.prepared import read_stage
 from flowrec.tasks.progress import metered, say, warn
 from flowrec.tasks.run.context import Run

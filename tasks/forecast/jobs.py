@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flowrec.arrays import Mask
-from flowrec.tasks.forecast.batches import Population
 from flowrec.tasks.forecast.families.family import Learner, Spec
 from flowrec.tasks.forecast.families.registry import dependence_of, family_of, model_key
+from flowrec.tasks.forecast.population import Population
 from flowrec.tasks.prepare.tables import parts_of
 from flowrec.tasks.run.context import Run
 from flowrec.tasks.store.files import Store, StoreError, digest

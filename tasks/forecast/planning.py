@@ -8,7 +8,7 @@ from flowrec.tasks.forecast import coarser
 from flowrec.tasks.forecast.families.family import Spec
 from flowrec.tasks.forecast.families.registry import dependence_of, model_key
 from flowrec.tasks.forecast.jobs import Job
-from flowrec.tasks.forecast.sizing import sized_specs
+from flowrec.tasks.forecast.shortcut_notes import sized_specs
 from flowrec.tasks.prepare.guard import Course
 from flowrec.tasks.run.context import Run
 from flowrec.tasks.store.files import digest

@@ -7,7 +7,7 @@ import numpy as np
 from flowrec.blocks import Table
 from flowrec.tasks.config.holidays import Holiday
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.forecast.batches import Population
+from flowrec.tasks.forecast.population import Population
 from flowrec.tasks.prepare.effects.adjusting import Effects, adjust
 from flowrec.tasks.prepare.effects.filters import week_length
 from flowrec.tasks.prepare.guard import Course

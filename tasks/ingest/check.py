@@ -12,7 +12,7 @@ from flowrec.errors import InputError, some
 from flowrec.structure import id_index
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.forecast.populations import course_of
-from flowrec.tasks.forecast.sizing import shortcut_notes
+from flowrec.tasks.forecast.shortcut_notes import shortcut_notes
 from flowrec.tasks.ingest.ingest import staleness
 from flowrec.tasks.ingest.reading import Reading
 from flowrec.tasks.ingest.sources import read_inputs

@@ -10,7 +10,7 @@ import pytest
 from flowrec import blocks
 from flowrec.errors import FlowRecError
 from flowrec.tasks.events.timeline import Timeline
-from flowrec.tasks.forecast import staging
+from flowrec.tasks.forecast import preparation as staging
 from flowrec.tasks.ingest.ingest import ingest
 from flowrec.tasks.pipeline import nightly
 from flowrec.tasks.prepare import tables
@@ -289,7 +289,7 @@ def test_a_later_file_corrects_a_regressor(nights):
 
 def test_the_largest_runs_sample_one_cutoff_at_a_time(nights, monkeypatch):
     sizes, spread = [], Executor.spread
-    monkeypatch.setattr("flowrec.tasks.publish.run.VAST", 0)
+    monkeypatch.setattr("flowrec.tasks.publish.commit.VAST", 0)
     monkeypatch.setattr(Executor, "spread", lambda own, calls, *_, **__: sizes.append(len(calls)) or spread(own, calls))
     alike(nights, cold(nights))
     assert sizes[-2:] == [1, 1]

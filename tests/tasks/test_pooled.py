@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flowrec.tasks.forecast.ensemble import blend_weights
+from flowrec.tasks.forecast.blend import blend_weights
 from flowrec.tasks.forecast.families.pooled import training
 from tests.projects import PATHS, history
 from tests.shops import QUICK, miss, rows, shops

@@ -131,7 +131,7 @@ def test_a_crash_before_the_inbox_is_cleared_gives_bad_events_no_second_chance(s
 
 
 def test_an_update_that_lands_while_a_run_commits_is_in_that_run(steady, monkeypatch):
-    from flowrec.tasks.publish import run as publishing
+    from flowrec.tasks.publish import commit as publishing
 
     steady.run("2024-02-10")
     commit = publishing.commit

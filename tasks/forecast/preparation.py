@@ -13,7 +13,7 @@ from flowrec.tasks.forecast.families.registry import dependence_of
 from flowrec.tasks.forecast.jobs import Job, digests_for, stage_jobs
 from flowrec.tasks.forecast.planning import Plan
 from flowrec.tasks.forecast.populations import course_of, stage_populations
-from flowrec.tasks.forecast.sizing import shortcut_notes
+from flowrec.tasks.forecast.shortcut_notes import shortcut_notes
 from flowrec.tasks.ingest.formats.cells import ID
 from flowrec.tasks.prepare.guard import Course, enforce
 from flowrec.tasks.prepare.panel import build_panel

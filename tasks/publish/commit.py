@@ -13,8 +13,8 @@ from flowrec.tasks.forecast.restaging import recalled
 from flowrec.tasks.intervals.distribution import score_intervals
 from flowrec.tasks.prepare.prepared import read_stage
 from flowrec.tasks.progress import counted, say, stranded, warn
+from flowrec.tasks.publish.forecast_files import write_run
 from flowrec.tasks.publish.manifest import run_manifest
-from flowrec.tasks.publish.run_files import write_run
 from flowrec.tasks.reconcile.candidates import basis
 from flowrec.tasks.run.context import Run
 from flowrec.tasks.run.executor import Executor, call_to
