@@ -34,7 +34,7 @@ def steady(project):
 def go_large(monkeypatch):
     """From its call on, any run takes the ways of a large one: unread blocks, tiles, tables on disk, cached stages."""
     sizes = {"store.history.LONG": 0, "store.history.BLOCK": 8, "store.tiles.GROUP": 16, "ingest.sources.RECENT": 4}
-    sizes |= {"prepare.tables.BLOCK": 100, "run.context.HEAVY": 0}
+    sizes |= {"prepare.tables.BLOCK": 100, "run.sizing.HEAVY": 0}
     return lambda: [monkeypatch.setattr(f"flowrec.tasks.{name}", size) for name, size in sizes.items()]
 
 

@@ -55,6 +55,17 @@ class Interrupted(Executor):
         return work(*arguments)
 
 
+class Noting(Executor):
+    """Notes the name of each step that it runs."""
+
+    def __init__(self):
+        self.steps = []
+
+    def step(self, work, *arguments):
+        self.steps.append(work.__name__)
+        return work(*arguments)
+
+
 class Project:
     def __init__(self, folder, data=None, **settings):
         self.folder, self.path = Path(folder), Path(folder) / "flowrec.yaml"

@@ -1,1 +1,1 @@
-"""Backtests, selection, intervals and live accuracy."""
+"""Scores the candidates on earlier windows, chooses the one to publish, and scores earlier published forecasts."""

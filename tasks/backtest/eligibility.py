@@ -1,44 +1,58 @@
 """Which pairs may be published: those that are pinned, or else those that keep the bounds."""
 
 from flowrec.errors import FlowRecError, InputError
-from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.progress import warn
-from flowrec.tasks.reconcile.candidates import Failure, read_routed
+from flowrec.tasks.reconcile.candidates import Failure, ReconciledForecasts
 from flowrec.tasks.reconcile.limits import limits_of
 from flowrec.tasks.reconcile.settings import BASE, Pair
 from flowrec.tasks.run.context import Run
 
 
-def eligible_pairs(
-    plan: Plan, final: PreparedData, pairs: list[Pair], failed: list[Failure], failures: list[str]
-) -> list[Pair]:
-    """The favourite first. A pin that failed gives way to the others, unless it is its bounds that cannot hold."""
-    config, pin = plan.run.config, plan.run.config.publish
-    refused = [one for one in failed if one.bad_input and one.cutoff == final.cutoff]
-    eligible = [pair for pair in pairs if pair[1] != BASE and (pair[1] in config.ours or not config.temporal)]
-    if pinned := [pair for pair in eligible if pair[1] == pin.reconciler]:
-        eligible = pinned
+def eligible_pairs(candidates: ReconciledForecasts, working: list[Pair], failures: list[str]) -> list[Pair]:
+    """Lists which of the working pairs may be published, with the favourite first.
+
+    A pinned model or reconciler that failed gives way to the others, unless it failed because its bounds cannot hold.
+    `failures` is what an error quotes if no pair is left.
+    """
+    run = candidates.prepared.run
+    config = run.config
+    pin = config.publish
+    refused = [failure for failure in candidates.failures if failure.bad_input]
+
+    # Only FlowRec's own reconcilers can reconcile across time.
+    usable = config.ours if config.temporal else config.reconcilers
+    eligible = [(model, reconciler) for model, reconciler in working if reconciler != BASE and reconciler in usable]
+    with_pinned_reconciler = [(model, reconciler) for model, reconciler in eligible if reconciler == pin.reconciler]
+    if with_pinned_reconciler:
+        eligible = with_pinned_reconciler
     else:
-        _raise_first(plan.run, [one for one in refused if one.pair[1] == pin.reconciler])
-        if limits := limits_of(final):
-            eligible = [
-                pair
-                for pair in eligible
-                if pair[1] == limits.owner or not limits.broken_by(read_routed(plan, final, pair))
-            ]
+        _raise_if_any(run, [failure for failure in refused if failure.pair[1] == pin.reconciler])
+        eligible = _within_bounds(candidates, eligible)
     if not eligible:
-        _raise_first(plan.run, refused)
+        _raise_if_any(run, refused)
         raise FlowRecError("\n".join(["nothing could be published within the bounds", *failures]))
-    for k, name in enumerate((pin.model, pin.reconciler)):
-        if name and not any(pair[k] == name for pair in eligible):
-            warn(f"{name} is pinned but failed, so another is published")
-    eligible = [pair for pair in eligible if pair[0] == pin.model] or eligible
-    # Without a backtest the first model is published, unless the models are the default set.
-    combine = config.backtest.windows or config.default_models
-    return sorted(eligible, key=lambda pair: pair[0] in config.models) if combine else eligible
+
+    with_pinned_model = [(model, reconciler) for model, reconciler in eligible if model == pin.model]
+    if pin.model and not with_pinned_model:
+        warn(f"{pin.model} is pinned but failed, so another is published")
+    if pin.reconciler and not with_pinned_reconciler:
+        warn(f"{pin.reconciler} is pinned but failed, so another is published")
+    eligible = with_pinned_model or eligible
+
+    # A combination is the favourite. But without a backtest, a user who lists models gets the first of them.
+    if config.backtest.windows or config.default_models:
+        return sorted(eligible, key=lambda pair: pair[0] in config.models)
+    return eligible
 
 
-def _raise_first(run: Run, refused: list[Failure]) -> None:
-    for one in refused:
-        raise InputError(f"`reconcilers.{one.pair[1]}`, for {one.pair[0]} as of {run.as_of}: {one.why}")
+def _within_bounds(candidates: ReconciledForecasts, pairs: list[Pair]) -> list[Pair]:
+    limits = limits_of(candidates.prepared)
+    if not limits:
+        return pairs
+    return [pair for pair in pairs if pair[1] == limits.owner or not limits.broken_by(candidates.read_routed(pair))]
+
+
+def _raise_if_any(run: Run, refused: list[Failure]) -> None:
+    if refused:
+        model, reconciler = refused[0].pair
+        raise InputError(f"`reconcilers.{reconciler}`, for {model} as of {run.as_of}: {refused[0].why}")

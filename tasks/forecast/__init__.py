@@ -1,1 +1,1 @@
-"""Base models: their families, what the cache lacks, fitting, and combinations."""
+"""Base forecasts: the plan of a run's models, the data that they are fitted on, fitting, and the ensemble."""

@@ -1,105 +1,135 @@
-"""Divides what the cache lacks into batches, and stages them."""
+"""The steps `fit` and `fit_global`: a worker reads batches from scratch files, and caches their forecasts."""
 
-import math
-from dataclasses import dataclass, replace
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from flowrec.arrays import Mask
-from flowrec.tasks.forecast.families.family import Learner, Spec
-from flowrec.tasks.forecast.families.registry import dependence_of, family_of, model_key
-from flowrec.tasks.forecast.population import Population
-from flowrec.tasks.prepare.tables import parts_of
-from flowrec.tasks.run.context import Run
-from flowrec.tasks.store.files import Store, StoreError, digest
+from flowrec.arrays import Floats, Ints
+from flowrec.calendar import Calendar
+from flowrec.solvers.threads import serial_blas
+from flowrec.tasks.forecast.cached_forecasts import write_batch_forecast
+from flowrec.tasks.forecast.families.family import BaseForecast, Batch, FittedModel, GlobalFamily, Ragged
+from flowrec.tasks.forecast.model import Model
+from flowrec.tasks.run.cache import Cache, Key
+from flowrec.tasks.run.structures import cached_structure
+from flowrec.tasks.store.arrays import read_arrays
+from flowrec.tasks.store.files import Store, digest
 
-MOST_SERIES, FEWEST_SERIES = 2_000, 32  # in one batch, for a model that takes one series at a time
-LEFT_OUT = ""  # in the place of the digest of a series that a model is not fitted to
+# The columns of a batch's file have these prefixes before the names that the user gave.
+KNOWN = "known:"
+PAST = "past:"
+GROUP = "group:"
 
 
 @dataclass(frozen=True)
 class Job:
-    models: tuple[Spec, ...]  # several if they are learnt together
-    keys: tuple[str, ...]  # each one's in the cache
+    """One batch of series that the cache lacks."""
+
+    models: tuple[Model, ...]  # There are several only if they are of one global family, and are fitted together.
+    store: Store
+    calendar: Calendar
     cutoff: int
-    batch: str  # the series to fit
-    name: str  # of the file in each model's cache
-    count: int
-    seconds: float  # a guess
-    course: tuple[str, ...] = ()  # all the batches that it must be learnt from, if there are others
+    structure_key: Key
+    batch_name: str  # A digest of the batch's series, which names its entry in the cache.
+    batch_file: str
+    series_count: int
+    seconds: float  # The family's estimate.
+    # If a global model's series fill several batches, these are the files of them all. `fit_global` then runs first.
+    training_files: tuple[str, ...] = ()
 
     @property
-    def lesson(self) -> str:
-        return f"{self.course[0]}.{digest(self.keys, self.course)}.npz"
+    def fitted_model_file(self) -> str:
+        model_keys = [model.key for model in self.models]
+        return f"{self.training_files[0]}.{digest(model_keys, self.training_files)}.npz"
 
 
-def digests_for(model: Spec, population: Population) -> list[str]:
-    found = population.digests(dependence_of(model))
-    if not model.largest:
-        return found
-    own = [LEFT_OUT] * len(found)
-    for row in population.largest(model.largest).tolist():
-        own[row] = found[row]
-    return own
+def fit_global(job: Job) -> str:
+    """Fits the job's global models to all their batches, for the jobs that then predict one batch each.
+
+    Like `fit`, it returns the device that it ran on.
+    """
+    family = job.models[0].family
+    assert isinstance(family, GlobalFamily)
+    # Trees magnify a last digit, so none may depend on how many threads this process has.
+    with serial_blas():
+        fitted: dict[str, Any] = family.fit([model.spec for model in job.models], _TrainingBatches(job))
+    content = io.BytesIO()
+    np.savez(content, **fitted)
+    job.store.write(job.fitted_model_file, content.getbuffer())
+    return family.device()
 
 
-def stage_jobs(run: Run, wanted: list[tuple[Spec, Population, list[str]]], workers: int) -> list[Job]:
-    """For each model, on these series of one cutoff, which have these digests."""
-    jobs: dict[object, Job] = {}
-    for model, population, digests in wanted:
-        family = family_of(model)
-        for job in _jobs(run, model, population, pd.Index(digests, dtype=object), workers):
-            together = job.batch, family.common(model) if isinstance(family, Learner) else job.keys
-            other = jobs.get(together)
-            if other and job.keys[0] not in other.keys:
-                job = replace(other, models=(*other.models, model), keys=other.keys + job.keys)
-            jobs[together] = job
-    return list(jobs.values())
+def fit(job: Job) -> str:
+    """Forecasts one batch with each of the job's models. Returns the device that it ran on, if that is of interest."""
+    batch, digests = _read_batch(job, job.batch_file)
+    for model, forecast in zip(job.models, _forecast(job, batch), strict=True):
+        write_batch_forecast(Cache(job.store), model, job.cutoff, job.batch_name, digests, forecast)
+    return job.models[0].family.device()
 
 
-def _jobs(run: Run, model: Spec, population: Population, digests: pd.Index, workers: int) -> list[Job]:
-    cutoff, family, depends = population.panel.cutoff, family_of(model), dependence_of(model)
-    lacking = ~cached(run.store, f"cache/{model_key(model)}/{cutoff}", pa.array(digests, pa.string()))
-    if not lacking.any():
-        return []
-    reach, rows = family.reach(model), np.flatnonzero(~digests.duplicated() & (lacking | depends.others))
-    width = min(reach or math.inf, population.values.shape[1])
-    if depends.others and not isinstance(family, Learner):
-        parts = [rows if depends.labels else rows[digests[rows].argsort()]]
-    elif family.vectorised:
-        parts = [rows[part] for part in parts_of(len(rows), int(width))]
-    else:
-        quick = family.seconds(model, len(rows), int(width)) < math.inf
-        count = max(1 if quick else min(2 * workers, len(rows) // FEWEST_SERIES), math.ceil(len(rows) / MOST_SERIES))
-        parts = [rows[k::count] for k in range(count)]
-    names = [digest("".join(digests[part])) for part in parts]
-    batches = [
-        run.staged(cutoff, f"batch-{digest(one, model.adjust, depends.known, depends.past, reach)}") for one in names
-    ]
-    course, jobs = tuple(batches) if depends.others and len(parts) > 1 else (), []
-    for part, name, batch in zip(parts, names, batches, strict=True):
-        if not run.store.exists(batch):  # models share a batch
-            population.write(run, batch, part, digests, depends, reach)
-        if lacking[part].any():
-            seconds = family.seconds(model, len(part), int(width))
-            jobs.append(
-                Job((model,), (model_key(model),), cutoff, batch, f"{name}.parquet", len(part), seconds, course)
-            )
-    return jobs
+def _forecast(job: Job, batch: Batch) -> list[BaseForecast]:
+    family = job.models[0].family
+    specs = [model.spec for model in job.models]
+    if not isinstance(family, GlobalFamily):
+        return [family.forecast(specs[0], batch)]
+    with serial_blas():
+        if job.training_files:
+            fitted = _read_fitted_model(job.store, job.fitted_model_file)
+        else:
+            fitted = family.fit(specs, [batch])
+        return family.predict(specs, fitted, batch)
 
 
-def cached(store: Store, folder: str, digests: Any) -> Mask:
-    """Which of them need no fit."""
-    found = [pa.array([LEFT_OUT])]
-    for name in store.list(folder):
-        try:
-            found += store.read_table(name, columns=["digest"])["digest"].chunks
-        except StoreError as error:
-            if error.passing:
-                raise
-            store.remove(name)  # damaged, and only a cache
-    return np.asarray(pc.is_in(digests, pa.concat_arrays(found)))
+@lru_cache(maxsize=1)
+def _read_fitted_model(store: Store, file: str) -> FittedModel:
+    return dict(np.load(io.BytesIO(store.read(file))))
+
+
+@dataclass(frozen=True)
+class _TrainingBatches(Sequence[Batch]):
+    """All batches of a global model. Each is read only when it is asked for."""
+
+    job: Job
+
+    def __len__(self) -> int:
+        return len(self.job.training_files)
+
+    def __getitem__(self, index: Any) -> Any:
+        batch, _ = _read_batch(self.job, self.job.training_files[index])
+        return batch
+
+
+def _read_batch(job: Job, file: str) -> tuple[Batch, Sequence[str]]:
+    """Returns the batch that `batching` wrote, and the digest of each of its series."""
+    columns, record = read_arrays(job.store, file)
+    starts = np.isnan(columns["y"]).argmin(axis=1)
+
+    def with_prefix(prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(prefix): column for name, column in columns.items() if name.startswith(prefix)}
+
+    dependence = job.models[0].dependence
+    needs_structure = dependence.other_series and dependence.labels
+    batch = Batch(
+        series=Ragged(columns["y"], starts),
+        ids=columns["unique_id"].tolist(),
+        levels=columns["level"].tolist(),
+        groups=pd.DataFrame(with_prefix(GROUP), index=range(len(starts))),
+        calendar=job.calendar,
+        cutoff=job.cutoff,
+        structure=cached_structure(Cache(job.store), job.structure_key) if needs_structure else None,
+        known={name: _from_starts(table, starts) for name, table in with_prefix(KNOWN).items()},
+        past={name: _from_starts(table, starts) for name, table in with_prefix(PAST).items()},
+        first=record["first"],
+    )
+    return batch, columns["digest"]
+
+
+def _from_starts(regressor: Floats, starts: Ints) -> Ragged:
+    """Hides a regressor's values from before each series' start, which the series' digest does not cover."""
+    before_start = np.arange(regressor.shape[1]) < starts[:, None]
+    return Ragged(np.where(before_start, np.nan, regressor), starts)

@@ -1,78 +1,66 @@
-"""What a run has settled so far. Each step passes it on, with what it has found."""
+"""The step `make_plan`: settles a run's models and events."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import asdict, replace
 
+from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.ledger import read_timeline
-from flowrec.tasks.events.timeline import Timeline
-from flowrec.tasks.forecast import coarser
-from flowrec.tasks.forecast.families.family import Spec
-from flowrec.tasks.forecast.families.registry import dependence_of, model_key
-from flowrec.tasks.forecast.jobs import Job
-from flowrec.tasks.forecast.shortcut_notes import sized_specs
-from flowrec.tasks.prepare.guard import Course
-from flowrec.tasks.run.context import Run
+from flowrec.tasks.forecast.coarser import coarser_specs
+from flowrec.tasks.forecast.families import registry
+from flowrec.tasks.forecast.families.family import ModelSpec
+from flowrec.tasks.forecast.model import Model
+from flowrec.tasks.forecast.plan import Plan
+from flowrec.tasks.run.code import code_digest
+from flowrec.tasks.run.context import CLAIM, Run
+from flowrec.tasks.run.shortcuts import Shortcuts
 from flowrec.tasks.store.files import digest
 from flowrec.tasks.store.history import history_digest
 from flowrec.tasks.store.versions import all_versions, current
 
-
-@dataclass(frozen=True)
-class Plan:
-    run: Run
-    models: dict[str, tuple[Spec, str]]  # each with its cache key
-    fingerprint: str  # equal for two runs that would publish the same
-    timeline: Timeline  # the events that it has seen
-    informed: list[str]  # the models that know the regressors; asking would load torch
-    jobs: list[Job] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    failures: tuple[str, ...] = ()  # of models, which are then no longer in `models`
-    data: dict[int, dict[str, str]] = field(default_factory=dict)  # by cutoff and cache key: a digest of the series
-    effects: dict[int, str] = field(default_factory=dict)  # by cutoff: their digest, or nothing if there are none
-    windows: dict[int, str] = field(default_factory=dict)  # by cutoff: a digest of it and what followed, if it is heavy
-    weights: dict[int, dict[str, float]] = field(default_factory=dict)  # by cutoff: the blend's
-    warnings: list[str] = field(default_factory=list)
-    course: Course | None = None
-    reconcilers: list[str] = field(default_factory=list)  # those that are not skipped
-
-    @property
-    def candidates(self) -> list[str]:
-        return [*self.models, *(self.run.config.combined if len(self.models) > 1 else ())]
-
-    @property
-    def reconciled(self) -> list[str]:
-        return self.run.shortcuts.reconciled(self.candidates)
-
-    @property
-    def coarser_keys(self) -> list[str]:
-        return [model_key(one) for frequency in self.run.inputs.coarser for one in coarser.specs(self.run, frequency)]
-
-    @property
-    def caches(self) -> list[str]:
-        keys = [*(key for _, key in self.models.values()), *self.coarser_keys, "reconciled"]
-        keys += ["staged"] * self.run.heavy
-        return [*(f"cache/{key}/{cutoff}" for key in keys for cutoff in self.run.cutoffs), *self.run.inputs.tiles]
+PUBLISHING_MODULE = "flowrec.tasks.publish.forecast_files"  # Its imports reach every step that shapes a forecast.
 
 
-def fingerprint(run: Run, cutoff: int) -> str:
-    """Of all that the run makes of the history up to a cutoff, besides events."""
-    seen = history_digest(run.config, run.inputs.history().indexes, cutoff)
-    keys = [model_key(model) for model in sized_specs(run.shortcuts)]
-    return digest(run.inputs.settings, seen, keys, run.shortcuts.key)
+def make_plan(run: Run) -> Plan:
+    """Makes the plan, and claims the run's history and cache folders, so that `prune` leaves them alone."""
+    models = _as_models(sized_specs(run.config, run.shortcuts))
+    coarser_models = [_as_models(coarser_specs(run.config, coarser)) for coarser in run.inputs.coarser]
+    timeline = read_timeline(run.store).known_at(run.cutoff)
+    planned = Plan(run, models, coarser_models, timeline, _fingerprint(run, models))
+    claim = {"snapshot": run.inputs.snapshot, "caches": planned.cache_folders}
+    run.store.write_json(f"{run.inputs.work}/{CLAIM}", claim)
+    return planned
 
 
 def already_published(run: Run) -> bool:
-    """Whether the last run with this as-of is whole, and had the same history and settings."""
-    last = current([one for one in all_versions(run.store) if one.cutoff == run.cutoff])
-    return bool(
-        last and not last.degraded and last.kept(run.store) and last.fingerprint == fingerprint(run, run.cutoff)
-    )
+    """Tells whether the last run with this as-of was complete, and had the same history, settings and code."""
+    last = current([version for version in all_versions(run.store) if version.cutoff == run.cutoff])
+    if not last or last.degraded or not last.kept(run.store):
+        return False
+    return last.fingerprint == _fingerprint(run, _as_models(sized_specs(run.config, run.shortcuts)))
 
 
-def plan(run: Run) -> Plan:
-    """The models and the events; and the claim that keeps `prune` off their caches."""
-    specs, timeline = sized_specs(run.shortcuts), read_timeline(run.store).known_at(run.cutoff)
-    models = {one.name: (one, model_key(one)) for one in specs}
-    informed = [spec.name for spec in specs if spec.adjust or dependence_of(spec).known]
-    planned = Plan(run, models, fingerprint(run, run.cutoff), timeline, informed)
-    run.store.write_json(f"{run.inputs.work}/needs.json", {"snapshot": run.inputs.snapshot, "caches": planned.caches})
-    return planned
+def sized_specs(config: Config, shortcuts: Shortcuts) -> list[ModelSpec]:
+    """Reads the config's models, and applies the shortcuts to them."""
+    specs = []
+    for name in config.models:
+        spec = registry.spec(config, name)
+        if shortcuts.residuals:
+            spec = replace(spec, kept_residuals=shortcuts.residuals)
+        if shortcuts.largest_series and name != config.publish.model and _is_slow(spec):
+            spec = replace(spec, largest_series=shortcuts.largest_series)
+        specs.append(spec)
+    return specs
+
+
+def _is_slow(spec: ModelSpec) -> bool:
+    return math.isinf(registry.family_of(spec).cost(spec, series=1, periods=1))
+
+
+def _as_models(specs: list[ModelSpec]) -> dict[str, Model]:
+    return {spec.name: Model.of(spec, registry.family_of(spec)) for spec in specs}
+
+
+def _fingerprint(run: Run, models: dict[str, Model]) -> str:
+    history = history_digest(run.config, run.inputs.history().indexes, run.cutoff)
+    model_keys = [model.key for model in models.values()]
+    return digest(code_digest(PUBLISHING_MODULE), run.inputs.settings_key, history, model_keys, asdict(run.shortcuts))

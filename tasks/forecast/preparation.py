@@ -1,116 +1,175 @@
-"""Stages the history as each cutoff saw it, and a batch for whatever base forecasts the cache lacks."""
+"""The step `prepare`: builds the history as one cutoff saw it, and a job for whatever forecasts the cache lacks.
 
-from dataclasses import dataclass, field, replace
+A window is taken from the cache if it can be. The run's own cutoff is always built, because it also gives the actuals
+and the guard's totals; and it is cached, because a later night will have it as a window.
+"""
 
-import numpy as np
-import pandas as pd
+from dataclasses import asdict, dataclass
 
-from flowrec.arrays import Ints
 from flowrec.solvers.threads import serial_blas
-from flowrec.tasks.events.timeline import Timeline
-from flowrec.tasks.forecast import coarser, restaging
-from flowrec.tasks.forecast.families.registry import dependence_of
-from flowrec.tasks.forecast.jobs import Job, digests_for, stage_jobs
-from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.forecast.populations import course_of, stage_populations
+from flowrec.tasks.forecast.batching import ModelSeries, make_jobs
+from flowrec.tasks.forecast.coarser import coarser_rates
+from flowrec.tasks.forecast.plan import Plan
+from flowrec.tasks.forecast.population import Population, Populations, build_populations
 from flowrec.tasks.forecast.shortcut_notes import shortcut_notes
-from flowrec.tasks.ingest.formats.cells import ID
+from flowrec.tasks.forecast.training_data import CoarserData, ModelInput, TrainingData
+from flowrec.tasks.prepare.actuals import Actuals, write_actuals
 from flowrec.tasks.prepare.guard import Course, enforce
-from flowrec.tasks.prepare.panel import build_panel
-from flowrec.tasks.prepare.prepared import write_stage
-from flowrec.tasks.prepare.structure import structure_at
+from flowrec.tasks.prepare.panel import Panel, build_panel
+from flowrec.tasks.prepare.prepared import cache_panel
+from flowrec.tasks.prepare.regressors import RegressorTables, regressors_at
+from flowrec.tasks.prepare.total_flow import total_flow
 from flowrec.tasks.progress import say, warn
-from flowrec.tasks.run.context import Inputs
-from flowrec.tasks.run.executor import Executor, call_to
-from flowrec.tasks.store.arrays import write_arrays
-from flowrec.tasks.store.files import digest
-from flowrec.tasks.store.tiles import has_tile, write_tile
+from flowrec.tasks.run.cache import Key, make_key
+from flowrec.tasks.run.context import Run
+from flowrec.tasks.store.files import CacheLost
+from flowrec.tasks.store.history import history_digest
 
 
 @dataclass(frozen=True)
-class Staged:
-    data: dict[str, str]
-    effects: str
-    jobs: list[Job] = field(default_factory=list)
-    # Only the run's own cutoff has the rest.
-    structure: str = ""
-    windows: dict[int, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    reconcilers: list[str] = field(default_factory=list)
-    course: Course | None = None
+class Findings:
+    """What preparing the run's own cutoff showed."""
+
+    actuals: Actuals
+    totals: Course  # The guard judges the history and the forecast by these.
+    reconcilers: list[str]  # Those that no shortcut skips.
+    structure: str  # The structure in words.
+    notes: list[str]
+    warnings: list[str]
+    alarms: list[str]  # The guard's warnings about the history.
 
 
-def stage_all(plan: Plan, executor: Executor) -> Plan:
-    run, config = plan.run, plan.run.config
-    lacking = {folder: one for folder, one in run.inputs.tiles.items() if not has_tile(run.store, folder)}
-    calls = [call_to(tile, run.inputs, block, folder) for folder, block in lacking.items()]
-    run.gather(executor, calls, "blocks of history")
-    found = run.gather(executor, run.calls(stage, run.cutoffs, plan, executor.workers), "cutoffs")
+@dataclass(frozen=True)
+class Preparation:
+    training: TrainingData
+    findings: Findings | None = None  # Only the run's own cutoff has them.
 
-    final, staged = found[0], dict(zip(run.cutoffs, found, strict=True))
-    say(f"As of {run.as_of}: {final.structure}")
-    for note in final.notes:
+
+def prepare(plan: Plan, cutoff: int, workers: int) -> Preparation:
+    """Prepares one cutoff. The number of workers only decides into how many batches the series are divided."""
+    run = plan.run
+    is_window = cutoff != run.cutoff
+    key = _preparation_key(plan, cutoff)
+    if is_window:
+        cached = _cached_window(plan, key)
+        if cached:
+            return Preparation(cached)
+
+    inputs = run.inputs
+    timeline = plan.timeline.known_at(cutoff)
+    panel = build_panel(run.config, inputs.given(), inputs.history(), cutoff, timeline, inputs.costs())
+    # One thread gives the same digits wherever this runs, and so the same digests.
+    with serial_blas():
+        regressors = regressors_at(run.config, inputs.history(), panel, strict=not is_window)
+        populations = build_populations(run, panel, regressors)
+
+    training = _training_data(plan, panel, populations, workers)
+    run.cache.write(key, record=training.to_record())
+    if is_window:
+        return Preparation(training)
+    return Preparation(training, _findings(plan, training, panel, populations))
+
+
+def check_history(run: Run, preparation: Preparation) -> Findings:
+    """Tells the user what the run's own cutoff showed, and stops the run if the guard holds it back."""
+    findings = preparation.findings
+    assert findings
+    say(f"As of {run.as_of}: {findings.structure}")
+    for note in findings.notes:
         say(f"  {note}")
-    enforce(config, alarms := final.course.of_history(config))
-    for warning in (warnings := [*final.warnings, *alarms]):
+    enforce(run.config, findings.alarms)
+    for warning in (*findings.warnings, *findings.alarms):
         warn(warning)
     if len(run.windows) < run.shortcuts.windows:
         say(f"  the history has room for {len(run.windows)} of {run.shortcuts.windows} backtest windows")
-    return replace(
-        plan,
-        jobs=sorted(
-            (job for one in found for job in one.jobs), key=lambda job: not dependence_of(job.models[0]).others
-        ),
-        data={cutoff: one.data for cutoff, one in staged.items()},
-        effects={cutoff: one.effects for cutoff, one in staged.items()},
-        windows=final.windows,
-        notes=final.notes,
-        warnings=warnings,
-        course=final.course,
-        reconcilers=final.reconcilers,
+    return findings
+
+
+def _preparation_key(plan: Plan, cutoff: int) -> Key:
+    """Makes the key of a cutoff's `TrainingData` from all that the cutoff may see, without reading its history."""
+    run = plan.run
+    history = run.inputs.history()
+    timeline = plan.timeline.known_at(cutoff)
+    # Later events count too where the history names its series by id, since they give such an id its route.
+    path_names = None if run.config.network.keys else timeline.names_key
+    return make_key(
+        "preparation",
+        cutoff,
+        __name__,
+        history_digest(run.config, history.indexes, cutoff),
+        [history.first, history.categories, asdict(history.calendar)],
+        [timeline.content_key, path_names],
+        [run.inputs.settings_key, run.sizing.recent_periods],
+        [[model.name, model.key, model.spec.largest_series] for model in plan.every_model],
     )
 
 
-def tile(inputs: Inputs, block: str, folder: str) -> None:
-    index = inputs.history().streams["rows"].index
-    structure, rows = structure_at(inputs.config, inputs.given(), index.keys, Timeline())
+def _cached_window(plan: Plan, key: Key) -> TrainingData | None:
+    """Returns a window's data if the cache has all of it, and every base forecast too."""
+    cache = plan.run.cache
+    record = cache.find(key)
+    if record is None:
+        return None
+    training = TrainingData.from_record(plan, key.cutoff, record)
+    entries = [*training.prepared.entries(), *(coarser.profile_key for coarser in training.coarser)]
+    if not all(cache.has(entry) for entry in entries):
+        return None
 
-    def place(keys: pd.DataFrame) -> Ints:
-        if list(keys) == [ID]:
-            return structure.find(keys[ID])
-        return rows[index.find(keys)] if list(keys) == list(index.keys) else np.arange(len(keys))
+    try:
+        all_fitted = all(training.forecasts_of(model).needs_no_fit().all() for model in training.every_model)
+    except CacheLost:
+        return None
+    return training if all_fitted else None
 
-    write_tile(inputs.store, inputs.calendar, block, folder, place)
+
+def _training_data(plan: Plan, panel: Panel, populations: Populations, workers: int) -> TrainingData:
+    """Writes the panel and each model's list of series to the cache, and makes the jobs."""
+    run = plan.run
+    changes = plan.timeline.known_at(panel.cutoff).changes(panel.cutoff, run.config.horizon)
+    prepared = cache_panel(run, panel, populations.plain.history_digests, populations.effects, changes)
+    wanted = [ModelSeries.of(model, populations.seen_by(model)) for model in plan.models.values()]
+    model_inputs = _cache_digests(run, panel.cutoff, wanted)
+
+    coarser_data = []
+    for coarser, models in zip(run.inputs.coarser, plan.coarser_models, strict=True):
+        rates = coarser_rates(run.config, coarser, panel.cutoff, populations.adjusted.values)
+        profile_key = make_key("profile", panel.cutoff, __name__, rates.profile, rates.long_enough)
+        run.cache.write(profile_key, {"profile": rates.profile, "long_enough": rates.long_enough})
+        coarser_series = []
+        if rates.long_enough.any():
+            population = Population(panel, coarser.calendar, rates.values, RegressorTables())
+            coarser_series = [ModelSeries.of(model, population) for model in models.values()]
+        coarser_data.append(CoarserData(profile_key, _cache_digests(run, panel.cutoff, coarser_series)))
+        wanted += coarser_series
+
+    jobs = make_jobs(prepared, wanted, workers)
+    return TrainingData(prepared, model_inputs, coarser_data, tuple(jobs))
 
 
-def stage(plan: Plan, workers: int, cutoff: int) -> Staged:
-    run, config, history = plan.run, plan.run.config, plan.run.inputs.history()
-    if run.heavy and cutoff != run.cutoff and (kept := restaging.restore(plan, cutoff)):
-        return Staged(**kept)
-    timeline = plan.timeline.known_at(cutoff)
-    panel = build_panel(config, run.inputs.given(), history, cutoff, timeline, run.inputs.costs())
-    with serial_blas():  # for the same digits, and so the same digests, wherever it runs
-        populations, effects = stage_populations(run, history, panel)
-    write_stage(run, panel, populations[False].histories, timeline.changes(cutoff, config.horizon))
-    wanted, data = [], {}
-    for key, model in {key: one for one, key in plan.models.values()}.items():
-        digests = digests_for(model, population := populations[model.adjust])
-        data[key] = digest(",".join(digests))
-        write_arrays(run.store, run.staged(cutoff, f"digests-{key}"), {"digest": digests})
-        wanted.append((model, population, digests))
-    wanted += coarser.stage_coarser(run, panel, populations[True].values)
-    if run.heavy:
-        restaging.keep(plan, cutoff, {"data": data, "effects": effects})
-    staged = Staged(data, effects, stage_jobs(run, wanted, workers))
-    if cutoff != run.cutoff:
-        return staged
-    return replace(
-        staged,
+def _cache_digests(run: Run, cutoff: int, wanted: list[ModelSeries]) -> list[ModelInput]:
+    """Writes each model's list of digests. Models that see the same series share one entry."""
+    model_inputs: list[ModelInput] = []
+    for series in wanted:
+        key = make_key("series", cutoff, __name__, ",".join(series.digests))
+        if all(earlier.series_key != key for earlier in model_inputs):
+            run.cache.write(key, {"digest": series.digests})
+        model_inputs.append(ModelInput(series.model, key))
+    return model_inputs
+
+
+def _findings(plan: Plan, training: TrainingData, panel: Panel, populations: Populations) -> Findings:
+    run = plan.run
+    config = run.config
+    history = run.inputs.history()
+    reconcilers = run.shortcuts.reconcilers(config, panel.structure)
+    specs = [model.spec for model in plan.models.values()]
+    totals = total_flow(config, history, panel, populations.adjusted.values, run.inputs.holidays())
+    return Findings(
+        actuals=write_actuals(training.prepared, panel),
+        totals=totals,
+        reconcilers=reconcilers,
         structure=str(panel.structure),
-        windows={one: restaging.window_key(plan, one) if run.heavy else "" for one in run.windows},
-        notes=[*panel.notes, *shortcut_notes(run.shortcuts, history.calendar, panel.structure)],
-        warnings=populations[False].regressors.warnings,
-        reconcilers=run.shortcuts.reconcilers(panel.structure),
-        course=course_of(config, history, panel, populations[True].values, run.inputs.holidays()),
+        notes=[*panel.notes, *shortcut_notes(config, run.sizing, history.calendar, specs, reconcilers)],
+        warnings=populations.plain.regressors.warnings,
+        alarms=totals.of_history(config),
     )

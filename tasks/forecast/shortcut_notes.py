@@ -1,44 +1,48 @@
-"""The models of a run once its shortcuts are taken, and how it says what they are."""
+"""Tells the user which shortcuts a run takes."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 from flowrec.calendar import Calendar
-from flowrec.structure import Structure
-from flowrec.tasks.forecast.families import registry
-from flowrec.tasks.forecast.families.family import Spec
-from flowrec.tasks.run.context import anchor_day
-from flowrec.tasks.run.shortcuts import Shortcuts
+from flowrec.tasks.config.schema import Config
+from flowrec.tasks.forecast.families.family import ModelSpec
+from flowrec.tasks.run.sizing import Sizing
+from flowrec.tasks.run.windows import on_fixed_dates
 
 
-def sized_specs(shortcuts: Shortcuts) -> list[Spec]:
+def shortcut_notes(
+    config: Config, sizing: Sizing, calendar: Calendar, models: Sequence[ModelSpec], reconcilers: Sequence[str]
+) -> list[str]:
+    """Returns one line that lists the shortcuts, or none if there are none. `reconcilers` are those that do run."""
+    shortcuts = sizing.shortcuts
+    clauses = [
+        f"{model.name} is fitted to the {model.largest_series:,} largest series, and the first other model stands in"
+        for model in models
+        if model.largest_series
+    ]
+    if shortcuts.residuals:
+        clauses.append(f"models keep {shortcuts.residuals:,} residuals")
+
+    all_models = [*config.models, *config.combined]
+    reconciled = shortcuts.models_to_reconcile(config, all_models)
+    if reconciled != all_models:
+        clauses.append(f"only {' and '.join(reconciled)} {_is_or_are(reconciled)} reconciled")
+    skipped = [name for name in config.reconcilers if name not in reconcilers]
+    if skipped:
+        clauses.append(f"{' and '.join(skipped)} would take too long, and {_is_or_are(skipped)} skipped")
+
+    if shortcuts.windows != config.backtest.windows:
+        clauses.append(f"there are {shortcuts.windows} backtest windows")
+    if shortcuts.windows and on_fixed_dates(config, shortcuts, calendar):
+        clauses.append("the windows lie on fixed dates")
+    if config.levels and any(name in shortcuts.cut_intervals for name in reconcilers):
+        clauses.append("intervals are sampled without bounds, and cut off at them")
+
+    if not clauses:
+        return []
     return [
-        replace(
-            model,
-            residuals=shortcuts.residuals or model.residuals,
-            largest=None if registry.family_of(model).vectorised else shortcuts.largest(model.name),
-        )
-        for model in (registry.spec(shortcuts.config, name) for name in shortcuts.config.models)
+        f"Shortcuts for {sizing.bottom_series:,} bottom series (`shortcuts: false` takes none): {'; '.join(clauses)}"
     ]
 
 
-def shortcut_notes(shortcuts: Shortcuts, calendar: Calendar, structure: Structure) -> list[str]:
-    config, found = shortcuts.config, []
-    candidates, reconcilers = [*config.models, *config.combined], shortcuts.reconcilers(structure)
-    for model in (one for one in sized_specs(shortcuts) if one.largest):
-        found.append(
-            f"{model.name} is fitted to the {model.largest:,} largest series, and the first other model stands in"
-        )
-    if shortcuts.residuals:
-        found.append(f"models keep {shortcuts.residuals:,} residuals")
-    if (few := shortcuts.reconciled(candidates)) != candidates:
-        found.append(f"only {' and '.join(few)} {'are' if few[1:] else 'is'} reconciled")
-    if skipped := [name for name in config.reconcilers if name not in reconcilers]:
-        found.append(f"{' and '.join(skipped)} would take too long, and {'are' if skipped[1:] else 'is'} skipped")
-    if shortcuts.windows != config.backtest.windows:
-        found.append(f"there are {shortcuts.windows} backtest windows")
-    if shortcuts.windows and anchor_day(shortcuts, calendar):
-        found.append("the windows lie on fixed dates")
-    if config.levels and any(map(shortcuts.cuts_intervals, reconcilers)):
-        found.append("intervals are sampled without bounds, and cut off at them")
-    lead = f"Shortcuts for {shortcuts.size:,} bottom series (`shortcuts: false` takes none)"
-    return [f"{lead}: {'; '.join(found)}"] if found else []
+def _is_or_are(names: Sequence[str]) -> str:
+    return "is" if len(names) == 1 else "are"

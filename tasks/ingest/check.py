@@ -1,17 +1,18 @@
-"""What `flowrec check` reports: how each file was understood, and every problem."""
+"""What `flowrec check` reports: how each file was understood, and every problem. It writes nothing."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-import flowrec
 from flowrec.blocks import Table
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from flowrec.structure import id_index
+from flowrec.reconciliation import reconcile
+from flowrec.structure import Structure, id_index
+from flowrec.tasks.config.rules import Rules
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.forecast.populations import course_of
+from flowrec.tasks.forecast.planning import sized_specs
 from flowrec.tasks.forecast.shortcut_notes import shortcut_notes
 from flowrec.tasks.ingest.ingest import staleness
 from flowrec.tasks.ingest.reading import Reading
@@ -23,93 +24,163 @@ from flowrec.tasks.prepare.holidays import by_name
 from flowrec.tasks.prepare.panel import Panel, build_panel
 from flowrec.tasks.prepare.regressors import regressors_at
 from flowrec.tasks.prepare.structure import structure_at
+from flowrec.tasks.prepare.total_flow import total_flow
 from flowrec.tasks.progress import counted
 from flowrec.tasks.reconcile.settings import on_structure
-from flowrec.tasks.run.context import backtest_cutoffs
-from flowrec.tasks.run.shortcuts import Shortcuts
+from flowrec.tasks.run.sizing import size_run
+from flowrec.tasks.run.windows import backtest_cutoffs
 from flowrec.tasks.store.files import Store
+from flowrec.tasks.store.history import History
 from flowrec.tasks.store.tiles import BySeries
 
 
-def check(config: Config, found: Reading | None = None) -> tuple[list[str], list[str]]:
-    found = found or read_inputs(config)
-    lines, warnings = [*found.notes, *([str(found.structure)] if found.structure else [])], list(found.warnings)
-    if (history := found.history) and found.structure:
-        span = f"{history.calendar.text(history.first)} to {history.calendar.text(history.last)}"
-        lines.append(f"History: {history.last - history.first + 1:,} periods, {span}; {found.changes}")
-        shortcuts = Shortcuts(config, found.size(history.last))
-        windows = backtest_cutoffs(shortcuts, history.calendar, history.first, history.last)
-        with found.noting():
-            panel = build_panel(
-                config, found.given, past := BySeries.of(history), history.last, found.timeline, found.costs
-            )
-            lines += [f"  {note}" for note in panel.notes]
-            regressors = regressors_at(config, past, panel, strict=True)
-            found.problems += _conflicts(found, past, [history.last, *reversed(windows)])
-            warnings += [*regressors.warnings, *(alarms := _alarms(found, past, panel, regressors.known))]
-            enforce(config, alarms)
-        lines.append(f"Backtest windows: {len(windows)}")
-        with found.noting():
-            lines += shortcut_notes(shortcuts, history.calendar, found.structure)
-        for one in config.coarser(history.calendar, history.first):
-            count = sum(stretch.ends for stretch in one.stretches(history.last, config.horizon))
-            lines.append(f"Frequency {one.name}: {counted(count, 'period')} will end within the horizon")
-            if config.horizon < one.steps:
-                warnings.append(f"`horizon` is shorter than a period of {one.name}, so some runs will have none")
-        (found.problems if config.stale.fail else warnings).extend(staleness(config, history))
-    if found.holidays:
-        lines.append(f"Holidays: {some(by_name(found.holidays))}")
+@dataclass
+class _Report:
+    """The report so far. Its problems are noted in the reading, beside those of the files."""
+
+    reading: Reading
+    lines: list[str]
+    warnings: list[str]
+
+
+def check(config: Config, reading: Reading | None = None) -> tuple[list[str], list[str]]:
+    """Returns the report's lines and the problems. A caller that has read the inputs already may pass them in."""
+    reading = reading or read_inputs(config)
+    report = _Report(reading, list(reading.notes), list(reading.warnings))
+    if reading.structure:
+        report.lines.append(str(reading.structure))
+        if reading.history:
+            _check_history(report, reading.history, reading.structure)
+    _check_settings(report)
+    return [*report.lines, *(f"warning: {text}" for text in report.warnings)], reading.problems
+
+
+def _check_history(report: _Report, history: History, structure: Structure) -> None:
+    """Reports what a run as of the history's last period would see and do."""
+    reading = report.reading
+    config = reading.config
+    calendar = history.calendar
+    periods = history.last - history.first + 1
+    span = f"{calendar.text(history.first)} to {calendar.text(history.last)}"
+    report.lines.append(f"History: {periods:,} periods, {span}; {reading.changes}")
+
+    sizing = size_run(config, reading.size(history.last), periods)
+    windows = backtest_cutoffs(config, sizing.shortcuts, calendar, history.first, history.last)
+    with reading.noting():
+        _check_panel(report, BySeries.of(history), history.last, windows)
+    report.lines.append(f"Backtest windows: {len(windows)}")
+    with reading.noting():
+        reconcilers = sizing.shortcuts.reconcilers(config, structure)
+        report.lines += shortcut_notes(config, sizing, calendar, sized_specs(config, sizing.shortcuts), reconcilers)
+
+    for coarser in config.coarser(calendar, history.first):
+        ending = sum(stretch.ends for stretch in coarser.stretches(history.last, config.horizon))
+        report.lines.append(f"Frequency {coarser.name}: {counted(ending, 'period')} will end within the horizon")
+        if config.horizon < coarser.steps:
+            report.warnings.append(f"`horizon` is shorter than a period of {coarser.name}, so some runs will have none")
+
+    if config.stale.fail:
+        reading.problems += staleness(config, history)
+    else:
+        report.warnings += staleness(config, history)
+
+
+def _check_panel(report: _Report, history: BySeries, cutoff: int, windows: list[int]) -> None:
+    """Builds the panel as a run would, and checks its regressors, its bounds and its totals."""
+    reading = report.reading
+    config = reading.config
+    panel = build_panel(config, reading.given, history, cutoff, reading.timeline, reading.costs)
+    report.lines += [f"  {note}" for note in panel.notes]
+    regressors = regressors_at(config, history, panel, strict=True)
+    reading.problems += _conflicting_bounds(reading, history, [cutoff, *reversed(windows)])
+    alarms = _alarms(reading, history, panel, regressors.known)
+    report.warnings += [*regressors.warnings, *alarms]
+    enforce(config, alarms)
+
+
+def _check_settings(report: _Report) -> None:
+    reading = report.reading
+    config = reading.config
+    lines = report.lines
+    if reading.holidays:
+        lines.append(f"Holidays: {some(by_name(reading.holidays))}")
     elif not config.holidays and week_length(Calendar(config.freq)):
         lines.append("Hint: if these flows follow public holidays, name the country, as in `holidays: US` or `DE-BY`")
     lines.append(f"Models: {', '.join([*config.models, *config.combined])}")
     lines.append(f"Reconcilers: {', '.join(config.reconcilers)}")
     lines += [f"Delivers to {target}" for target in config.deliver]
-    with found.noting():
-        lines.append(f"Store: {(store := Store.of(config))}")
-        warnings += store.require_atomic(try_it=False)
-    return [*lines, *(f"warning: {text}" for text in warnings)], found.problems
+    with reading.noting():
+        store = Store.of(config)
+        lines.append(f"Store: {store}")
+        report.warnings += store.require_atomic(try_it=False)
 
 
-def _alarms(found: Reading, history: BySeries, panel: Panel, known: dict[str, Table]) -> list[str]:
-    config, holidays = found.config, found.holidays
-    alarms = course_of(config, history, panel, panel.values, holidays).of_history(config)
-    if not alarms or not (known or holidays):
+def _alarms(reading: Reading, history: BySeries, panel: Panel, known_regressors: dict[str, Table]) -> list[str]:
+    """Asks the guard about the history. The effects are slow to estimate, so that is done only to clear an alarm."""
+    config = reading.config
+    holidays = reading.holidays
+    alarms = total_flow(config, history, panel, panel.values, holidays).of_history(config)
+    if not alarms or not (known_regressors or holidays):
         return alarms
     periods = np.arange(history.first, history.last + config.horizon + 1)
-    adjusted = adjust(panel, history.calendar, periods, config.season, holidays, known).values
-    return course_of(config, history, panel, adjusted, holidays).of_history(config)
+    adjusted = adjust(panel, history.calendar, periods, config.season, holidays, known_regressors).values
+    return total_flow(config, history, panel, adjusted, holidays).of_history(config)
 
 
-def bottom_history(found: Reading) -> pd.DataFrame:
-    """As it was read: no absent row or empty cell is filled in."""
-    assert found.history
-    cells = found.history.streams["rows"]
-    structure, rows = structure_at(found.config, found.given, cells.keys, found.timeline, found.costs)
-    kept = (rows[cells.series] >= structure.n_aggregates) & ~np.isnan(cells.value)
-    series, period = rows[cells.series[kept]], cells.period[kept]
-    order = np.argsort(series, kind="stable")
-    times = found.history.calendar.labels(period[order])
-    return pd.DataFrame({"unique_id": id_index(structure)[series[order]], "ds": times, "y": cells.value[kept][order]})
+def _conflicting_bounds(reading: Reading, history: BySeries, cutoffs: list[int]) -> list[str]:
+    """Returns a problem for each reconciler whose limits no coherent forecast can meet at one of these cutoffs.
 
-
-def _conflicts(found: Reading, history: BySeries, cutoffs: list[int]) -> list[str]:
-    """Bounds that no coherent forecast can meet. Fixed series wait for a run, which has their values."""
-    config, problems = found.config, []
-    faulty = {name for name in found.rules if any(f"`reconcilers.{name}`" in text for text in found.problems)}
-    suspects = {name: rules for name, rules in found.rules.items() if name not in faulty and not rules.allow_zero}
+    A conflict with a fixed series shows only in a run, which has that series' forecast.
+    """
+    config = reading.config
+    # Limits that allow no flow at all cannot conflict.
+    suspects = {
+        name: rules
+        for name, rules in reading.rules.items()
+        if not rules.allow_zero and not any(f"`reconcilers.{name}`" in text for text in reading.problems)
+    }
+    problems = []
     for cutoff in cutoffs:
         if not suspects:
             break
-        panel = build_panel(config, found.given, history, cutoff, found.timeline.known_at(cutoff), found.costs)
+        panel = build_panel(config, reading.given, history, cutoff, reading.timeline.known_at(cutoff), reading.costs)
         for name, rules in list(suspects.items()):
-            given = rules.arguments(panel.structure, cutoff, config.horizon, panel.nonnegative)
-            lower, upper = given["lower"], given["upper"]
-            constraints = on_structure(rules.constraints(cutoff, config.horizon), panel.structure)
-            zeros = np.zeros((len(lower), config.horizon if constraints else max(lower.shape[1], upper.shape[1])))
-            options: dict[str, Any] = {"constraints": constraints, "integer": rules.options.integer}
-            try:
-                flowrec.reconcile(panel.structure, zeros, lower=lower, upper=upper, **options)
-            except InputError as error:
-                problems.append(f"`reconcilers.{name}`, as of {history.calendar.text(cutoff)}: {error}")
+            conflict = _conflict(rules, panel, config.horizon)
+            if conflict:
+                problems.append(f"`reconcilers.{name}`, as of {history.calendar.text(cutoff)}: {conflict}")
                 del suspects[name]
     return problems
+
+
+def _conflict(rules: Rules, panel: Panel, horizon: int) -> str:
+    """Reconciles a forecast of zeros within the limits, and returns the solver's complaint, if it has one."""
+    arguments = rules.arguments(panel.structure, panel.cutoff, horizon, panel.nonnegative)
+    lower = arguments["lower"]
+    upper = arguments["upper"]
+    constraints = on_structure(rules.constraints(panel.cutoff, horizon), panel.structure)
+    # Bounds that are the same at every step have one column, and then one step tells all.
+    steps = horizon if constraints else max(lower.shape[1], upper.shape[1])
+    zeros = np.zeros((len(lower), steps))
+    integer = rules.options.integer
+    try:
+        reconcile(panel.structure, zeros, lower=lower, upper=upper, constraints=constraints, integer=integer)
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def bottom_history(reading: Reading) -> pd.DataFrame:
+    """Returns the bottom series as they were read, in a long frame. No absent row or empty cell is filled in."""
+    assert reading.history
+    cells = reading.history.streams["rows"]
+    structure, key_rows = structure_at(reading.config, reading.given, cells.keys, reading.timeline, reading.costs)
+    cell_rows = key_rows[cells.series]
+    kept = np.flatnonzero((cell_rows >= structure.n_aggregates) & ~np.isnan(cells.value))
+    by_series = kept[np.argsort(cell_rows[kept], kind="stable")]
+    return pd.DataFrame(
+        {
+            "unique_id": id_index(structure)[cell_rows[by_series]],
+            "ds": reading.history.calendar.labels(cells.period[by_series]),
+            "y": cells.value[by_series],
+        }
+    )

@@ -1,107 +1,109 @@
-"""Prediction intervals: how wide they must be, their ends, and how they would have done in the last window."""
+"""The step `describe_errors`, and the distribution of a forecast's errors that is calibrated on its results."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.blocks import rowwise
 from flowrec.calibration import Outlook, Spread, Window, calibrate
-from flowrec.metrics import coverage, crps, scaled
-from flowrec.sampling import interval_names, intervals_of
-from flowrec.tasks.backtest.scores import Evaluation
-from flowrec.tasks.forecast.base import ModelForecast, read_base
-from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.intervals.samples import known_residuals, samples
-from flowrec.tasks.prepare.prepared import PreparedData, read_stage, rows_among
-from flowrec.tasks.reconcile.candidates import basis, read_candidate
-from flowrec.tasks.reconcile.routing import route
+from flowrec.tasks.forecast.base import ModelForecast
+from flowrec.tasks.prepare.actuals import Outcome
+from flowrec.tasks.prepare.prepared import PreparedData
+from flowrec.tasks.reconcile.candidates import ReconciledForecasts
 from flowrec.tasks.reconcile.settings import Pair
-from flowrec.tasks.run.executor import Executor
-from flowrec.tasks.store.arrays import is_cached, read_arrays, write_arrays
-from flowrec.tasks.store.files import cache_reading, digest
-from flowrec.updates.engine import LiveState
+from flowrec.tasks.run.cache import Key, make_key
+from flowrec.tasks.run.step import Step
+from flowrec.tasks.run.structures import rows_among
+
+ERRORS = "errors"  # A window's entry has this column beside the features.
 
 
-def stage_outlooks(plan: Plan, evaluation: Evaluation, executor: Executor) -> None:
-    run, pair = plan.run, evaluation.chosen
-    if run.config.levels:
-        lacking = [
-            one for one in evaluation.windows if not (run.heavy and is_cached(run.store, _file(plan, pair, one)))
-        ]
-        run.gather(executor, run.calls(look_ahead, [run.cutoff, *lacking], plan, pair), "cutoffs")
+@dataclass(frozen=True)
+class CutoffErrors:
+    """The features that foretell the size of each series' errors at a cutoff; for a window, also those errors."""
+
+    key: Key
+    prepared: PreparedData
+
+    def read(self) -> tuple[Outlook, Floats | None]:
+        """Returns the features, and a window's errors, of shape (series, steps)."""
+        columns = self.prepared.run.cache.read(self.key)
+        errors = columns.pop(ERRORS, None)
+        return Outlook(**columns), errors
 
 
-def _file(plan: Plan, pair: Pair, cutoff: int) -> str:
-    if plan.run.heavy and cutoff != plan.run.cutoff:
-        return f"cache/staged/{cutoff}/{digest('outlook', pair, basis(plan, cutoff))}.parquet"
-    return plan.run.staged(cutoff, "outlook")
+@dataclass(frozen=True)
+class DescribeErrors(Step[CutoffErrors]):
+    name = "describe_errors"
+
+    candidates: ReconciledForecasts
+    pair: Pair
+    outcome: Outcome | None  # The run's own cutoff has none yet.
+
+    @property
+    def cutoff(self) -> int:
+        return self.candidates.prepared.cutoff
+
+    @cached_property
+    def key(self) -> Key:
+        outcome_key = self.outcome.key if self.outcome else None
+        season = self.candidates.prepared.run.config.season
+        return make_key("errors", self.cutoff, __name__, self.candidates.key_of(self.pair), outcome_key, season)
+
+    def cached(self) -> CutoffErrors | None:
+        prepared = self.candidates.prepared
+        return CutoffErrors(self.key, prepared) if prepared.run.cache.has(self.key) else None
+
+    def compute(self) -> CutoffErrors:
+        prepared = self.candidates.prepared
+        model, _ = self.pair
+        forecast = self.candidates.ensemble.read(model)
+        point = self.candidates.read(self.pair)
+        known_history = np.where(prepared.filled, np.nan, prepared.history)
+        features = Outlook.of(point, known_residuals(prepared, forecast), known_history, prepared.run.config.season)
+        columns = dict(vars(features))
+        if self.outcome:
+            columns[ERRORS] = self.outcome.demand(prepared.structure) - point
+            if forecast.off is not None:  # A flow that was known to be switched off says nothing of the model.
+                columns[ERRORS][forecast.off] = np.nan
+        prepared.run.cache.write(self.key, columns)
+        return CutoffErrors(self.key, prepared)
 
 
-def look_ahead(plan: Plan, pair: Pair, cutoff: int) -> None:
-    """Stages what was known of each series' errors at a cutoff, and for a window what they then were."""
-    run, prepared = plan.run, read_stage(plan.run, cutoff)
-    base, point = read_base(plan, pair[0], cutoff), read_candidate(plan, prepared, pair).values
-    history = np.where(prepared.filled, np.nan, prepared.history)
-    arrays = dict(vars(Outlook.of(point, known_residuals(prepared, base), history, run.config.season)))
-    if cutoff != run.cutoff:
-        arrays["errors"] = np.where(False if base.off is None else base.off, np.nan, prepared.demand - point)
-    write_arrays(run.store, _file(plan, pair, cutoff), arrays)
+def known_residuals(prepared: PreparedData, forecast: ModelForecast) -> Floats:
+    """Returns the recent residuals, with NaN where the history's value only stands in for an unknown one."""
+    filled = prepared.filled
+    width = min(forecast.residuals.shape[1], filled.shape[1])
+    return np.where(filled[:, -width:], np.nan, forecast.residuals[:, -width:])
 
 
-def spread_at(plan: Plan, evaluation: Evaluation, prepared: PreparedData) -> Spread:
-    """From the windows that had ended by then."""
+@dataclass(frozen=True)
+class Distribution:
+    """The distribution of the chosen pair's errors at one cutoff."""
 
-    def read(cutoff: int) -> tuple[Outlook, Any]:
-        with cache_reading():
-            arrays = read_arrays(plan.run.store, _file(plan, evaluation.chosen, cutoff))[0]
-        return Outlook(arrays["point"], arrays["typical"], arrays["level"]), arrays.get("errors")
+    target: CutoffErrors
+    windows: list[CutoffErrors]  # Only those whose horizon had passed by the target's cutoff.
 
-    earlier = [
-        Window(*read(cutoff), rows_among(prepared.structure, read_stage(plan.run, cutoff).structure))
-        for cutoff in evaluation.windows
-        if cutoff + plan.run.config.horizon <= prepared.cutoff
-    ]
-    return calibrate(read(prepared.cutoff)[0], earlier)
+    @classmethod
+    def at(cls, cutoff: int, described: Sequence[CutoffErrors]) -> "Distribution":
+        (target,) = (errors for errors in described if errors.prepared.cutoff == cutoff)
+        horizon = target.prepared.run.config.horizon
+        return cls(target, [errors for errors in described if errors.prepared.cutoff + horizon <= cutoff])
 
+    @property
+    def key(self) -> Key:
+        window_keys = [window.key for window in self.windows]
+        return make_key("distribution", self.target.prepared.cutoff, __name__, self.target.key, *window_keys)
 
-def score_intervals(plan: Plan, evaluation: Evaluation) -> dict[str, float]:
-    """Coverage and CRPS in the last window, from the spread that earlier ones gave it."""
-    prepared, (model, name) = read_stage(plan.run, evaluation.windows[-1]), evaluation.chosen
-    base, point = read_base(plan, model, prepared.cutoff), read_candidate(plan, prepared, evaluation.chosen).values
-    return _scores(prepared, name, base, route(prepared, name, base, point).live, spread_at(plan, evaluation, prepared))
-
-
-def sampled(
-    prepared: PreparedData,
-    name: str,
-    base: ModelForecast,
-    live: LiveState,
-    spread: Spread,
-    actual: Floats | None = None,
-) -> tuple[dict[str, Floats], Floats]:
-    """The intervals' ends, and `crps` against any actuals; and the last steps' samples, or with `temporal` all."""
-    levels, slots, point, parts = prepared.run.config.levels, live.view()[1], live.values, []
-    for steps, paths in samples(prepared, name, base, live.routing, spread):
-        paths = paths if np.array_equal(slots, np.arange(len(paths))) else paths[slots]
-        parts.append(intervals_of(paths, point[:, steps], levels, live.routing.sharing.whole))
-        if actual is not None:
-            parts[-1]["crps"] = rowwise(crps, paths, actual[:, steps])
-    return {key: np.hstack([part[key] for part in parts]) for key in parts[0]}, paths
-
-
-def _scores(
-    prepared: PreparedData, name: str, base: ModelForecast, live: LiveState, spread: Spread
-) -> dict[str, float]:
-    structure, scores = live.structure, {}
-    actual = prepared.actuals(structure)
-    if base.off is not None:  # nothing is forecast for those times
-        actual[np.pad(base.off, ((0, live.routing.sheet.size - len(base.off)), (0, 0)))[live.view()[1]]] = np.nan
-    ends = sampled(prepared, name, base, live, spread, actual)[0]
-    groups = {"": np.arange(len(structure))} | {f"/{tag}": rows for tag, rows in structure.tags.items()}
-    for suffix, rows in groups.items():
-        scores[f"scaled_crps{suffix}"] = scaled(ends["crps"][rows], actual[rows])
-        for level in prepared.run.config.levels:
-            low, high = (ends[end][rows] for end in interval_names(level))
-            scores[f"coverage_{level:g}{suffix}"] = coverage(low, high, actual[rows])
-    return scores
+    def calibrated(self) -> Spread:
+        """Learns from the windows how the errors follow the features, and applies that to the target's."""
+        structure = self.target.prepared.structure
+        earlier = []
+        for window in self.windows:
+            features, errors = window.read()
+            assert errors is not None
+            earlier.append(Window(features, errors, rows_among(structure, window.prepared.structure)))
+        target_features, _ = self.target.read()
+        return calibrate(target_features, earlier)

@@ -1,6 +1,12 @@
-"""Sample paths around a forecast, a few steps at a time, that are each coherent and within bounds."""
+"""Sample paths around a forecast, each of which is coherent and within the bounds.
+
+Errors are drawn for every series, routed as the forecast was, and added to it. Each sample is then projected onto the
+coherent flows with the ℓ2 loss. The arrays here have a row for each slot of the routing, that is, for each series that
+the structure has or that an event has made.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -15,107 +21,178 @@ from flowrec.solvers.problem import Status
 from flowrec.solving import Engine
 from flowrec.structure import Structure, equations
 from flowrec.tasks.forecast.base import ModelForecast
+from flowrec.tasks.intervals.distribution import known_residuals
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile.routing import open_networks
 from flowrec.updates.routing import Routing
 from flowrec.updates.spanning import in_force, solve_jointly
 
-LEAST_VARIANCE = 1e-6  # of the median, so that series which never vary leave the solve well conditioned
-AT_ONCE = 16_000_000  # values, unless one step has more, or `temporal` needs all steps together
+LEAST_VARIANCE = 1e-6  # As a share of the median. Without it, series that never vary would ruin the conditioning.
+AT_ONCE = 16_000_000  # This many values are drawn together, unless one step has more or `temporal` needs all steps.
 
 
-def known_residuals(prepared: PreparedData, base: ModelForecast) -> Floats:
-    """A value that only stands in for an unknown one has no residual."""
-    width = min(base.residuals.shape[1], prepared.filled.shape[1])
-    return np.where(prepared.filled[:, -width:], np.nan, base.residuals[:, -width:])
-
-
-def samples(
-    prepared: PreparedData, name: str, base: ModelForecast, routing: Routing, spread: Spread
+def draw_samples(
+    prepared: PreparedData, reconciler: str, forecast: ModelForecast, routing: Routing, spread: Spread
 ) -> Iterator[tuple[slice, Floats]]:
-    """Some steps, and slot × those × sample: the routing's values plus errors, each projected with ℓ2.
-
-    A series weighs by its number of parts over its variance. So an aggregate keeps the spread that it was given, where
-    by variance alone its many parts would outvote it.
-    """
-    shared, networks, engines = routing.sharing.shared, list(open_networks(routing)), list[Engine]()
-    for steps, paths in _errors(prepared, base, routing, spread):
-        if not steps.start:
-            variance = _variance(paths, spread.scale)
-            for structure, slots, _ in networks:
-                rules = in_force(shared, structure, np.zeros((1, 1), bool))
-                engines.append(Engine(structure, _solver(structure, variance[slots]), rules))
+    """Yields a few steps at a time, with their samples, of shape (slots, those steps, samples)."""
+    projector = None
+    for steps, samples in _draw_errors(prepared, forecast, routing, spread):
+        if projector is None:
+            projector = _Projector(prepared, reconciler, routing, _variance(samples, spread.scale))
         for step in range(steps.start, steps.stop):
-            own, used = paths[:, step - steps.start], np.zeros(len(paths), dtype=bool)
-            for engine, (_, slots, _) in (one for one in zip(engines, networks, strict=True) if step in one[1][2]):
-                _project(prepared, name, routing, engine, slots, step, own)
-                used[slots] = True
-            own[~used] = 0
-        if shared.spans and (view := routing.topology.without(routing.idle())):
-            slots, matrix, solver = (
-                view[1],
-                routing.sharing.matrix(routing.topology),
-                _solver(view[0], variance[view[1]]),
-            )
-            for k in (k for k in range(paths.shape[2]) if shared.broken(matrix, paths[..., k])[1]):
-                paths[slots, :, k] = solve_jointly(routing, view, solver, paths[slots, :, k])[0]
-        yield steps, paths
+            projector.project_step(step, samples[:, step - steps.start])
+        projector.keep_period_limits(samples)
+        yield steps, samples
 
 
-def _errors(
-    prepared: PreparedData, base: ModelForecast, routing: Routing, spread: Spread
+@dataclass(frozen=True)
+class _Loan:
+    """A new path has no history, so it borrows the errors of a path of about its size."""
+
+    path: int
+    lender: int
+    sample_order: Ints  # Shuffling the lender's samples keeps the two paths from erring together.
+    factor: Floats  # One for each step. Errors grow with the square root of the flow, as those of counts do.
+
+
+def _draw_errors(
+    prepared: PreparedData, forecast: ModelForecast, routing: Routing, spread: Spread
 ) -> Iterator[tuple[slice, Floats]]:
-    """Slot × step × sample. A new path with no history errs like one of its size."""
-    config, sheet, m = prepared.run.config, routing.sheet, prepared.structure.n_aggregates
-    drawn = sampling.draw(spread, known_residuals(prepared, base), config.samples, config.seed)
-    new = {*routing.topology.routes, *prepared.structure.find(prepared.evidence.silent).tolist()} - routing.detours
-    loans = []
-    if new and len(lenders := m + np.flatnonzero(spread.scale[m:].any(axis=1) & base.values[m:].any(axis=1))):
-        sizes, rng = np.abs(base.values[lenders]).mean(axis=1), np.random.default_rng([config.seed, 1])
-        for path in sorted(new):
-            flow = np.abs(sheet.values[path])
-            nearest = int(np.abs(sizes - flow.mean()).argmin())
-            loans.append((path, lenders[nearest], rng.permutation(config.samples), np.sqrt(flow / sizes[nearest])))
-    for steps in blocks(sheet.horizon, 0 if config.temporal else sheet.size * config.samples, AT_ONCE):
+    """Yields a few steps at a time, with their routed errors, of shape (slots, those steps, samples)."""
+    config = prepared.run.config
+    sheet = routing.sheet
+    errors_by_step = sampling.draw(spread, known_residuals(prepared, forecast), config.samples, config.seed)
+    loans = _loans(prepared, forecast, routing, spread)
+    values_per_step = 0 if config.temporal else sheet.size * config.samples
+    for steps in blocks(sheet.horizon, values_per_step, AT_ONCE):
         errors = np.zeros((sheet.size, steps.stop - steps.start, config.samples))
-        for step, own in enumerate(islice(drawn, errors.shape[1])):
-            errors[: len(own), step] = own
-        del own
-        for path, lent in [(path, errors[lender][:, order] * size[steps, None]) for path, lender, order, size in loans]:
-            errors[routing.topology.rows(path)] += lent
+        for offset, drawn in enumerate(islice(errors_by_step, errors.shape[1])):
+            errors[: len(drawn), offset] = drawn
+        del drawn  # In a large run it is as large as `errors`.
+        borrowed = [errors[loan.lender][:, loan.sample_order] * loan.factor[steps, None] for loan in loans]
+        for loan, path_errors in zip(loans, borrowed, strict=True):
+            errors[routing.topology.rows(loan.path)] += path_errors
         yield steps, routing.carry(errors, steps)
 
 
-def _variance(errors: Floats, scale: Floats) -> Floats:
-    """Over the horizon, from the errors of its first steps."""
-    variance, (whole, first) = rowwise(lambda own: own.var(axis=(1, 2)), errors), (scale, scale[:, : errors.shape[1]])
-    whole, first = (whole**2).mean(axis=1), (first**2).mean(axis=1)
-    variance[: len(scale)] *= np.divide(whole, first, out=np.ones(len(scale)), where=first > 0)
+def _loans(prepared: PreparedData, forecast: ModelForecast, routing: Routing, spread: Spread) -> list[_Loan]:
+    """Finds a lender for each path that an event opened. A detour gets the errors of the flow that it carries."""
+    config = prepared.run.config
+    without_history = prepared.structure.find(prepared.evidence.silent).tolist()
+    new_paths = {*routing.topology.routes, *without_history} - routing.detours
+    if not new_paths:
+        return []
+    first_path = prepared.structure.n_aggregates
+    can_lend = spread.scale[first_path:].any(axis=1) & forecast.values[first_path:].any(axis=1)
+    lenders = first_path + np.flatnonzero(can_lend)
+    if not len(lenders):
+        return []
+
+    sizes = np.abs(forecast.values[lenders]).mean(axis=1)
+    rng = np.random.default_rng([config.seed, 1])
+    loans = []
+    for path in sorted(new_paths):
+        flow = np.abs(routing.sheet.values[path])
+        nearest = int(np.abs(sizes - flow.mean()).argmin())
+        loans.append(_Loan(path, lenders[nearest], rng.permutation(config.samples), np.sqrt(flow / sizes[nearest])))
+    return loans
+
+
+def _variance(first_errors: Floats, scale: Floats) -> Floats:
+    """Estimates each slot's variance over the whole horizon, from the errors of its first steps.
+
+    `scale` is the size of each series' errors at each step, and tells how they grow after those.
+    """
+    variance = rowwise(lambda block: block.var(axis=(1, 2)), first_errors)
+    over_horizon = (scale**2).mean(axis=1)
+    over_first_steps = (scale[:, : first_errors.shape[1]] ** 2).mean(axis=1)
+    growth = np.divide(over_horizon, over_first_steps, out=np.ones(len(scale)), where=over_first_steps > 0)
+    variance[: len(scale)] *= growth
     return np.asarray(variance)
 
 
 def _solver(structure: Structure, variance: Floats) -> Solver:
-    usual = np.median(variance[variance > 0]) if variance.any() else 1.0
-    return Solver(equations(structure), np.diff(structure.S.indptr) / np.maximum(variance, LEAST_VARIANCE * usual))
+    """Makes the ℓ2 solver in which a series weighs by its number of parts over its variance.
+
+    So an aggregate keeps the spread that it was given, where by variance alone its many parts would outvote it.
+    """
+    typical = np.median(variance[variance > 0]) if variance.any() else 1.0
+    part_counts = np.diff(structure.S.indptr)
+    return Solver(equations(structure), part_counts / np.maximum(variance, LEAST_VARIANCE * typical))
 
 
-def _project(
-    prepared: PreparedData, name: str, routing: Routing, engine: Engine, slots: Ints, step: int, errors: Floats
-) -> None:
-    """Turns one step's errors, slot × sample, into samples."""
-    sheet, run = routing.sheet, prepared.run
-    point, fixed = sheet.values[slots, step, None], sheet.fixed[slots, None]
-    low, high = (
-        np.where(fixed, sheet.base[slots, step, None], b[slots, step, None]) for b in (sheet.lower, sheet.upper)
-    )
-    # A baseline states no bounds, yet flows that were never negative should not get negative intervals.
-    low = np.maximum(low, np.minimum(point, 0)) if prepared.nonnegative and name not in run.config.ours else low
-    # An event's capacity, or a regressor that switches a flow off, bears on other series too.
-    cut = run.shortcuts.cuts_intervals(name) and not np.isfinite(high).any()
-    bounds = (np.full_like(low, -np.inf) if cut else low), high
-    for columns in blocks(errors.shape[1], len(slots), AT_ONCE):
-        count, moved = columns.stop - columns.start, errors[slots, columns]
-        solution = engine.solve(np.add(moved, point, out=moved), bounds, [f"step {step + 1}"] * count, [step] * count)
-        if Status.NOT_CONVERGED in solution.status:
-            raise SolverError("a sample for the intervals did not converge")
-        errors[slots, columns] = np.clip(solution.values, low, high, out=solution.values)
+@dataclass(frozen=True)
+class _OpenNetwork:
+    """The paths that are open at some of the steps, with their nodes and edges."""
+
+    engine: Engine
+    slots: Ints
+    steps: list[int]
+
+
+class _Projector:
+    """Turns errors into samples, in place."""
+
+    def __init__(self, prepared: PreparedData, reconciler: str, routing: Routing, variance: Floats) -> None:
+        self.routing = routing
+        self.variance = variance
+        self.may_cut_off = reconciler in prepared.run.shortcuts.cut_intervals
+        # A baseline states no bounds, yet flows that were never negative should not get negative intervals.
+        self.floor_at_zero = prepared.nonnegative and reconciler not in prepared.run.config.ours
+        self.networks = []
+        for structure, slots, steps in open_networks(routing):
+            nothing_idle = np.zeros((1, 1), bool)
+            constraints = in_force(routing.sharing.shared, structure, nothing_idle)
+            engine = Engine(structure, _solver(structure, variance[slots]), constraints)
+            self.networks.append(_OpenNetwork(engine, slots, steps))
+
+    def project_step(self, step: int, errors: Floats) -> None:
+        """Turns one step's errors, of shape (slots, samples), into samples. What is closed then gets zero."""
+        is_open = np.zeros(len(errors), dtype=bool)
+        for network in self.networks:
+            if step in network.steps:
+                self._project(network, step, errors)
+                is_open[network.slots] = True
+        errors[~is_open] = 0
+
+    def _project(self, network: _OpenNetwork, step: int, errors: Floats) -> None:
+        slots = network.slots
+        point = self.routing.sheet.values[slots, step, None]
+        lower, upper = self._bounds(slots, step, point)
+        # An upper bound, such as an event's capacity, bears on other series too, so cutting off would not do.
+        cut_off = self.may_cut_off and not np.isfinite(upper).any()
+        solver_bounds = (np.full_like(lower, -np.inf) if cut_off else lower, upper)
+        for columns in blocks(errors.shape[1], len(slots), AT_ONCE):
+            count = columns.stop - columns.start
+            incoherent = errors[slots, columns]
+            incoherent += point
+            solution = network.engine.solve(incoherent, solver_bounds, [f"step {step + 1}"] * count, [step] * count)
+            if Status.NOT_CONVERGED in solution.status:
+                raise SolverError("a sample for the intervals did not converge")
+            errors[slots, columns] = np.clip(solution.values, lower, upper, out=solution.values)
+
+    def _bounds(self, slots: Ints, step: int, point: Floats) -> tuple[Floats, Floats]:
+        """Returns the lower and upper bounds as columns. A fixed series is bound to its base forecast."""
+        sheet = self.routing.sheet
+        fixed = sheet.fixed[slots, None]
+        base = sheet.base[slots, step, None]
+        lower = np.where(fixed, base, sheet.lower[slots, step, None])
+        upper = np.where(fixed, base, sheet.upper[slots, step, None])
+        if self.floor_at_zero:
+            lower = np.maximum(lower, np.minimum(point, 0))
+        return lower, upper
+
+    def keep_period_limits(self, samples: Floats) -> None:
+        """Solves all steps together for each sample that breaks a limit on a coarser period."""
+        routing = self.routing
+        limits = routing.sharing.shared
+        view = routing.topology.without(routing.idle()) if limits.spans else None
+        if not view:
+            return
+        structure, slots = view
+        matrix = routing.sharing.matrix(routing.topology)
+        solver = _solver(structure, self.variance[slots])
+        for sample in range(samples.shape[2]):
+            _, broken_periods = limits.broken(matrix, samples[..., sample])
+            if broken_periods:
+                samples[slots, :, sample], _ = solve_jointly(routing, view, solver, samples[slots, :, sample])

@@ -1,1 +1,1 @@
-"""Committing a version, exporting it, and pruning old ones."""
+"""Writes and commits versions: those of runs, updates and rollbacks. Pruning removes old ones."""

@@ -1,100 +1,94 @@
-"""Commits a run's version, unless newer events or newer inputs have overtaken it."""
+"""The step `publish`: commits a run's version, unless newer events or newer inputs have overtaken it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 from flowrec.errors import FlowRecError, some
-from flowrec.tasks.backtest.live import score_earlier
-from flowrec.tasks.backtest.scores import Evaluation
-from flowrec.tasks.events.ledger import ledger
-from flowrec.tasks.events.timeline import Timeline
-from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.forecast.restaging import recalled
-from flowrec.tasks.intervals.distribution import score_intervals
-from flowrec.tasks.prepare.prepared import read_stage
-from flowrec.tasks.progress import counted, say, stranded, warn
-from flowrec.tasks.publish.forecast_files import write_run
-from flowrec.tasks.publish.manifest import run_manifest
-from flowrec.tasks.reconcile.candidates import basis
+from flowrec.tasks.events.ledger import latest_filing, timeline_of
+from flowrec.tasks.forecast.plan import Plan
+from flowrec.tasks.progress import warn
 from flowrec.tasks.run.context import Run
-from flowrec.tasks.run.executor import Executor, call_to
-from flowrec.tasks.run.shortcuts import VAST
-from flowrec.tasks.store.files import digest
 from flowrec.tasks.store.history import history_digest, read_latest, stored_end
 from flowrec.tasks.store.versions import Version, all_versions, commit, current, new_id, roll
 
 
-def write_draft(plan: Plan, evaluation: Evaluation, executor: Executor) -> Version:
-    """Writes the version's files, which count for nothing until it is published."""
-    run, name = plan.run, new_id()
-    draft = Version(name, run.kind, run.cutoff, run.as_of, name, plan.fingerprint, bool(evaluation.failures))
-    draft = replace(draft, snapshot=run.inputs.snapshot, read_at=run.inputs.read_at)
-    calls = list[Any]([call_to(write_run, plan, evaluation, draft)])
-    bases = {}
-    if run.config.levels and evaluation.windows:
-        bases[1] = evaluation.windows[-1], [evaluation.chosen, *(basis(plan, one) for one in evaluation.windows)]
-        calls.append(call_to(score_intervals, plan, evaluation))
+@contextmanager
+def drafting(plan: Plan, degraded: bool) -> Iterator[Version]:
+    """Gives a new version whose files count for nothing until it is published, and removes them on a failure."""
+    run = plan.run
+    version_id = new_id()
+    draft = Version(
+        id=version_id,
+        kind=run.kind,
+        cutoff=run.cutoff,
+        as_of=run.as_of,
+        origin=version_id,
+        fingerprint=plan.fingerprint,
+        degraded=degraded,
+        snapshot=run.inputs.snapshot,
+        read_at=run.inputs.read_at,
+    )
     try:
-        if bases and run.inputs.sizes[run.cutoff] > VAST:  # in turn, since each takes more memory than any other step
-            found = recalled(plan, executor, calls[1:], {0: bases[1]}, "windows")
-            found = recalled(plan, executor, calls[:1], {}, "forecasts") + found
-        else:
-            found = recalled(plan, executor, calls, bases, "forecasts")
-        (record, warnings), *scores = found
-        executor.step(describe, plan, evaluation, draft, record | {"interval_scores": scores[0] if scores else {}})
+        yield draft
     except Exception:
         run.store.discard(draft.file(""))
         raise
-    if record["events"]:
-        say(f"Applied {counted(len(record['events']), 'earlier event')}: {some(record['events'])}")
-    for text in warnings:
-        warn(text)
-    stranded(record["stranded"])
-    return draft
-
-
-def describe(plan: Plan, evaluation: Evaluation, draft: Version, record: dict[str, Any]) -> None:
-    store, stage = plan.run.store, read_stage(plan.run, plan.run.cutoff)
-    live = score_earlier(stage, all_versions(store))
-    store.write_json(draft.file("manifest.json"), run_manifest(plan, stage, evaluation) | record | {"live": live})
 
 
 def publish(plan: Plan, draft: Version) -> Version | None:
-    """None if an update has landed since the plan, which must then be made again."""
-    run, store = plan.run, plan.run.store
-    while True:
-        versions, end = all_versions(store), stored_end(store)
-        timeline = Timeline(ledger(versions, end))
-        if (newer := _overtaken_by(run, versions, end)) or timeline.known_at(run.cutoff).key != plan.timeline.key:
+    """Returns the version that stands for the run's as-of, or None if new events make the run start over."""
+    run = plan.run
+    store = run.store
+    while True:  # It goes round again if another command takes the next version number first.
+        versions = all_versions(store)
+        history_end = stored_end(store)
+        timeline = timeline_of(versions, history_end)
+
+        newer = _made_from_newer_inputs(run, versions, history_end)
+        if newer:
             store.discard(draft.file(""))
-            return _yield_to(run, newer) if newer else None
-        if published := commit(store, replace(draft, history_end=_cut_back_to(versions, end)), versions):
+            return _give_way(run, newer)
+        if timeline.known_at(run.cutoff).key != plan.timeline.key:
+            store.discard(draft.file(""))
+            return None
+
+        published = commit(store, replace(draft, history_end=_cut_back_to(versions, history_end)), versions)
+        if published:
             roll(store, [*versions, published])
-            unseen = [one["id"] for one in timeline.records if one["filed"] > run.cutoff]
+            unseen = timeline.ids_filed_after(run.cutoff)
             if unseen and current([*versions, published]) == published:
                 warn(f"this forecast now stands, without the events filed after its as-of: {some(unseen)}")
             return published
 
 
-def _cut_back_to(versions: list[Version], end: int) -> int | None:
-    """The history's end, if a forecast or an event is of a later time that `history.replace` has since withdrawn."""
+def _cut_back_to(versions: list[Version], history_end: int) -> int | None:
+    """Returns the history's end if `history.replace` has withdrawn the time of the standing forecast or of an event."""
     standing = current(versions)
-    return end if standing and end < max([standing.cutoff, *(one["filed"] for one in ledger(versions))]) else None
-
-
-def _overtaken_by(run: Run, versions: list[Version], end: int) -> Version | None:
-    """The version that this run would displace, if that was made from newer inputs."""
-    other = current(versions, run.cutoff)
-    if not other or (other.snapshot, other.read_at) <= (run.inputs.snapshot, run.inputs.read_at):
+    if not standing:
         return None
-    if other.cutoff == run.cutoff or end < run.cutoff:
-        return other
-    latest, ours = read_latest(run.store, last=1)[1], run.inputs.history().indexes
-    seen = {digest(history_digest(run.config, one, run.cutoff)) for one in (latest.indexes if latest else ours, ours)}
-    return other if len(seen) > 1 else None
+    last_filing = latest_filing(versions)
+    latest = standing.cutoff if last_filing is None else max(standing.cutoff, last_filing)
+    return history_end if history_end < latest else None
 
 
-def _yield_to(run: Run, newer: Version) -> Version:
+def _made_from_newer_inputs(run: Run, versions: list[Version], history_end: int) -> Version | None:
+    """Returns the version that this run would displace, if that one read newer inputs which matter to this run."""
+    rival = current(versions, run.cutoff)
+    if not rival or (rival.snapshot, rival.read_at) <= (run.inputs.snapshot, run.inputs.read_at):
+        return None
+    if rival.cutoff == run.cutoff or history_end < run.cutoff:
+        return rival
+    # The rival has an earlier as-of, so it matters only if the history that this run saw has been corrected since.
+    _, latest_history = read_latest(run.store, last=1)
+    if not latest_history:
+        return None
+    seen = history_digest(run.config, run.inputs.history().indexes, run.cutoff)
+    stored = history_digest(run.config, latest_history.indexes, run.cutoff)
+    return rival if stored != seen else None
+
+
+def _give_way(run: Run, newer: Version) -> Version:
     if newer.cutoff != run.cutoff:
         raise FlowRecError(
             f"the history was corrected during the run as of {run.as_of}, so nothing was published; run it again"

@@ -1,34 +1,87 @@
-"""What a run records about itself."""
+"""The step `write_manifest`: what a run records about itself."""
 
 import time
-from importlib.metadata import version as installed
+from dataclasses import asdict
+from importlib import metadata
 from typing import Any
 
-from flowrec.tasks.backtest.scores import Evaluation
-from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.prepare.prepared import PreparedData
+from flowrec.errors import some
+from flowrec.tasks.backtest.live import score_earlier
+from flowrec.tasks.backtest.selection import Selection
+from flowrec.tasks.forecast.fitting import FittedModels
+from flowrec.tasks.forecast.plan import Plan
+from flowrec.tasks.forecast.preparation import Findings
+from flowrec.tasks.intervals.scores import IntervalScores
+from flowrec.tasks.progress import counted, say, stranded, warn
+from flowrec.tasks.publish.forecast_files import WrittenForecast
 from flowrec.tasks.secrets import redact_record
+from flowrec.tasks.store.versions import Version, all_versions
 
 LIBRARIES = ("flowrec", "statsforecast", "hierarchicalforecast", "lightgbm", "holidays")
 
 
-def run_manifest(plan: Plan, prepared: PreparedData, evaluation: Evaluation) -> dict[str, Any]:
-    run, inputs = plan.run, plan.run.inputs
+def write_manifest(
+    draft: Version,
+    plan: Plan,
+    findings: Findings,
+    fitted: FittedModels,
+    selection: Selection,
+    written: WrittenForecast,
+    interval_scores: IntervalScores | None,
+) -> None:
+    """Writes the draft's last file, and tells the user what the events did and what to beware of."""
+    run = plan.run
+    prepared = selection.candidates.prepared
+    manifest = {
+        **_about_run(plan, findings),
+        **_about_selection(selection),
+        **written.sections,
+        "fitted": fitted.fitted_series,
+        "structure": written.structure,
+        "events": written.events,
+        "stranded": written.stranded,
+        "intervals": "fresh" if run.config.levels else None,
+        "interval_scores": interval_scores.metrics if interval_scores else {},
+        "live": score_earlier(prepared, findings.actuals, all_versions(run.store)),
+        "notes": [*findings.notes, *fitted.notes, *written.event_notes],
+        "alarms": [*findings.alarms, *written.alarms],
+        "warnings": [*run.inputs.warnings, *findings.warnings, *findings.alarms, *written.alarms, *written.warnings],
+    }
+    run.store.write_json(draft.file("manifest.json"), manifest)
+
+    if written.events:
+        say(f"Applied {counted(len(written.events), 'earlier event')}: {some(written.events)}")
+    for text in (*written.unscored_windows, *written.event_notes, *written.alarms, *written.warnings):
+        warn(text)
+    stranded(written.stranded)
+
+
+def _about_run(plan: Plan, findings: Findings) -> dict[str, Any]:
+    run = plan.run
+    inputs = run.inputs
     return {
         "created": time.time(),
         "seconds": time.time() - run.started,
-        "model": evaluation.chosen[0],
-        "reconciler": evaluation.chosen[1],
-        "reason": evaluation.reason,
         "config": redact_record(run.config.record()),
-        "inputs": {"snapshot": inputs.snapshot, "files": inputs.sources, "caches": plan.caches},
-        "libraries": {name: installed(name) for name in LIBRARIES},
-        "levels": list(prepared.structure.tags),
+        "inputs": {"snapshot": inputs.snapshot, "files": inputs.sources, "caches": plan.cache_folders},
+        "libraries": {name: metadata.version(name) for name in LIBRARIES},
         "windows": [inputs.calendar.text(cutoff) for cutoff in run.windows],
-        "scores": [{"model": m, "reconciler": name, **score} for (m, name), score in evaluation.scores.items()],
-        "weights": plan.weights.get(run.cutoff, {}),
-        "held_out": evaluation.held_out,
-        "fitted": sum(job.count * len(job.models) for job in plan.jobs),
-        "failures": evaluation.failures,
-        "intervals": "fresh" if run.config.levels else None,
+        "sizing": asdict(run.sizing) | {"reconcilers": findings.reconcilers},
+    }
+
+
+def _about_selection(selection: Selection) -> dict[str, Any]:
+    chosen_model, chosen_reconciler = selection.chosen
+    scores = [
+        {"model": model, "reconciler": reconciler, **score} for (model, reconciler), score in selection.scores.items()
+    ]
+    return {
+        "model": chosen_model,
+        "reconciler": chosen_reconciler,
+        "reason": selection.reason,
+        "levels": list(selection.candidates.prepared.structure.tags),
+        "scores": scores,
+        "weights": selection.candidates.ensemble.weights,
+        "held_out": selection.held_out,
+        "failures": selection.failures,
     }

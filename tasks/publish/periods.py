@@ -6,40 +6,58 @@ from typing import Any
 import numpy as np
 
 from flowrec.arrays import Floats
+from flowrec.frequencies import Coarser
 from flowrec.sampling import intervals_of
-from flowrec.structure import id_index
 from flowrec.tasks.export.periods import over_periods
-from flowrec.tasks.forecast.planning import Plan
 from flowrec.tasks.prepare.prepared import PreparedData
+from flowrec.tasks.run.structures import rows_among
 from flowrec.tasks.store.forecasts import Forecasts, write_forecasts
 from flowrec.tasks.store.versions import Version
 from flowrec.updates.engine import LiveState
 
 
 def write_periods(
-    plan: Plan, prepared: PreparedData, draft: Version, live: LiveState, samples: Floats | None
-) -> list[Any]:
-    """Returns each frequency's name and calendar, for the manifest."""
-    structure, sharing, coarser = live.structure, live.routing.sharing, plan.run.inputs.coarser
-    rows, matrix = (
-        id_index(prepared.structure).get_indexer(structure.ids),
-        sharing.shared.matrix(structure.find, len(structure)),
-    )
-    for number, one in enumerate(coarser):
-        if not (values := over_periods(live.values, one, prepared.cutoff)).size:
+    prepared: PreparedData, draft: Version, live: LiveState, samples: Floats | None
+) -> list[dict[str, Any]]:
+    """Writes a file for each frequency that has a period which ends within the horizon.
+
+    Its tables are of shape (series, periods): `rest` is the forecast of the steps that are left of each period, and
+    `so_far` what has flowed in it already. The bounds and the intervals' ends are those of `rest`. `samples` are of
+    shape (series, steps, samples). Returns each frequency's name and calendar, for the manifest.
+    """
+    run = prepared.run
+    structure = live.structure
+    history_rows = rows_among(prepared.structure, structure)
+    for index, coarser in enumerate(run.inputs.coarser):
+        rest = over_periods(live.values, coarser, run.cutoff)
+        if not rest.size:
             continue
-        so_far, stretches = np.zeros_like(values), one.stretches(prepared.cutoff, live.values.shape[1])
-        so_far[:, 0] = np.where(rows >= 0, prepared.so_far[rows, number], 0)
-        tables = {"rest": values, "so_far": so_far, "lower": values - np.inf, "upper": values + np.inf}
-        places = {(own.start, own.stop): k for k, own in enumerate(stretches) if own.ends}
-        for span in sharing.shared.spans:
-            if (k := places.get((span.start, span.stop))) is not None and matrix[span.row].data.tolist() == [1.0]:
-                tables["lower"][matrix[span.row].indices, k] = span.lower
-                tables["upper"][matrix[span.row].indices, k] = span.upper
+        so_far = np.zeros_like(rest)
+        so_far[:, 0] = np.where(history_rows >= 0, prepared.so_far[history_rows, index], 0)
+        lower, upper = _period_bounds(live, coarser, run.cutoff, rest.shape)
+        tables = {"rest": rest, "so_far": so_far, "lower": lower, "upper": upper}
         if samples is not None:
-            tables |= intervals_of(
-                over_periods(samples, one, prepared.cutoff), values, plan.run.config.levels, sharing.whole
-            )
-        found = Forecasts(structure.ids, structure.levels, one.calendar, stretches[0].period - 1, tables)
-        write_forecasts(plan.run.store, draft.file(f"periods-{number}.parquet"), found)
-    return [{"name": one.name, "calendar": asdict(one.calendar)} for one in coarser]
+            period_samples = over_periods(samples, coarser, run.cutoff)
+            tables |= intervals_of(period_samples, rest, run.config.levels, live.routing.sharing.whole)
+
+        first_period = coarser.stretches(run.cutoff, run.config.horizon)[0].period
+        forecasts = Forecasts(structure.ids, structure.levels, coarser.calendar, first_period - 1, tables)
+        write_forecasts(run.store, draft.file(f"periods-{index}.parquet"), forecasts)
+    return [{"name": coarser.name, "calendar": asdict(coarser.calendar)} for coarser in run.inputs.coarser]
+
+
+def _period_bounds(live: LiveState, coarser: Coarser, cutoff: int, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """Picks out the limits on single series over this frequency's periods, as lower and upper bounds."""
+    limits = live.routing.sharing.shared
+    coefficients = limits.matrix(live.structure.find, len(live.structure))
+    stretches = coarser.stretches(cutoff, live.values.shape[1])
+    columns = {(stretch.start, stretch.stop): column for column, stretch in enumerate(stretches) if stretch.ends}
+    lower = np.full(shape, -np.inf)
+    upper = np.full(shape, np.inf)
+    for span in limits.spans:
+        column = columns.get((span.start, span.stop))
+        terms = coefficients[span.row]
+        if column is not None and terms.data.tolist() == [1.0]:
+            lower[terms.indices, column] = span.lower
+            upper[terms.indices, column] = span.upper
+    return lower, upper

@@ -1,63 +1,89 @@
 """Reconciles one pair's forecast with those of the coarser frequencies, with every route open."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Floats
 from flowrec.frequencies import Coarser
-from flowrec.tasks.forecast.base import ModelForecast, cached_fits
-from flowrec.tasks.forecast.coarser import specs
-from flowrec.tasks.forecast.families.registry import model_key
-from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.forecast.populations import read_effects
-from flowrec.tasks.prepare.prepared import PreparedData
+from flowrec.tasks.forecast.base import ModelForecast
+from flowrec.tasks.forecast.training_data import CoarserData, TrainingData
 from flowrec.tasks.reconcile.limits import within_limits
 from flowrec.tasks.reconcile.settings import unrouted
-from flowrec.tasks.store.arrays import read_arrays
 from flowrec.updates.spanning import Coarse, solve_jointly
 
 
-def across_time(
-    plan: Plan, prepared: PreparedData, name: str, base: ModelForecast
-) -> tuple[Floats, pd.DataFrame | None]:
-    """Series × step, and the shadow prices. A period that has begun takes part with the steps that are left of it."""
-    run, spans, labels, columns, scale = plan.run, [], [], [], []
-    for number, coarser in enumerate(run.inputs.coarser):
-        if found := _forecast(plan, prepared, base, number, coarser):
-            for one in (one for one in coarser.stretches(prepared.cutoff, run.config.horizon) if one.ends):
-                spans.append((one.start, one.stop))
-                labels.append(f"{coarser.name} {coarser.calendar.text(one.period)}")
-                columns.append(found[0][:, one.start : one.stop].sum(axis=1))
-                scale.append(found[1])
-    live = within_limits(prepared, name, unrouted(prepared, name, base, base.values), False)
-    coarse = Coarse(spans, labels, np.column_stack(columns) if columns else None, scale)
-    steps = [run.inputs.calendar.text(prepared.cutoff + 1 + k) for k in range(run.config.horizon)]
+@dataclass(frozen=True)
+class _CoarserForecast:
+    """The forecast of one coarser frequency."""
+
+    by_step: Floats  # Of shape (series, steps): each coarser period's forecast, divided among its steps.
+    weight: float  # How much the loss of one of its periods counts beside that of a step.
+
+
+def across_time(training: TrainingData, reconciler: str, fine: ModelForecast) -> tuple[Floats, pd.DataFrame | None]:
+    """Returns the joint forecast, of shape (series, steps), and for the run's own cutoff the shadow prices."""
+    prepared = training.prepared
+    run = prepared.run
+    live = within_limits(prepared, reconciler, unrouted(prepared, reconciler, fine, fine.values), False)
     solver = replace(live.solver(*live.view()), priced=prepared.cutoff == run.cutoff)
-    return solve_jointly(live.routing, live.view(), solver, base.values, coarse, steps, live.routing.sharing.whole)
+    periods = _coarser_periods(training, fine)
+    step_labels = [run.inputs.calendar.text(prepared.cutoff + 1 + step) for step in range(run.config.horizon)]
+    integer = live.routing.sharing.whole
+    return solve_jointly(live.routing, live.view(), solver, fine.values, periods, step_labels, integer)
 
 
-def _forecast(
-    plan: Plan, prepared: PreparedData, base: ModelForecast, number: int, coarser: Coarser
-) -> tuple[Floats, float] | None:
-    """Series × step as this frequency's models see them, and the weight of one of its periods beside a step."""
-    run, cutoff = plan.run, prepared.cutoff
-    staged = read_arrays(run.store, run.staged(cutoff, f"coarser-{number}"))[0]
-    if not (fitted := staged["fitted"]).any():
-        return None
-    keys = {one.name: model_key(one) for one in specs(run, coarser)}
-    fits = [cached_fits(plan, name, key, cutoff, staged[key], "forecast", "residuals") for name, key in keys.items()]
-    periods = coarser.holding(cutoff + 1 + np.arange(run.config.horizon))
-    values = np.mean([one[0] for one in fits], axis=0)[:, periods - periods[0]] * staged["shape"]
-    if plan.effects[cutoff]:
-        effects = read_effects(run, cutoff)
-        values = effects.moved(values, effects.holidays + effects.regressors) * ~effects.off
-    coarse, fine = np.mean([_mean_square(one[1]) for one in fits], axis=0), _mean_square(base.residuals)
-    telling = fitted & (fine > 0)
-    ratio = np.median(coarse[telling] / fine[telling]) * coarser.steps**2 if telling.any() else 0.0
-    return np.where(fitted[:, None], values, base.values), 1 / max(float(ratio), coarser.steps)
+def _coarser_periods(training: TrainingData, fine: ModelForecast) -> Coarse:
+    """Gathers the forecast of every coarser period that ends within the horizon.
+
+    A period that has begun takes part with the steps that are left of it.
+    """
+    run = training.prepared.run
+    spans = []
+    labels = []
+    forecasts = []
+    weights = []
+    for coarser, data in zip(run.inputs.coarser, training.coarser, strict=True):
+        if not data.models:
+            continue
+        forecast = _coarser_forecast(training, coarser, data, fine)
+        for stretch in coarser.stretches(training.prepared.cutoff, run.config.horizon):
+            if stretch.ends:
+                spans.append((stretch.start, stretch.stop))
+                labels.append(f"{coarser.name} {coarser.calendar.text(stretch.period)}")
+                forecasts.append(forecast.by_step[:, stretch.start : stretch.stop].sum(axis=1))
+                weights.append(forecast.weight)
+    return Coarse(spans, labels, np.column_stack(forecasts) if forecasts else None, weights)
+
+
+def _coarser_forecast(
+    training: TrainingData, coarser: Coarser, data: CoarserData, fine: ModelForecast
+) -> _CoarserForecast:
+    """Averages one frequency's models. A series that is too short for them keeps its fine forecast."""
+    prepared = training.prepared
+    columns = prepared.run.cache.read(data.profile_key)
+    long_enough = columns["long_enough"]
+    models = [training.forecasts_of(model) for model in data.models]
+
+    rates = np.mean([model.points()[0] for model in models], axis=0)
+    period_of_step = coarser.holding(prepared.cutoff + 1 + np.arange(prepared.run.config.horizon))
+    by_step = rates[:, period_of_step - period_of_step[0]] * columns["profile"]
+    effects = prepared.effects
+    if effects:
+        by_step = effects.moved(by_step, effects.holidays + effects.regressors) * ~effects.off
+
+    # A period weighs by the inverse of its error's variance, which is at least that of independent steps.
+    rate_variance = np.mean([_mean_square(model.residuals()) for model in models], axis=0)
+    step_variance = _mean_square(fine.residuals)
+    comparable = long_enough & (step_variance > 0)
+    variance_ratio = 0.0
+    if comparable.any():
+        variance_ratio = float(np.median(rate_variance[comparable] / step_variance[comparable]) * coarser.steps**2)
+    weight = 1 / max(variance_ratio, coarser.steps)
+    return _CoarserForecast(np.where(long_enough[:, None], by_step, fine.values), weight)
 
 
 def _mean_square(residuals: Floats) -> Floats:
-    return np.asarray(np.nansum(residuals**2, axis=1) / np.maximum((~np.isnan(residuals)).sum(axis=1), 1))
+    counts = (~np.isnan(residuals)).sum(axis=1)
+    return np.asarray(np.nansum(residuals**2, axis=1) / np.maximum(counts, 1))

@@ -1,46 +1,26 @@
-"""Reconciles every model with every reconciler at one cutoff, measures each call, and caches the outcome."""
+"""The step `reconcile`: every model with every reconciler at one cutoff. Each such pair is a candidate to publish.
 
-import warnings
+A pair has two entries in the cache: its forecast with every route open, and that forecast routed over the network as
+the events leave it. The second is there only if any event bears on the horizon.
+"""
+
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
-from importlib.metadata import version
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from functools import cache, cached_property, partial
 
-import numpy as np
-
-import flowrec
 from flowrec.arrays import Floats
-from flowrec.errors import InputError, SolverError
-from flowrec.solvers.problem import Status
-from flowrec.structure import unfactored
-from flowrec.tasks.config.reconcilers import FlowRecOptions
-from flowrec.tasks.forecast.base import ModelForecast, read_base
-from flowrec.tasks.forecast.planning import Plan
-from flowrec.tasks.prepare.prepared import PreparedData, read_stage
-from flowrec.tasks.progress import counted, metered, say
-from flowrec.tasks.reconcile import baselines
-from flowrec.tasks.reconcile.measure import Cost, measure
+from flowrec.errors import InputError
+from flowrec.tasks.forecast.base import ModelForecast
+from flowrec.tasks.forecast.ensemble import Ensemble
+from flowrec.tasks.prepare.prepared import PreparedData
+from flowrec.tasks.progress import counted, say
 from flowrec.tasks.reconcile.routing import route
-from flowrec.tasks.reconcile.settings import BASE, Pair, flowrec_arguments, on_structure, past_for
-from flowrec.tasks.run.executor import Executor, reason
-from flowrec.tasks.store.arrays import is_cached, read_arrays, write_arrays
-from flowrec.tasks.store.files import StoreError, cache_reading, digest
-
-RECIPE = 3  # raised whenever our code alters a reconciliation, so that caches miss
-WARM_UP = 0.5  # seconds; a first call that is faster is measured again, because it also loaded code
-
-_warm: set[str] = set()
-
-
-@dataclass(frozen=True)
-class Candidate:
-    values: Floats
-    incoherence: float
-    status: str = ""
-    seconds: float = np.nan
-    peak_mb: float = np.nan
-    corrected: bool = False  # a baseline's own answer was off, and the exact one stands
+from flowrec.tasks.reconcile.settings import BASE, Pair
+from flowrec.tasks.reconcile.single_pair import Report, reconcile_measured
+from flowrec.tasks.run.cache import Key, make_key
+from flowrec.tasks.run.executor import reason
+from flowrec.tasks.run.step import Step
+from flowrec.tasks.store.files import StoreError
 
 
 @dataclass(frozen=True)
@@ -48,138 +28,130 @@ class Failure:
     pair: Pair
     cutoff: int
     why: str
-    bad_input: bool  # such as bounds that cannot hold
+    bad_input: bool  # The cause lies in the user's input, such as bounds that cannot hold.
 
 
-def reconcilers_of(plan: Plan, model: str) -> list[str]:
-    return [BASE, *(plan.reconcilers if model in plan.reconciled else ())]
+@dataclass(frozen=True)
+class ReconciledForecasts:
+    """The candidates of one cutoff. Their values are of shape (series, steps)."""
+
+    ensemble: Ensemble
+    reconcilers: list[str]
+    failures: tuple[Failure, ...] = ()  # These are not cached, so the next run tries those pairs again.
+
+    @property
+    def prepared(self) -> PreparedData:
+        return self.ensemble.prepared
+
+    @property
+    def reconciled_models(self) -> list[str]:
+        """Lists the models that are reconciled. In a large run these are only the combinations and a pinned model."""
+        run = self.prepared.run
+        return run.shortcuts.models_to_reconcile(run.config, self.ensemble.names)
+
+    @property
+    def pairs(self) -> list[Pair]:
+        """Lists every pair that was tried. Each model also pairs with `BASE`, which stands for no reconciler."""
+        reconciled = self.reconciled_models
+        pairs = []
+        for model in self.ensemble.names:
+            reconcilers = [BASE, *self.reconcilers] if model in reconciled else [BASE]
+            pairs += [(model, reconciler) for reconciler in reconcilers]
+        return pairs
+
+    def has_failed(self, pair: Pair) -> bool:
+        return any(failure.pair == pair for failure in self.failures)
+
+    def key_of(self, pair: Pair) -> Key:
+        """Returns the key of a pair's forecast with every route open."""
+        model, reconciler = pair
+        prepared = self.prepared
+        inputs = prepared.run.inputs
+        settings = [inputs.reconciler_keys.get(reconciler), asdict(inputs.calendar)]
+        return make_key("reconciled", prepared.cutoff, __name__, prepared.key, self.ensemble.key_of(model), settings)
+
+    def routed_key_of(self, pair: Pair) -> Key:
+        """Returns the key of a pair's forecast after the events."""
+        prepared = self.prepared
+        if not prepared.changes:
+            return self.key_of(pair)
+        events = [prepared.events_key, prepared.run.inputs.settings_key]
+        return make_key("routed", prepared.cutoff, __name__, self.key_of(pair), events)
+
+    def read(self, pair: Pair) -> Floats:
+        """Reads a pair's forecast with every route open."""
+        model, reconciler = pair
+        if reconciler == BASE:
+            return self.ensemble.read(model).values
+        return self.prepared.run.cache.read(self.key_of(pair))["values"]
+
+    def read_routed(self, pair: Pair) -> Floats:
+        """Reads a pair's forecast after the events. It has a row for each series of the structure that they leave."""
+        if not self.prepared.changes:
+            return self.read(pair)
+        return self.prepared.run.cache.read(self.routed_key_of(pair))["values"]
+
+    def report(self, pair: Pair) -> Report:
+        _, reconciler = pair
+        if reconciler == BASE:
+            return Report(self.prepared.structure.incoherence(self.read(pair)))
+        return Report(**self.prepared.run.cache.read_record(self.key_of(pair)))
 
 
-def reconcile_all(plan: Plan, executor: Executor) -> list[Failure]:
-    run, failed = plan.run, list[Failure]()
-    models, reconcilers = counted(len(plan.reconciled), "model"), counted(len(plan.reconcilers), "reconciler")
-    say(f"Reconciling {models} × {reconcilers}, for the forecast and {counted(len(run.windows), 'backtest window')}")
-    calls = run.calls(reconcile_cutoff, (one for one in run.cutoffs if not _done(plan, one)), plan)
-    for _, result in metered(executor.spread(calls, quick=True), "cutoffs", len(calls)):
-        if isinstance(result, BaseException):
-            raise result
-        failed += result
-    return failed
+@dataclass(frozen=True)
+class ReconcileCutoff(Step[ReconciledForecasts]):
+    name = "reconcile"
+
+    ensemble: Ensemble
+    reconcilers: list[str]
+
+    @property
+    def cutoff(self) -> int:
+        return self.ensemble.prepared.cutoff
+
+    @cached_property
+    def candidates(self) -> ReconciledForecasts:
+        return ReconciledForecasts(self.ensemble, self.reconcilers)
+
+    def cached(self) -> ReconciledForecasts | None:
+        complete = not any(self._lacks_open(pair) or self._lacks_routed(pair) for pair in self.candidates.pairs)
+        return self.candidates if complete else None
+
+    def compute(self) -> ReconciledForecasts:
+        """Computes the pairs that the cache lacks. One that fails does not stop the others."""
+        failures = []
+        for model in self.ensemble.names:
+            # The model's forecast is read at most once, and only if a pair needs it.
+            read_forecast = cache(partial(self.ensemble.read, model))
+            for pair in (pair for pair in self.candidates.pairs if pair[0] == model):
+                try:
+                    self._compute_pair(pair, read_forecast)
+                except StoreError:
+                    raise
+                except Exception as error:  # The baselines fail with errors of any class.
+                    failures.append(Failure(pair, self.cutoff, reason(error), isinstance(error, InputError)))
+        return replace(self.candidates, failures=tuple(failures))
+
+    def _compute_pair(self, pair: Pair, read_forecast: Callable[[], ModelForecast]) -> None:
+        _, reconciler = pair
+        prepared = self.ensemble.prepared
+        if self._lacks_open(pair):
+            values, report = reconcile_measured(prepared, reconciler, read_forecast())
+            prepared.run.cache.write(self.candidates.key_of(pair), {"values": values}, asdict(report))
+        if self._lacks_routed(pair):
+            routed = route(prepared, reconciler, read_forecast(), self.candidates.read(pair))
+            prepared.run.cache.write(self.candidates.routed_key_of(pair), {"values": routed.live.values})
+
+    def _lacks_open(self, pair: Pair) -> bool:
+        _, reconciler = pair
+        return reconciler != BASE and not self.ensemble.prepared.run.cache.has(self.candidates.key_of(pair))
+
+    def _lacks_routed(self, pair: Pair) -> bool:
+        prepared = self.ensemble.prepared
+        return bool(prepared.changes) and not prepared.run.cache.has(self.candidates.routed_key_of(pair))
 
 
-def _done(plan: Plan, cutoff: int) -> bool:
-    prepared, pairs = (
-        read_stage(plan.run, cutoff),
-        [(m, name) for m in plan.candidates for name in reconcilers_of(plan, m)],
-    )
-    files = [(pair, False) for pair in pairs if pair[1] != BASE] + [(pair, True) for pair in pairs if prepared.changes]
-    return all(is_cached(plan.run.store, _target(plan, prepared, *one)) for one in files)
-
-
-def basis(plan: Plan, window: int) -> list[Any]:
-    """All that a window's reconciliations and their errors depend on, in a heavy run."""
-    return [_libraries(), plan.windows[window], list(plan.models), plan.weights.get(window), plan.reconcilers]
-
-
-def reconcile_cutoff(plan: Plan, cutoff: int) -> list[Failure]:
-    prepared, store, failures = read_stage(plan.run, cutoff), plan.run.store, []
-    for model in plan.candidates:
-        base = cache(partial(read_base, plan, model, cutoff))
-        for name in reconcilers_of(plan, model):
-            pair = model, name
-            try:
-                if name != BASE and not is_cached(store, target := _target(plan, prepared, pair)):
-                    write_arrays(store, target, *_measured(prepared, name, base()))
-                if prepared.changes and not is_cached(store, target := _target(plan, prepared, pair, routed=True)):
-                    live = route(prepared, name, base(), read_candidate(plan, prepared, pair).values).live
-                    write_arrays(store, target, {"values": live.values})
-            except StoreError:
-                raise
-            except Exception as error:  # the baselines fail with any class
-                failures.append(Failure(pair, cutoff, reason(error), isinstance(error, InputError)))
-    return failures
-
-
-def read_candidate(plan: Plan, prepared: PreparedData, pair: Pair) -> Candidate:
-    """With every route open."""
-    if pair[1] == BASE:
-        values = read_base(plan, pair[0], prepared.cutoff).values
-        return Candidate(values, prepared.structure.incoherence(values))
-    with cache_reading():
-        arrays, record = read_arrays(plan.run.store, _target(plan, prepared, pair))
-    return Candidate(arrays["values"], **record)
-
-
-def read_routed(plan: Plan, prepared: PreparedData, pair: Pair) -> Floats:
-    """On the routed structure."""
-    if not prepared.changes:
-        return read_candidate(plan, prepared, pair).values
-    with cache_reading():
-        return read_arrays(plan.run.store, _target(plan, prepared, pair, routed=True))[0]["values"]
-
-
-@cache
-def _libraries() -> list[Any]:
-    return [RECIPE, version("flowrec"), version("hierarchicalforecast")]
-
-
-def _target(plan: Plan, prepared: PreparedData, pair: Pair, routed: bool = False) -> str:
-    model, name = pair
-    alone = model in plan.models and not plan.models[model][0].largest
-    keys = [plan.models[model][1]] if alone else [key for _, key in plan.models.values()]
-    members: list[Any] = [*[model] * (not alone), *((key, plan.data[prepared.cutoff][key]) for key in keys)]
-    members += [plan.effects[prepared.cutoff], plan.weights.get(prepared.cutoff) if model == "blend" else None]
-    key = digest(
-        _libraries(), prepared.key, members, plan.run.inputs.reconcilers.get(name), routed and prepared.routing_key
-    )
-    return f"cache/reconciled/{prepared.cutoff}/{key}.parquet"
-
-
-def _call(prepared: PreparedData, name: str, base: ModelForecast) -> Callable[[], tuple[Floats, Status]]:
-    options = prepared.run.config.reconcilers[name]
-    assert isinstance(options, FlowRecOptions)
-    given = flowrec_arguments(prepared, name, base) | options.model_dump(
-        include={"loss", "solver", "epsilon", "time_limit", "integer"}
-    )
-    constraints = prepared.run.inputs.rules(name).constraints(prepared.cutoff, prepared.run.config.horizon)
-    given["constraints"] = on_structure(constraints, prepared.structure)
-    structure = unfactored(prepared.structure)  # so that the measure includes all the cost
-
-    def solve() -> tuple[Floats, Status]:
-        result = flowrec.reconcile(structure, base.values, **given)
-        return result.values, result.status
-
-    return solve
-
-
-@cache
-def _compile() -> None:
-    """The solver's kernels are compiled once for each installation, which no measure should include."""
-    network = flowrec.Network.from_paths({"a": ["A", "B", "C"], "b": ["B", "C"], "c": ["A", "B"]})
-    flowrec.reconcile(network, np.arange(2.0 * len(network)).reshape(-1, 2) ** 2 % 11, lower=1)
-
-
-def _measured(prepared: PreparedData, name: str, base: ModelForecast) -> tuple[dict[str, Floats], dict[str, Any]]:
-    _compile()
-    options, structure, corrected = prepared.run.config.reconcilers[name], prepared.structure, False
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if isinstance(options, FlowRecOptions):
-            (values, status), cost = _warm_measure(prepared, name, partial(_call, prepared, name, base))
-        else:
-            baseline = baselines.prepare(options, structure, base.values, *past_for(options, prepared, base))
-            values, cost = _warm_measure(prepared, name, lambda: baseline.run)
-            (values, corrected), status = baseline.checked(values), Status.SOLVED
-            values = values if base.off is None else structure.aggregate((values * ~base.off)[structure.n_aggregates :])
-    if status is Status.NOT_CONVERGED or not np.isfinite(values).all():
-        raise SolverError("it did not converge")
-    record = {"incoherence": structure.incoherence(values), "status": str(status), "corrected": corrected, **vars(cost)}
-    return {"values": np.ascontiguousarray(values, dtype=float)}, record
-
-
-def _warm_measure(prepared: PreparedData, name: str, call: Callable[[], Callable[[], Any]]) -> tuple[Any, Cost]:
-    result, cost = measure(call())
-    if (kind := prepared.run.inputs.reconcilers[name]) not in _warm and cost.seconds < WARM_UP:
-        result, cost = measure(call())
-    _warm.add(kind)
-    return result, cost
+def announce_reconciling(ensemble: Ensemble, reconcilers: list[str]) -> None:
+    models = counted(len(ReconciledForecasts(ensemble, reconcilers).reconciled_models), "model")
+    windows = counted(len(ensemble.prepared.run.windows), "backtest window")
+    say(f"Reconciling {models} × {counted(len(reconcilers), 'reconciler')}, for the forecast and {windows}")

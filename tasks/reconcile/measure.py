@@ -1,10 +1,10 @@
-"""Time and peak memory of one call, with native solvers' memory counted."""
+"""Measures the time and peak memory of one call, with the memory of native solvers counted."""
 
 import ctypes
 import re
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,68 +13,57 @@ from typing import TypeVar
 import psutil
 
 Returned = TypeVar("Returned")
-CGROUP = Path("/sys/fs/cgroup")
+
+SAMPLING_SECONDS = 0.002
+RESET_PEAK = "5"  # Writing this to /proc/self/clear_refs resets the kernel's record of the peak.
 
 
 @dataclass(frozen=True)
 class Cost:
     seconds: float
-    peak_mb: float  # the most resident memory beyond what the process held before
+    peak_mb: float  # The most resident memory beyond what the process held before.
 
 
 def measure(work: Callable[[], Returned]) -> tuple[Returned, Cost]:
-    """On Linux the kernel keeps the peak, at no cost to the call. Elsewhere a thread samples it."""
+    """Calls the function, and returns its result with what it cost.
+
+    On Linux the kernel keeps the peak, at no cost to the call. Elsewhere a thread samples it.
+    """
     with suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)  # or freed pages would be reused unseen
-    process, done = psutil.Process(), threading.Event()
-    before = peak = process.memory_info().rss
+        ctypes.CDLL(None).malloc_trim(0)  # Otherwise the call would reuse freed pages unseen.
+    process = psutil.Process()
+    before = process.memory_info().rss
+    sampled_peak = before
+    ended = threading.Event()
 
     def sample() -> None:
-        nonlocal peak
-        while not done.wait(0.002):
-            peak = max(peak, process.memory_info().rss)
+        nonlocal sampled_peak
+        while not ended.wait(SAMPLING_SECONDS):
+            sampled_peak = max(sampled_peak, process.memory_info().rss)
 
-    kernel_keeps_it = _reset_high_water()
-    if not kernel_keeps_it:
+    kernel_keeps_peak = _reset_kernel_peak()
+    if not kernel_keeps_peak:
         threading.Thread(target=sample, daemon=True).start()
     started = time.perf_counter()
     try:
-        outcome = work()
+        result = work()
         seconds = time.perf_counter() - started
     finally:
-        done.set()
-    peak = max(peak, _high_water() if kernel_keeps_it else process.memory_info().rss)
-    return outcome, Cost(seconds, (peak - before) / 2**20)
+        ended.set()
+    last_reading = _kernel_peak() if kernel_keeps_peak else process.memory_info().rss
+    peak = max(sampled_peak, last_reading)
+    return result, Cost(seconds, (peak - before) / 2**20)
 
 
-def _reset_high_water() -> bool:
+def _reset_kernel_peak() -> bool:
+    """Resets the kernel's record of this process's peak, and tells whether there is one."""
     try:
-        Path("/proc/self/clear_refs").write_text("5")
+        Path("/proc/self/clear_refs").write_text(RESET_PEAK)
     except OSError:
         return False
-    return _high_water() > 0
+    return _kernel_peak() > 0
 
 
-def _high_water() -> int:
-    found = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
-    return int(found[1]) * 1024 if found else 0
-
-
-def free_memory() -> int:
-    """In bytes. psutil knows the machine's, and a container may have less."""
-    free = int(psutil.virtual_memory().available)
-    for folder, limit, used in _control_groups():
-        with suppress(OSError, ValueError):  # no such group, or no limit
-            counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-            cached = int(counts.get("total_inactive_file", counts.get("inactive_file", 0)))
-            free = min(free, int((folder / limit).read_text()) - int((folder / used).read_text()) + cached)
-    return free
-
-
-def _control_groups() -> Iterator[tuple[Path, str, str]]:
-    """This process's and those above it, in both versions of the interface."""
-    lines = Path("/proc/self/cgroup").read_text().splitlines() if Path("/proc/self/cgroup").exists() else []
-    for own in {Path("/"), *(Path(line.split(":", 2)[2]) for line in lines)}:
-        for group in (one.relative_to("/") for one in (own, *own.parents)):
-            yield CGROUP / group, "memory.max", "memory.current"
-            yield CGROUP / "memory" / group, "memory.limit_in_bytes", "memory.usage_in_bytes"
+def _kernel_peak() -> int:
+    match = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return int(match[1]) * 1024 if match else 0

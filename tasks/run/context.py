@@ -1,12 +1,10 @@
-"""One as-of's place in time and in the store."""
+"""What every step of a run may ask: the inputs as they lie in the store, and the run's place in time."""
 
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
-from flowrec.calendar import DAY, Calendar
+from flowrec.calendar import Calendar
 from flowrec.frequencies import Coarser
 from flowrec.network import Edge
 from flowrec.structure import Structure
@@ -14,75 +12,103 @@ from flowrec.tasks.config.holidays import Holiday
 from flowrec.tasks.config.reconcilers import FlowRecOptions
 from flowrec.tasks.config.rules import NO_SUMS, Rules
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.run.executor import Call, call_to
+from flowrec.tasks.run.cache import Cache
 from flowrec.tasks.run.shortcuts import Shortcuts
+from flowrec.tasks.run.sizing import Sizing, size_run
+from flowrec.tasks.run.windows import backtest_cutoffs
 from flowrec.tasks.store.arrays import read_structure
 from flowrec.tasks.store.files import SCRATCH, Store, digest
 from flowrec.tasks.store.tiles import BySeries, read_by_series, tile_folders
 
-HEAVY = 4_000_000  # bottom series × periods, from which every step is worth sending to workers
+# `ingest` leaves these files in the command's work folder.
+GIVEN_STRUCTURE = "given.parquet"
+EDGES = "edges.json"
+HOLIDAYS = "holidays.json"
+CLAIM = "needs.json"  # It lists what the command needs, so that `prune` leaves that alone.
 
 
-@lru_cache(maxsize=1)
-def _history(store: Store, snapshot: int, order: str, _: str) -> BySeries:
-    """Once for each command."""
-    return read_by_series(store, snapshot, order)
+def rules_file(reconciler: str) -> str:
+    return f"rules-{digest(reconciler)}.parquet"
+
+
+def sums_file(reconciler: str) -> str:
+    return f"sums-{digest(reconciler)}.parquet"
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """What was read, as it lies in the store. Workers need no file of the user's."""
+    """What `ingest` read. All of it lies in the store, so workers need no file of the user's."""
 
     config: Config
     store: Store
-    work: str  # a folder that lasts as long as the command
-    snapshot: int
+    work: str  # This folder of the store lasts as long as the command.
+    snapshot: int  # The number of the stored history that the command sees.
     calendar: Calendar
-    first: int
-    cutoffs: tuple[int, ...]
-    sources: dict[str, str]
-    settings: str  # a digest of all that shapes a forecast, besides history and events
-    reconcilers: dict[str, str]  # a digest of each one's options and rules
+    first: int  # The history's first period.
+    cutoffs: tuple[int, ...]  # A night has one, and a backfill several.
+    bottom_counts: dict[int, int]  # The number of bottom series at each of those cutoffs.
+    sources: dict[str, str]  # A digest of each file that was read, by its name.
+    settings_key: str  # A digest of all that shapes a forecast, besides the history and the events.
+    reconciler_keys: dict[str, str]  # A digest of each reconciler's options and rules.
+    tile_key: str  # A digest of what decides the order of the series in a tile.
     warnings: list[str]
-    read_at: float
-    sizes: dict[int, int]  # the number of bottom series at each cutoff
-    order: str  # a digest of what decides the order of the series
+    read_at: float  # When reading began, in seconds since 1970.
 
     def history(self) -> BySeries:
-        return _history(self.store, self.snapshot, self.order, self.work)
+        return _read_history(self.store, self.snapshot, self.tile_key, self.work)
 
     @property
     def tiles(self) -> dict[str, str]:
-        return tile_folders(self.store, self.snapshot, self.order)
+        """Maps the folder of each tile to the block of history that it copies. A short history has none."""
+        return tile_folders(self.store, self.snapshot, self.tile_key)
 
     def given(self) -> Structure | None:
-        return None if self.config.network.keys else read_structure(self.store, f"{self.work}/given.parquet")
+        """Returns the structure of a paths or matrix file, or None if the history's own columns make it."""
+        if self.config.network.keys:
+            return None
+        return read_structure(self.store, f"{self.work}/{GIVEN_STRUCTURE}")
 
     def costs(self) -> dict[Edge, float]:
-        return {(source, target): cost for source, target, cost in self.store.read_json(f"{self.work}/edges.json")}
+        """Returns the cost of each edge that the config lists."""
+        edges = self.store.read_json(f"{self.work}/{EDGES}")
+        return {(source, target): cost for source, target, cost in edges}
 
     def holidays(self) -> list[Holiday]:
-        return [Holiday(**one) for one in self.store.read_json(f"{self.work}/holidays.json")]
+        return [Holiday(**fields) for fields in self.store.read_json(f"{self.work}/{HOLIDAYS}")]
 
     def rules(self, reconciler: str) -> Rules:
+        """Returns a FlowRec reconciler's bounds, weights, fixed series and constraints."""
         options = self.config.reconcilers[reconciler]
         assert isinstance(options, FlowRecOptions)
-        names = (f"{self.work}/{kind}-{digest(reconciler)}.parquet" for kind in ("rules", "sums"))
-        entries = self.store.read_table(next(names)).to_pandas()
-        summing = options.constraints or (options.bounds and self.config.temporal)
-        return Rules(options, entries, self.store.read_table(next(names)).to_pandas() if summing else NO_SUMS)
+        entries = self.store.read_table(f"{self.work}/{rules_file(reconciler)}").to_pandas()
+        limits_sums = options.constraints or (options.bounds and self.config.temporal)
+        if not limits_sums:
+            return Rules(options, entries, NO_SUMS)
+        sums = self.store.read_table(f"{self.work}/{sums_file(reconciler)}").to_pandas()
+        return Rules(options, entries, sums)
 
     @property
     def coarser(self) -> list[Coarser]:
+        """Lists the coarser frequencies that `temporal` names."""
         return self.config.coarser(self.calendar, self.first)
+
+
+@lru_cache(maxsize=1)
+def _read_history(store: Store, snapshot: int, tile_key: str, work: str) -> BySeries:
+    """Reads the history once for each command. `work` is there only to tell commands apart."""
+    return read_by_series(store, snapshot, tile_key)
 
 
 @dataclass(frozen=True)
 class Run:
+    """One as-of of a command. `start_run` makes it."""
+
     inputs: Inputs
-    cutoff: int
-    kind: str = "nightly"
-    started: float = field(default_factory=time.time)
+    cutoff: int  # The last period that the run may see.
+    kind: str  # "nightly" or "backfill"
+    sizing: Sizing
+    windows: tuple[int, ...]  # The cutoffs of the backtest, oldest first.
+    started: float
 
     @property
     def config(self) -> Config:
@@ -93,60 +119,33 @@ class Run:
         return self.inputs.store
 
     @property
+    def cache(self) -> Cache:
+        return Cache(self.store)
+
+    @property
+    def shortcuts(self) -> Shortcuts:
+        return self.sizing.shortcuts
+
+    @property
     def as_of(self) -> str:
         return self.inputs.calendar.text(self.cutoff)
 
     @property
-    def work(self) -> str:
-        return f"{self.inputs.work}/{self.cutoff}"
-
-    def staged(self, cutoff: int, name: str) -> str:
-        return f"{self.work}/{cutoff}/{name}{SCRATCH}"
-
-    @property
-    def heavy(self) -> bool:
-        return self.inputs.sizes[self.cutoff] * (self.cutoff + 1 - self.inputs.first) > HEAVY
-
-    @property
-    def shortcuts(self) -> Shortcuts:
-        return Shortcuts(self.config, self.inputs.sizes[self.cutoff])
-
-    @property
-    def windows(self) -> list[int]:
-        return backtest_cutoffs(self.shortcuts, self.inputs.calendar, self.inputs.first, self.cutoff)
-
-    @property
     def cutoffs(self) -> list[int]:
-        """Its own, and then the windows'."""
+        """Lists the run's own cutoff, and then those of its windows."""
         return [self.cutoff, *self.windows]
 
-    def gather(self, executor: Any, calls: Any, unit: str) -> list[Any]:
-        return executor.gather(calls, unit) if self.heavy else executor.in_turn(calls)
+    @property
+    def work(self) -> str:
+        """Names the folder of this run's scratch files."""
+        return f"{self.inputs.work}/{self.cutoff}"
 
-    def calls(self, work: Callable[..., Any], cutoffs: Iterable[int], *arguments: Any) -> list[Call]:
-        """One for each cutoff, which follows the arguments."""
-        return [call_to(work, *arguments, one).about(self.inputs.calendar.text(one)) for one in cutoffs]
-
-
-def backtest_cutoffs(shortcuts: Shortcuts, calendar: Calendar, first: int, cutoff: int) -> list[int]:
-    """Oldest first, the last ending at the cutoff. Each trains on two seasons and a third of the history at least.
-
-    A short history first makes the windows overlap, unless `backtest.step` is given, and then gets fewer.
-    """
-    config, wanted = shortcuts.config, shortcuts.windows
-    latest = cutoff - config.horizon
-    room = latest - (first + max(2 * config.season, (cutoff - first + 1) // 3, 3) - 1)
-    if not wanted or room < 0:
-        return []
-    step = config.backtest.step or max(min(config.horizon, room // max(wanted - 1, 1)), 1)
-    if (day := anchor_day(shortcuts, calendar)) and step == config.horizon:
-        back = latest // day % (step // day) * day  # at the run's own time of day
-        latest -= back if room - back >= step * (wanted - 1) else 0
-    return [latest - step * k for k in range(min(wanted, room // step + 1))][::-1]
+    def scratch_file(self, cutoff: int, name: str) -> str:
+        """Names a file that one step hands to another, and that no later run can use."""
+        return f"{self.work}/{cutoff}/{name}{SCRATCH}"
 
 
-def anchor_day(shortcuts: Shortcuts, calendar: Calendar) -> int:
-    """The periods in a day if the windows lie on fixed dates, and else 0. A horizon of one day needs no fixing."""
-    day, horizon = max(DAY // calendar.step, 1) if calendar.unit == "second" else 1, shortcuts.config.horizon
-    nightly = calendar.unit in ("second", "weekday") or (calendar.unit == "day" and calendar.step == 1)
-    return day if shortcuts.anchored and nightly and horizon > day and not horizon % day else 0
+def start_run(inputs: Inputs, cutoff: int, kind: str = "nightly") -> Run:
+    sizing = size_run(inputs.config, inputs.bottom_counts[cutoff], periods=cutoff + 1 - inputs.first)
+    windows = backtest_cutoffs(inputs.config, sizing.shortcuts, inputs.calendar, inputs.first, cutoff)
+    return Run(inputs, cutoff, kind, sizing, tuple(windows), time.time())

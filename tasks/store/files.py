@@ -42,14 +42,6 @@ class CacheLost(StoreError):
     """Pruning took cached results just as a run found them. Planning again makes them anew."""
 
 
-@contextmanager
-def cache_reading() -> Iterator[None]:
-    try:
-        yield
-    except StoreError as error:
-        raise CacheLost(str(error)) if error.missing else error from None
-
-
 def digest(*parts: Any) -> str:
     total = hashlib.sha256()
     for part in parts:
@@ -181,18 +173,19 @@ class Store:
         with self._at(name, "read") as (system, path):
             return bytes(system.cat_file(path))
 
-    def write(self, name: str, content: bytes | memoryview) -> None:
-        self._put(name, content, exclusive=False)
+    def write(self, name: str, content: bytes | memoryview, durable: bool = True) -> None:
+        """Writes a file whole. One that need not be `durable` is not waited for, and lost power may damage it."""
+        self._put(name, content, exclusive=False, durable=durable)
 
     def create(self, name: str, content: bytes) -> bool:
         """Writes the file unless it exists. Of several who try at once, one gets True."""
         # A repeated request may find the file that its first try made.
         return self._put(name, content, exclusive=True) or (not self.local and self.read(name) == content)
 
-    def _put(self, name: str, content: bytes | memoryview, exclusive: bool) -> bool:
+    def _put(self, name: str, content: bytes | memoryview, exclusive: bool, durable: bool = True) -> bool:
         with self._at(name, "write") as (system, path):
             if self.local:
-                return _put_local(Path(path), content, exclusive, durable=not name.startswith("work/"))
+                return _put_local(Path(path), content, exclusive, durable and not name.startswith("work/"))
             try:
                 system.pipe_file(path, bytes(content), mode="create" if exclusive else "overwrite")
             except FileExistsError:

@@ -14,7 +14,7 @@ from flowrec.tasks.forecast.families.pooled import smoothing
 from flowrec.tasks.intervals import samples
 from flowrec.tasks.prepare import gaps, tables
 from flowrec.tasks.prepare.idle import idle
-from flowrec.tasks.store.files import Store
+from flowrec.tasks.run.cache import Cache
 from tests.projects import Project, close
 from tests.shops import rows, shops
 
@@ -74,13 +74,13 @@ def test_samples_that_come_a_step_at_a_time_follow_a_closure(project, monkeypatc
 
 
 def test_each_base_forecast_is_read_once(project, monkeypatch):
-    read, opened = Store.read_table, []
+    read, opened = Cache.read_table, []
 
-    def noting(store, name, columns=None):
-        opened.extend([name] * ("forecast" in (columns or ())))
-        return read(store, name, columns)
+    def noting(cache, key, columns=None):
+        opened.extend([key] * ("point" in (columns or ())))
+        return read(cache, key, columns)
 
-    monkeypatch.setattr(Store, "read_table", noting)
+    monkeypatch.setattr(Cache, "read_table", noting)
     project.set(models=["Naive", "SeasonalNaive"], combinations=["blend", "mean"], backtest={"windows": 2}, levels=[80])
     project.run()
     assert len(opened) == len(set(opened)) == 6
@@ -98,8 +98,8 @@ def test_the_vectorised_models_are_statsforecasts(kind, arguments, project):
     model = registry.spec(project.set(models={kind: arguments}, horizon=9).config, kind)
     table, starts = np.random.default_rng(0).gamma(2, 5, (12, 23)), np.arange(12)
     series = Ragged(np.where(np.arange(23) < starts[:, None], np.nan, table), starts)
-    fits = registry.family_of(model).fit(model, Batch(series, [], [], pd.DataFrame(), None, 0))
-    for y, forecast, residuals in zip(series, fits.forecasts, fits.residuals, strict=True):
+    fits = registry.family_of(model).forecast(model, Batch(series, [], [], pd.DataFrame(), None, 0))
+    for y, forecast, residuals in zip(series, fits.point, fits.residuals, strict=True):
         theirs = getattr(models, kind)(**arguments).forecast(y=y, h=9, fitted=True)
         np.testing.assert_allclose(forecast, theirs["mean"])
         np.testing.assert_allclose(residuals[-len(y) :], y - theirs["fitted"], atol=1e-12)

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
+from flowrec.tasks.forecast.cached_forecasts import CachedForecasts, write_batch_forecast
 from flowrec.tasks.forecast.families import registry
-from flowrec.tasks.forecast.families.family import Dependence, Family, Fit, Spec
+from flowrec.tasks.forecast.families.family import BaseForecast, Dependence, Family, ModelSpec
+from flowrec.tasks.forecast.model import Model
 from flowrec.tasks.reconcile import candidates
+from flowrec.tasks.run.cache import Cache
 from flowrec.tasks.store.files import digest
 from tests.projects import DAYS, Project, close, history, long, override
 
@@ -28,15 +32,15 @@ class Echo(Family):
     def dependence(self, model):
         return self.depends
 
-    def fit(self, model, batch):
-        shared = [model.arguments, model.season, model.horizon, self.depends.recipe]
+    def forecast(self, model, batch):
+        shared = [model.arguments, model.season, model.horizon]
         shared += [model.seed * self.depends.seed, str(batch.times(1, 1)) * self.depends.times]
-        shared += [sum(y.sum() for y in batch.series) * self.depends.others]
+        shared += [sum(y.sum() for y in batch.series) * self.depends.other_series]
         labels = zip(batch.ids, batch.levels, batch.groups.to_numpy().tolist(), strict=True)
         found = [
             digest(y, shared, one if self.depends.labels else 0) for y, one in zip(batch.series, labels, strict=True)
         ]
-        return [Fit(np.full(model.horizon, int(one[:6], 16) + 0.0), np.zeros(1)) for one in found]
+        return BaseForecast(np.array([np.full(model.horizon, int(text[:6], 16) + 0.0) for text in found]))
 
 
 def corrected(path):
@@ -53,7 +57,7 @@ CHANGES = {
     "season": (None, lambda project: project.set(season=2)),
     "horizon": (None, lambda project: project.set(horizon=2)),
     "seed": ("seed", lambda project: project.set(seed=2)),
-    "other history": ("others", lambda project: project.write("history.csv", corrected("side"))),
+    "other history": ("other_series", lambda project: project.write("history.csv", corrected("side"))),
     "label": ("labels", renamed),
 }
 
@@ -62,7 +66,7 @@ def forecast(project, reconciler="base"):
     return project.first_step(pair=(next(iter(project.config.models)), reconciler))["path:lone"]
 
 
-@pytest.mark.parametrize("declared", ["", "seed", "others", "labels"])
+@pytest.mark.parametrize("declared", ["", "seed", "other_series", "labels"])
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_forecast_follows_what_its_family_declares(change, declared, project, monkeypatch):
     needs, make = CHANGES[change]
@@ -79,15 +83,8 @@ def test_a_forecast_follows_what_its_family_declares(change, declared, project, 
         )
 
 
-def test_times_recipes_and_library_versions_count(tmp_path, monkeypatch):
-    def key(depends):
-        monkeypatch.setattr(registry, "FAMILIES", {"echo": Echo(depends)})
-        return registry.model_key(Spec("any", "Echo", {}, "echo", 7, 3, 1))
-
-    keys = {key(Dependence(("numpy",))), key(Dependence(("numpy",), recipe=2))}
-    monkeypatch.setattr(registry, "version", lambda _: "0")
-    assert len(keys | {key(Dependence(("numpy",)))}) == 3
-    key(Dependence(times=True))
+def test_a_family_that_reads_the_times_follows_the_calendar(tmp_path, monkeypatch):
+    monkeypatch.setattr(registry, "FAMILIES", {"echo": Echo(Dependence(times=True))})
     hours = history(days=pd.date_range("2024-01-01", periods=42, freq="h", tz="UTC"))
     project = Project(tmp_path, hours, models=["Echo"], freq="h", timezone="UTC")
     assert project.run()["fitted"] == project.set(timezone="Asia/Tokyo").run()["fitted"] > 0
@@ -95,9 +92,48 @@ def test_times_recipes_and_library_versions_count(tmp_path, monkeypatch):
 
 def test_the_real_families_declare_what_they_use(project):
     project.set(models={"AutoETS": {}, "DLinear": {}})
-    smoothing, neural = (registry.dependence_of(registry.spec(project.config, name)) for name in project.config.models)
-    assert not (smoothing.seed or smoothing.others) and "statsforecast" in smoothing.libraries
-    assert neural.seed and neural.others and {"neuralforecast", "torch"} <= set(neural.libraries)
+    specs = [registry.spec(project.config, name) for name in project.config.models]
+    smoothing, neural = (registry.family_of(spec).dependence(spec) for spec in specs)
+    assert not (smoothing.seed or smoothing.other_series)
+    assert neural.seed and neural.other_series
+
+
+class Sparing(Family):
+    """Forecasts the mean of each series. It gives quantiles, and no residuals."""
+
+    def kinds(self):
+        return ["Sparing"]
+
+    def validate(self, model):
+        assert not model.arguments
+
+    def forecast(self, model, batch):
+        def repeated(values):
+            return np.repeat(values[:, None], model.horizon, axis=1)
+
+        table = batch.series.table
+        quantiles = {0.9: repeated(np.nanquantile(table, 0.9, axis=1))}
+        return BaseForecast(repeated(np.nanmean(table, axis=1)), quantiles=quantiles)
+
+
+def test_a_new_family_is_one_class_and_one_line_and_needs_no_residuals(project, monkeypatch):
+    monkeypatch.setitem(registry.FAMILIES, "sparing", Sparing())
+    project.set(models=["Sparing"], levels=[80], backtest={"windows": 2}).run()
+    table = project.export().set_index("unique_id").loc["path:lone"]
+    assert table["forecast"].tolist() == pytest.approx([history().lone.mean()] * 3)
+    assert (table["lo-80"] < table["forecast"] - 10).all()
+    assert (table["hi-80"] > table["forecast"] + 10).all()
+
+
+def test_quantiles_are_cached_by_series(project):
+    family = Sparing()
+    model = Model.of(ModelSpec("any", "Sparing", {}, "sparing", 7, 2, 0), family)
+    cache = Cache(project.store)
+    for name, digests, values in (("first", ["a", "b"], [1.0, 2.0]), ("second", ["c"], [3.0])):
+        point = np.repeat(np.array(values)[:, None], 2, axis=1)
+        write_batch_forecast(cache, model, 0, name, digests, BaseForecast(point, quantiles={0.9: 10 * point}))
+    quantiles = CachedForecasts(cache, model, 0, pa.array(["c", "a"])).quantiles()
+    assert {probability: table.tolist() for probability, table in quantiles.items()} == {0.9: [[30, 30], [10, 10]]}
 
 
 @pytest.mark.parametrize(
@@ -110,7 +146,7 @@ def test_the_real_families_declare_what_they_use(project):
 )
 def test_other_settings_fit_and_reconcile_nothing(settings, project, monkeypatch):
     project.run()
-    monkeypatch.setattr(candidates, "_measured", lambda *_: 1 / 0)
+    monkeypatch.setattr(candidates, "reconcile_measured", lambda *_: 1 / 0)
     assert project.write("history.csv", long(history())[::-1]).set(**settings).run()["fitted"] == 0
 
 

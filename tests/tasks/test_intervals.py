@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from flowrec import random_history, random_network
-from flowrec.tasks.intervals import distribution as intervals
+from flowrec.tasks.intervals import ends as intervals
 from tests.projects import DAYS, Project, close, history
 
 

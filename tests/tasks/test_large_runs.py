@@ -10,18 +10,19 @@ import pytest
 from flowrec import blocks
 from flowrec.errors import FlowRecError
 from flowrec.tasks.events.timeline import Timeline
-from flowrec.tasks.forecast import preparation as staging
+from flowrec.tasks.forecast import preparation
 from flowrec.tasks.ingest.ingest import ingest
 from flowrec.tasks.pipeline import nightly
 from flowrec.tasks.prepare import tables
 from flowrec.tasks.prepare.effects.adjusting import adjust
 from flowrec.tasks.prepare.panel import build_panel
 from flowrec.tasks.prepare.regressors import regressors_at
+from flowrec.tasks.prepare.tiling import tile
 from flowrec.tasks.publish.prune import prune
 from flowrec.tasks.run.executor import Executor
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.history import latest_snapshot, read_history, snapshot_file
-from tests.projects import DAYS, Project, close, history, long, restore
+from tests.projects import DAYS, Noting, Project, close, history, long, restore
 from tests.shops import END, rows, shops
 
 SCORED = {"models": ["Naive", "SeasonalNaive"], "combinations": ["blend"], "levels": [80], "samples": 20}
@@ -86,7 +87,7 @@ def test_staging_never_holds_a_whole_table(tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "CELLS", 30_000)
     inputs = ingest(config, "2023-06-27")
     for folder, block in inputs.tiles.items():
-        staging.tile(inputs, block, folder)
+        tile(inputs, block, folder)
 
     def stage():
         panel = build_panel(config, None, inputs.history(), inputs.cutoffs[0], Timeline())
@@ -109,15 +110,6 @@ def test_a_full_temporary_folder_is_named(project, go_large, monkeypatch):
     monkeypatch.setattr(tables.tempfile, "TemporaryFile", full)
     with pytest.raises(FlowRecError, match="No space left on device.*set TMPDIR"):
         project.run()
-
-
-class Noting(Executor):
-    def __init__(self):
-        self.steps = []
-
-    def step(self, work, *arguments):
-        self.steps.append(work.__name__)
-        return work(*arguments)
 
 
 def sales(wide):
@@ -154,10 +146,12 @@ def test_a_night_reads_and_writes_only_the_last_stored_block(nights, monkeypatch
 
 def test_a_night_does_nothing_again_for_the_windows_that_it_shares(nights, monkeypatch):
     built, executor = [], Noting()
-    monkeypatch.setattr(staging, "build_panel", lambda *given: built.append(given[3]) or build_panel(*given))
+    monkeypatch.setattr(preparation, "build_panel", lambda *given: built.append(given[3]) or build_panel(*given))
     version = nightly(nights.config, executor, tracking=False)
-    assert built == [version.cutoff] and executor.steps.count("look_ahead") == 1
-    assert {"tile", "fit", "weigh", "reconcile_cutoff", "score", "score_intervals"}.isdisjoint(executor.steps)
+    assert built == [version.cutoff] and "write_forecast" in executor.steps
+    assert {"tile", "fit", "weigh", "reconcile", "score", "describe_errors", "score_intervals"}.isdisjoint(
+        executor.steps
+    )
     alike(nights, cold(nights))
 
 
@@ -197,17 +191,22 @@ def test_what_is_kept_of_a_window_follows_the_events_that_it_knew(tmp_path, go_l
     alike(kept, fresh)
 
 
-@pytest.mark.parametrize("lost", ["tiles/*/keys*", "tiles/*/[0-9a-f]*", "staged/*/*", "Naive*/*/*", "reconciled/*/*"])
+@pytest.mark.parametrize(
+    "lost",
+    ["tiles/*/keys*", "tiles/*/[0-9a-f]*", "steps/*/*", "steps/*/*-history", "Naive*/*/*", "steps/*/reconciled*"],
+)
 @pytest.mark.parametrize("damaged", [True, False])
 def test_a_lost_cache_costs_only_time(lost, damaged, nights):
     assert (paths := list(nights.folder.glob(f"store/cache/{lost}")))
     for path in paths:
         raw = path.read_bytes()
-        path.write_bytes(
-            raw.replace(b"0", b"1")[: -1 if path.suffix == ".parquet" else None]
-        ) if damaged else path.unlink()
-    for path in nights.folder.glob("store/cache/staged/*/*.json") if "staged" not in lost else ():
-        path.unlink()  # so that the windows need what was lost
+        if damaged:
+            path.write_bytes(raw.replace(b"0", b"1")[: -1 if path.suffix == ".parquet" else None])
+        else:
+            path.unlink()
+    for step in ("weigh", "score", "errors"):  # so that the windows need what was lost
+        for path in nights.folder.glob(f"store/cache/steps/*/{step}*"):
+            path.unlink()
     nights.run()
     alike(nights, cold(nights))
 
@@ -289,7 +288,7 @@ def test_a_later_file_corrects_a_regressor(nights):
 
 def test_the_largest_runs_sample_one_cutoff_at_a_time(nights, monkeypatch):
     sizes, spread = [], Executor.spread
-    monkeypatch.setattr("flowrec.tasks.publish.commit.VAST", 0)
+    monkeypatch.setattr("flowrec.tasks.run.shortcuts.VAST", 0)
     monkeypatch.setattr(Executor, "spread", lambda own, calls, *_, **__: sizes.append(len(calls)) or spread(own, calls))
     alike(nights, cold(nights))
     assert sizes[-2:] == [1, 1]

@@ -15,7 +15,7 @@ from flowrec.tasks.forecast.families import neural, registry
 from flowrec.tasks.forecast.families.devices import free_gpu
 from flowrec.tasks.ingest.check import check
 from flowrec.tasks.publish.prune import prune
-from flowrec.tasks.reconcile import measure
+from flowrec.tasks.reconcile import memory
 from tests.projects import close
 
 
@@ -105,9 +105,9 @@ def test_each_gpu_has_one_training_at_a_time(monkeypatch, project):
     ],
 )
 def test_a_containers_memory_limit_counts(files, tmp_path, monkeypatch):
-    monkeypatch.setattr(measure, "CGROUP", tmp_path)
-    assert measure.free_memory() > 2**20
+    monkeypatch.setattr(memory, "CGROUP", tmp_path)
+    assert memory.free_memory() > 2**20
     (tmp_path / "memory").mkdir()
     for name, content in files.items():
         (tmp_path / name).write_text(f"{content}\n")
-    assert measure.free_memory() == 500
+    assert memory.free_memory() == 500

@@ -1,6 +1,9 @@
-"""What a family of models is given, and what it must answer."""
+"""What a family of models is given, and what it must answer.
 
-import inspect
+A family is a group of models that one piece of code fits, such as all of statsforecast's. A new one is a subclass of
+`Family` and a line in `registry.FAMILIES`.
+"""
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -12,52 +15,59 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, nearest
 from flowrec.structure import Structure
-from flowrec.tasks.prepare.prepared import RESIDUALS
+from flowrec.tasks.run.sizing import RESIDUALS
 
-Lesson = dict[str, np.ndarray]  # what a `Learner` has learnt
+FittedModel = dict[str, np.ndarray]  # What a `GlobalFamily` has learnt, as arrays by name.
 
 
 @dataclass(frozen=True)
-class Spec:
+class ModelSpec:
     """One entry of the config's `models`."""
 
     name: str
-    kind: str
+    kind: str  # The model's class, such as "AutoETS".
     arguments: dict[str, Any]
-    family: str
+    family: str  # The family's name in the registry.
     season: int
     horizon: int
     seed: int
-    adjust: bool = False  # it is fitted without the effects of holidays and known regressors, which are then put back
-    residuals: int = RESIDUALS  # the most that it keeps for a series
-    largest: int | None = None  # it is fitted to this many series only, and another model stands in for the rest
+    adjust: bool = False  # It is fitted without the effects of holidays and known regressors, which are then put back.
+    kept_residuals: int = RESIDUALS
+    largest_series: int | None = None  # It is fitted to this many series, and another model stands in for the rest.
 
 
 @dataclass(frozen=True)
 class Dependence:
-    """What a forecast depends on, besides its series' history, kind, arguments, season and horizon.
+    """What a series' forecast depends on, besides its own history, the model's settings and the family's code.
 
-    The cache key is made from this, so whatever is left out here is not noticed when it changes.
+    The cache key is made from this, so a change in whatever is left out here goes unnoticed.
     """
 
-    libraries: tuple[str, ...] = ()
-    recipe: int = 1  # raised whenever the family's code alters its forecasts
     seed: bool = False
-    others: bool = False  # the histories of all other series, which then come in one batch
-    labels: bool = False  # ids, levels and group labels; with `others`, also the structure
-    times: bool = False  # the calendar
-    known: bool = False  # the regressors that are known in advance, and the holidays
-    past: bool = False  # the other regressors
+    other_series: bool = False  # The histories of all other series.
+    labels: bool = False  # Its id, level and group labels. With `other_series`, also the structure.
+    times: bool = False  # The calendar.
+    known_regressors: bool = False  # The regressors that are known in advance, and the holidays.
+    past_regressors: bool = False
+
+
+@dataclass(frozen=True)
+class BatchSize:
+    """How the series of one cutoff are divided into batches, each of which is one call on a worker."""
+
+    most: int | None = None  # A batch has at most this many series. With None it has as many as fill a block of memory.
+    fewest: int | None = (
+        None  # Batches are cut down towards this size to keep all workers busy. With None they are not.
+    )
 
 
 @dataclass(frozen=True)
 class Ragged:
-    """Rows that end together, as a table with NaN before their starts. Each reads as an array from its start on."""
+    """Series that end together but start at different times. Indexing gives one of them, from its start on."""
 
-    table: Floats
-    starts: Ints
+    table: Floats  # Of shape (series, periods), with NaN before each series' start.
+    starts: Ints  # Each series' first column.
 
     def __len__(self) -> int:
         return len(self.table)
@@ -66,7 +76,7 @@ class Ragged:
         return self.table[row, self.starts[row] :]
 
     def __iter__(self) -> Iterator[Floats]:
-        return map(self.__getitem__, range(len(self)))
+        return (self[row] for row in range(len(self)))
 
     @property
     def lengths(self) -> Ints:
@@ -75,120 +85,121 @@ class Ragged:
 
 @dataclass(frozen=True)
 class Batch:
-    """Series to fit. Identical ones come once, unless the forecast depends on their labels."""
+    """Series to forecast. Identical ones come only once, unless the forecast depends on their labels."""
 
-    series: Ragged  # each from its first value to the cutoff, with no gap
+    series: Ragged  # Each runs from its first value to the cutoff, with no gap.
     ids: list[str]
     levels: list[str]
-    groups: pd.DataFrame  # a row for each series; None where its parts differ
+    groups: pd.DataFrame  # Each series' group labels, with None where its parts differ.
     calendar: Calendar
     cutoff: int
-    structure: Structure | None = None  # if these are its series from the `first` on, in its order
-    # For each series, from its first value; those that are known in advance, on through the horizon.
-    known: Mapping[str, Ragged] = field(default_factory=dict)
-    past: Mapping[str, Ragged] = field(default_factory=dict)
+    # A family that depends on other series and on labels gets the structure. The batch's series are then consecutive
+    # rows of it, from the row `first` on.
+    structure: Structure | None = None
+    known: Mapping[str, Ragged] = field(default_factory=dict)  # These regressors run on through the horizon.
+    past: Mapping[str, Ragged] = field(default_factory=dict)  # These end at the cutoff.
     first: int = 0
 
     def times(self, before: int, after: int) -> pd.Index:
-        """The last `before` periods of the history, and the `after` that follow."""
+        """Returns the times of the last `before` periods of the history, and of the `after` periods that follow."""
         return self.calendar.labels(self.cutoff + 1 + np.arange(-before, after))
 
 
 @dataclass(frozen=True)
-class Fit:
-    forecast: Floats
-    residuals: Floats  # actual less fitted, ending at the cutoff
-    fallback: str = ""  # the simpler model that stood in, and why
+class SeriesForecast:
+    """The forecast of a single series, for families that fit one at a time."""
+
+    point: Floats  # Of shape (steps,).
+    residuals: Floats  # The actual less the fitted values, ending at the cutoff.
+    fallback: str = ""  # The simpler model that stood in, and why.
 
 
 @dataclass(frozen=True)
-class Fits:
-    """A row for each series. Residuals have NaN in front where they are fewer."""
+class BaseForecast:
+    """What a model forecasts for a batch, before any reconciling."""
 
-    forecasts: Floats
-    residuals: Floats
-    fallbacks: list[str]
+    point: Floats  # Of shape (series, steps).
+    residuals: Floats | None = None  # Of shape (series, periods). They end at the cutoff, and start with NaN if fewer.
+    quantiles: Mapping[float, Floats] = field(default_factory=dict)  # By probability, each shaped like `point`.
+    fallbacks: Mapping[int, str] = field(default_factory=dict)  # By row: the simpler model that stood in, and why.
 
     @classmethod
-    def of(cls, fits: "Fits | list[Fit]") -> "Fits":
-        if isinstance(fits, Fits):
-            return fits
-        width = max(1, *(len(one.residuals) for one in fits))
-        found = cls(np.zeros((len(fits), len(fits[0].forecast))), np.zeros((len(fits), width)), [""] * len(fits))
-        for row, one in enumerate(fits):
-            found.put(row, one)
-        return found
+    def of_series(cls, forecasts: Sequence[SeriesForecast]) -> "BaseForecast":
+        width = max(1, *(len(forecast.residuals) for forecast in forecasts))
+        points = np.array([forecast.point for forecast in forecasts], dtype=float)
+        residuals = np.array([right_aligned(forecast.residuals, width) for forecast in forecasts])
+        fallbacks = {row: forecast.fallback for row, forecast in enumerate(forecasts) if forecast.fallback}
+        return cls(points, residuals, fallbacks=fallbacks)
 
-    def put(self, row: int, fit: Fit) -> None:
-        width = self.residuals.shape[1]
-        self.forecasts[row], self.residuals[row], self.fallbacks[row] = fit.forecast, np.nan, fit.fallback
-        self.residuals[row, max(width - len(fit.residuals), 0) :] = fit.residuals[-width:]
+
+def right_aligned(values: Floats, width: int) -> Floats:
+    """Returns the last `width` values, with NaN in front if there are fewer."""
+    aligned = np.full(width, np.nan)
+    aligned[max(width - len(values), 0) :] = values[-width:]
+    return aligned
 
 
 class Family(ABC):
-    missing = ""  # what to install, if the family's library is not there
-    adjusts = False  # the default of its models' `adjust`
-    gpu = False  # whether it goes to a worker that has one
-    vectorised = False  # whether it fits a batch's series all at once, so that small batches would be all overhead
+    """A family of models. Its instances hold no state, and are sent to the workers with each batch."""
+
+    install_hint = ""  # What to install if the family's library is missing.
+    adjusts = False  # The default of its models' `adjust`.
+    wants_gpu = False  # Whether its batches go to a worker that has a GPU.
 
     @abstractmethod
     def kinds(self) -> Collection[str]:
-        """The names by which a config asks for its models; none if it is not installed."""
+        """Lists the names by which a config asks for its models. There are none if its library is not installed."""
 
     @abstractmethod
-    def validate(self, model: Spec) -> None:
-        """Raises if the arguments are wrong."""
+    def validate(self, model: ModelSpec) -> None:
+        """Raises if the model's arguments are wrong."""
 
     @abstractmethod
-    def dependence(self, model: Spec) -> Dependence: ...
+    def forecast(self, model: ModelSpec, batch: Batch) -> BaseForecast:
+        """Fits the model to the batch's series, and forecasts them."""
 
-    @abstractmethod
-    def fit(self, model: Spec, batch: Batch) -> Fits | list[Fit]: ...
+    def dependence(self, model: ModelSpec) -> Dependence:
+        """Says what a forecast depends on. By default that is only the series' own history."""
+        return Dependence()
 
-    def seconds(self, model: Spec, series: int, periods: int) -> float:
-        """Roughly what a fit takes on one core, if that can be told. It only decides where the work is done."""
+    def batch_size(self, model: ModelSpec) -> BatchSize:
+        """Says how to divide the series. A family that depends on other series gets them all in one batch instead."""
+        return BatchSize()
+
+    def cost(self, model: ModelSpec, series: int, periods: int) -> float:
+        """Estimates the seconds that a batch takes on one core, or returns infinity for a model that is slow.
+
+        Cheap work is done without starting workers, and a large run may fit a slow model to its largest series only.
+        """
         return math.inf
 
-    def reach(self, model: Spec) -> int | None:
-        """How many of the last periods it looks at, if not at all."""
+    def context_length(self, model: ModelSpec) -> int | None:
+        """Says how many of the last periods the model looks at, or returns None if it looks at all."""
         return None
 
     def device(self) -> str:
-        """Where this process trains, if that is of interest."""
+        """Names the device on which this process trains, if that is of interest."""
         return ""
 
 
-class Learner(Family):
-    """Learns once from all series, and then forecasts any block of them. It depends on `others` and `labels`."""
+class GlobalFamily(Family):
+    """A family that is fitted once to all series, and then predicts them a batch at a time.
 
-    vectorised = True
-
-    @abstractmethod
-    def common(self, model: Spec) -> object:
-        """Models for which this is equal are learnt and applied together."""
+    Its `dependence` must include `other_series` and `labels`.
+    """
 
     @abstractmethod
-    def learn(self, models: Sequence[Spec], batches: Sequence[Batch]) -> Lesson:
-        """Each batch is read when it is asked for, so hold one at a time."""
+    def shared_settings(self, model: ModelSpec) -> object:
+        """Returns a hashable value. Models for which it is equal are fitted together, and predict together."""
 
     @abstractmethod
-    def apply(self, models: Sequence[Spec], lesson: Lesson, batch: Batch) -> list[Fits]: ...
+    def fit(self, models: Sequence[ModelSpec], batches: Sequence[Batch]) -> FittedModel:
+        """Fits the models to all series. Each batch is read when it is asked for, so hold only one at a time."""
 
-    def fit(self, model: Spec, batch: Batch) -> Fits:
-        return self.apply([model], self.learn([model], [batch]), batch)[0]
+    @abstractmethod
+    def predict(self, models: Sequence[ModelSpec], fitted: FittedModel, batch: Batch) -> list[BaseForecast]:
+        """Returns each model's forecast of the batch."""
 
-
-def parameters(kind: type) -> set[str]:
-    found = inspect.signature(kind.__init__).parameters.values()  # type: ignore[misc]
-    return {one.name for one in found if one.kind is not one.VAR_KEYWORD} - {"self"}
-
-
-def require_count(arguments: Mapping[str, Any], key: str) -> None:
-    if type(count := arguments.get(key, 1)) is not int or count < 1:
-        raise InputError(f"`{key}` must be a whole number above zero, not {count!r}")
-
-
-def require_known(arguments: Any, known: set[str], kind: str) -> None:
-    for key in arguments:
-        if key not in known:
-            raise InputError(f"{kind} takes no argument {key!r} here{nearest(key, known)}")
+    def forecast(self, model: ModelSpec, batch: Batch) -> BaseForecast:
+        fitted = self.fit([model], [batch])
+        return self.predict([model], fitted, batch)[0]

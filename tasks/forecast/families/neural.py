@@ -18,9 +18,10 @@ import pandas as pd
 
 from flowrec.arrays import Floats
 from flowrec.errors import InputError, nearest
+from flowrec.tasks.forecast.families.arguments import constructor_parameters, require_known
 from flowrec.tasks.forecast.families.devices import free_gpu
-from flowrec.tasks.forecast.families.fallback import fall_back, implausible
-from flowrec.tasks.forecast.families.family import Batch, Dependence, Family, Fit, Spec, parameters, require_known
+from flowrec.tasks.forecast.families.fallback import fall_back, implausibility
+from flowrec.tasks.forecast.families.family import BaseForecast, Batch, Dependence, Family, ModelSpec, SeriesForecast
 
 # HINT wraps another model, TimeLLM downloads and runs a model that its arguments name, and options are no models.
 EXCLUDED = ("HINT", "AutoHINT", "TimeLLM", "RayOptions", "OptunaOptions")
@@ -52,11 +53,11 @@ def _quiet() -> Iterator[None]:
         yield
 
 
-def _settings(model: Spec, count: int, gpu: int | None) -> dict[str, Any]:
+def _settings(model: ModelSpec, count: int, gpu: int | None) -> dict[str, Any]:
     """The arguments of the underlying model: the user's, over ours."""
     from neuralforecast.losses import pytorch as losses
 
-    known = parameters(classes()[model.kind.removeprefix("Auto")])
+    known = constructor_parameters(classes()[model.kind.removeprefix("Auto")])
     given = {key: value for key, value in model.arguments.items() if not (_tuned(model) and key in TUNING)}
     require_known([*given, *model.arguments.get("search", ())], known - RESERVED, model.kind)
     for key in {"loss", "valid_loss"} & set(given):
@@ -78,11 +79,11 @@ def _settings(model: Spec, count: int, gpu: int | None) -> dict[str, Any]:
     return {key: value for key, value in ours.items() if key in known} | given | trainer
 
 
-def _tuned(model: Spec) -> bool:
+def _tuned(model: ModelSpec) -> bool:
     return model.kind.startswith("Auto") and model.kind != "Autoformer"
 
 
-def _build(model: Spec, count: int, gpu: int | None, exogenous: dict[str, list[str]]) -> Any:
+def _build(model: ModelSpec, count: int, gpu: int | None, exogenous: dict[str, list[str]]) -> Any:
     kind, settings = classes()[model.kind], _settings(model, count, gpu) | exogenous
     if not _tuned(model):
         return kind(h=model.horizon, **settings)
@@ -94,7 +95,7 @@ def _build(model: Spec, count: int, gpu: int | None, exogenous: dict[str, list[s
     )
     if type(trials) is not int or trials < 1 or not all(isinstance(one, list) and one for one in search.values()):
         raise InputError("`trials` must be a whole number above zero, and `search` must map arguments to lists")
-    size = {"n_series": count} if "n_series" in parameters(kind) else {}
+    size = {"n_series": count} if "n_series" in constructor_parameters(kind) else {}
     usual = kind.get_default_config(h=model.horizon, backend="optuna", **size)  # type: ignore[attr-defined]
     losses = {key: settings.pop(key) for key in ("loss", "valid_loss") if key in settings}
 
@@ -110,33 +111,34 @@ def _build(model: Spec, count: int, gpu: int | None, exogenous: dict[str, list[s
 
 
 class Neural(Family):
-    missing, gpu = "neural models need `pip install 'flowrec[neural]'`", True
+    install_hint = "neural models need `pip install 'flowrec[neural]'`"
+    wants_gpu = True
 
     def kinds(self) -> Collection[str]:
         return classes() if find_spec("neuralforecast") else ()
 
-    def validate(self, model: Spec) -> None:
+    def validate(self, model: ModelSpec) -> None:
         with _quiet():
             _build(model, 2, None, {})
 
-    def dependence(self, model: Spec) -> Dependence:
+    def dependence(self, model: ModelSpec) -> Dependence:
         kind = classes()[model.kind.removeprefix("Auto") if _tuned(model) else model.kind]
         known, past = (bool(getattr(kind, flag, False)) for flag in ("EXOGENOUS_FUTR", "EXOGENOUS_HIST"))
-        return Dependence(("neuralforecast", "torch"), seed=True, others=True, known=known or past, past=past)
+        return Dependence(seed=True, other_series=True, known_regressors=known or past, past_regressors=past)
 
     def device(self) -> str:
         import torch
 
         return "GPU" if torch.cuda.is_available() else "CPU"
 
-    def fit(self, model: Spec, batch: Batch) -> list[Fit]:
+    def forecast(self, model: ModelSpec, batch: Batch) -> BaseForecast:
         import torch
 
         with free_gpu(torch.cuda.device_count()) if self.device() == "GPU" else contextlib.nullcontext() as gpu:
-            return _train(model, batch, gpu)
+            return BaseForecast.of_series(_train(model, batch, gpu))
 
 
-def _frame(model: Spec, batch: Batch, usable: list[int]) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+def _frame(model: ModelSpec, batch: Batch, usable: list[int]) -> tuple[pd.DataFrame, dict[str, list[str]]]:
     """Through the horizon, and which of its columns are regressors. A model that takes no future has all as past."""
     lengths, h = [len(batch.series[k]) for k in usable], model.horizon
     columns = {"y": batch.series} | {
@@ -155,7 +157,7 @@ def _frame(model: Spec, batch: Batch, usable: list[int]) -> tuple[pd.DataFrame, 
     }
 
 
-def _train(model: Spec, batch: Batch, gpu: int | None) -> list[Fit]:
+def _train(model: ModelSpec, batch: Batch, gpu: int | None) -> list[SeriesForecast]:
     """Tuning holds out the last horizon before the cutoff."""
     classes()
     import torch
@@ -166,7 +168,9 @@ def _train(model: Spec, batch: Batch, gpu: int | None) -> list[Fit]:
     usable = [k for k, y in enumerate(series) if len(y) >= least and np.ptp(y) > 0]
     # A constant needs no model, and would only teach the others nothing.
     fits = [fall_back(model, y, f"it has fewer than {least} values") for y in series]
-    fits = [Fit(one.forecast, one.residuals) if np.ptp(y) == 0 else one for one, y in zip(fits, series, strict=True)]
+    fits = [
+        SeriesForecast(one.point, one.residuals) if np.ptp(y) == 0 else one for one, y in zip(fits, series, strict=True)
+    ]
     if not usable:
         return fits
     lengths = [len(series[k]) for k in usable]
@@ -191,7 +195,7 @@ def _train(model: Spec, batch: Batch, gpu: int | None) -> list[Fit]:
         origins = min(math.ceil(RESIDUAL_STEPS / h), 24, max((max(lengths) - model.season) // h, 1))
         fitted = np.hstack([predict(back * h) for back in range(origins, 0, -1)])
     for k in usable:
-        y, reason = series[k], implausible(forecasts[k], series[k], model)
+        y, reason = series[k], implausibility(forecasts[k], series[k], model)
         residuals = y[-fitted.shape[1] :] - fitted[k, -len(y) :]
-        fits[k] = fall_back(model, y, reason) if reason else Fit(forecasts[k], residuals)
+        fits[k] = fall_back(model, y, reason) if reason else SeriesForecast(forecasts[k], residuals)
     return fits

@@ -1,18 +1,14 @@
-"""Base models by name. A config supplies plain values only; classes come from the families' own lists."""
-
-from functools import cache
-from importlib import metadata
+"""Finds a base model's family by the model's name. A config supplies plain values only, and can never name code."""
 
 from flowrec.errors import InputError, nearest
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.forecast.families.family import Dependence, Family, Spec
+from flowrec.tasks.forecast.families.family import Family, ModelSpec
 from flowrec.tasks.forecast.families.neural import Neural
 from flowrec.tasks.forecast.families.pooled.family import Pooled
 from flowrec.tasks.forecast.families.seasonal import Seasonal
 from flowrec.tasks.forecast.families.statistical import Statistical
-from flowrec.tasks.store.files import digest
 
-# Asked in this order, so those that are slow to import come last.
+# The families are asked in this order, so those whose libraries are slow to import come last.
 FAMILIES: dict[str, Family] = {
     "pooled": Pooled(),
     "seasonal": Seasonal(),
@@ -21,43 +17,37 @@ FAMILIES: dict[str, Family] = {
 }
 ALIASES = {"SES": "SimpleExponentialSmoothingOptimized"}
 
-version = cache(metadata.version)
 
-
-def spec(config: Config, name: str) -> Spec:
+def spec(config: Config, name: str) -> ModelSpec:
+    """Reads the config's entry for one model, and finds its family."""
     arguments = dict(config.models[name])
     kind = str(arguments.pop("class", name))
     kind = ALIASES.get(kind, kind)
-    for label, family in FAMILIES.items():
+    family_name = _family_name(name, kind)
+    adjust = arguments.pop("adjust", FAMILIES[family_name].adjusts)
+    if not isinstance(adjust, bool):
+        raise InputError(f"`models.{name}`: `adjust` must be true or false, not {adjust!r}")
+    return ModelSpec(name, kind, arguments, family_name, config.season, config.horizon, config.seed, adjust)
+
+
+def _family_name(entry: str, kind: str) -> str:
+    for family_name, family in FAMILIES.items():
         if kind in family.kinds():
-            if not isinstance(adjust := arguments.pop("adjust", family.adjusts), bool):
-                raise InputError(f"`models.{name}`: `adjust` must be true or false, not {adjust!r}")
-            return Spec(name, kind, arguments, label, config.season, config.horizon, config.seed, adjust)
-    hint = nearest(kind, [*ALIASES, *(known for family in FAMILIES.values() for known in family.kinds())])
-    advice = [family.missing for family in FAMILIES.values() if not family.kinds()]
-    advice = advice or ["give a variant its model under `class`"]
-    raise InputError(f"`models.{name}`: unknown model {kind!r}{hint} ({'; '.join(advice)})")
+            return family_name
+    all_kinds = [known for family in FAMILIES.values() for known in family.kinds()]
+    hint = nearest(kind, [*ALIASES, *all_kinds])
+    not_installed = [family.install_hint for family in FAMILIES.values() if not family.kinds()]
+    advice = "; ".join(not_installed) or "give a variant its model under `class`"
+    raise InputError(f"`models.{entry}`: unknown model {kind!r}{hint} ({advice})")
 
 
-def family_of(model: Spec) -> Family:
+def family_of(model: ModelSpec) -> Family:
     return FAMILIES[model.family]
 
 
-def dependence_of(model: Spec) -> Dependence:
-    return family_of(model).dependence(model)
-
-
-def model_key(model: Spec) -> str:
-    """A digest of all that its forecasts depend on, besides the data. The entry's name is no part of it."""
-    depends = dependence_of(model)
-    libraries = {name: version(name) for name in depends.libraries}
-    settings = [model.kind, model.arguments, model.season, model.horizon, model.seed if depends.seed else None]
-    settings += ["adjust"] * model.adjust + [model.residuals] * (model.residuals != Spec.residuals)
-    return f"{model.kind}-{digest(depends.recipe, libraries, settings)[:12]}"
-
-
-def validate(model: Spec) -> None:
+def validate(model: ModelSpec) -> None:
     try:
         family_of(model).validate(model)
-    except Exception as error:  # constructors refuse with every class there is
-        raise InputError(f"`models.{model.name}`: {' '.join(str(error).split())}") from None
+    except Exception as error:  # The libraries' constructors refuse with errors of every class.
+        text = " ".join(str(error).split())
+        raise InputError(f"`models.{model.name}`: {text}") from None

@@ -7,7 +7,7 @@ import numpy as np
 
 from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
-from flowrec.tasks.forecast.families.family import Batch, Spec
+from flowrec.tasks.forecast.families.family import Batch, ModelSpec
 from flowrec.tasks.forecast.families.pooled.features import Rhythm
 from flowrec.tasks.prepare.effects.filters import week_length
 from flowrec.tasks.prepare.idle import idle
@@ -23,7 +23,7 @@ class Frame:
     dates: Floats
 
     @classmethod
-    def of(cls, model: Spec, batch: Batch) -> "Frame":
+    def of(cls, model: ModelSpec, batch: Batch) -> "Frame":
         """All batches of a cutoff give the same."""
         calendar, season, week = batch.calendar, model.season, week_length(batch.calendar)
         count = min(batch.series.table.shape[1], max(MOST_PERIODS, 4 * season, 4 * week))

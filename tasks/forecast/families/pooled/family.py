@@ -7,8 +7,17 @@ import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.errors import InputError
-from flowrec.tasks.forecast.families.fallback import fall_back, vetted
-from flowrec.tasks.forecast.families.family import Batch, Dependence, Fit, Fits, Learner, Lesson, Spec, require_known
+from flowrec.tasks.forecast.families.arguments import require_known
+from flowrec.tasks.forecast.families.fallback import fall_back, naive_forecast, with_fallbacks
+from flowrec.tasks.forecast.families.family import (
+    BaseForecast,
+    Batch,
+    Dependence,
+    FittedModel,
+    GlobalFamily,
+    ModelSpec,
+    SeriesForecast,
+)
 from flowrec.tasks.forecast.families.pooled import training
 from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt, Frame
 from flowrec.tasks.forecast.families.pooled.pool import Pool
@@ -27,13 +36,13 @@ ARGUMENTS: dict[str, dict[str, float]] = {
 SHORTEST = 5  # periods
 
 
-class Pooled(Learner):
+class Pooled(GlobalFamily):
     adjusts = True
 
     def kinds(self) -> Collection[str]:
         return ARGUMENTS
 
-    def validate(self, model: Spec) -> None:
+    def validate(self, model: ModelSpec) -> None:
         usual = ARGUMENTS[model.kind]
         require_known(model.arguments, set(usual), model.kind)
         for key, value in model.arguments.items():
@@ -51,17 +60,18 @@ class Pooled(Learner):
                     "LightGBM needs OpenMP: run `apt install libgomp1`, or `brew install libomp`"
                 ) from None
 
-    def dependence(self, model: Spec) -> Dependence:
-        libraries = ("numpy", "lightgbm") if model.kind == "PooledTrees" else ("numpy",)
-        return Dependence(libraries, seed=True, others=True, labels=True, times=True, known=True, past=True)
+    def dependence(self, model: ModelSpec) -> Dependence:
+        return Dependence(
+            seed=True, other_series=True, labels=True, times=True, known_regressors=True, past_regressors=True
+        )
 
-    def seconds(self, model: Spec, series: int, periods: int) -> float:
+    def cost(self, model: ModelSpec, series: int, periods: int) -> float:
         return 1 + 5e-5 * min(_settings(model)["rows"], series * periods * model.horizon) + 2e-6 * series * periods
 
-    def common(self, model: Spec) -> object:
-        return _settings(model)["rows"], model.residuals
+    def shared_settings(self, model: ModelSpec) -> object:
+        return _settings(model)["rows"], model.kept_residuals
 
-    def learn(self, models: Sequence[Spec], batches: Sequence[Batch]) -> Lesson:
+    def fit(self, models: Sequence[ModelSpec], batches: Sequence[Batch]) -> FittedModel:
         """Nothing, if there is nothing to learn from."""
         model, structure = models[0], (first := batches[0]).structure
         assert structure
@@ -79,27 +89,27 @@ class Pooled(Learner):
         coefficients, trees = training.train(pool, sample, forests, model.seed)
         return vars(survey) | {"coefficients": coefficients, "trees": np.array(trees, dtype=bytes)}
 
-    def apply(self, models: Sequence[Spec], lesson: Lesson, batch: Batch) -> list[Fits]:
-        if not lesson:
-            return [Fits.of([_untaught(model, y) for y in batch.series]) for model in models]
+    def predict(self, models: Sequence[ModelSpec], fitted: FittedModel, batch: Batch) -> list[BaseForecast]:
+        if not fitted:
+            return [BaseForecast.of_series([_untaught(model, y) for y in batch.series]) for model in models]
         assert batch.structure
-        frame, survey = Frame.of(models[0], batch), Survey(*(lesson[one.name] for one in fields(Survey)))
+        frame, survey = Frame.of(models[0], batch), Survey(*(fitted[one.name] for one in fields(Survey)))
         pool = Pool(frame, survey, batch.structure, Excerpt.of(frame, batch, slice(None)))
-        trees = [one.decode() for one in lesson["trees"]]
-        forecasts, residuals = training.forecast(pool, lesson["coefficients"], trees, models[0].residuals)
+        trees = [one.decode() for one in fitted["trees"]]
+        forecasts, residuals = training.forecast(pool, fitted["coefficients"], trees, models[0].kept_residuals)
         # Such a series has shown that it does not follow its relatives.
         table, long = batch.series.table, batch.series.lengths > max(models[0].season, SHORTEST)
         constant = (long & (np.nanmin(table, axis=1) == np.nanmax(table, axis=1)))[:, None]
         return [
-            vetted(model, batch.series, np.where(constant, table[:, -1:], own), residuals * ~constant)
+            with_fallbacks(model, batch.series, np.where(constant, table[:, -1:], own), residuals * ~constant)
             for model, own in zip(models, forecasts, strict=True)
         ]
 
 
-def _settings(model: Spec) -> dict[str, float]:
+def _settings(model: ModelSpec) -> dict[str, float]:
     return ARGUMENTS[model.kind] | model.arguments
 
 
-def _untaught(model: Spec, y: Floats) -> Fit:
+def _untaught(model: ModelSpec, y: Floats) -> SeriesForecast:
     found = fall_back(model, y, "there is nothing to learn from")
-    return found if y.any() else Fit(found.forecast, found.residuals)
+    return found if y.any() else naive_forecast(model, y)
