@@ -1,4 +1,4 @@
-"""Works through large tables a block of rows at a time, so that temporaries stay small and both cores are used."""
+"""Works through large tables a block of rows at a time, so that temporaries stay small and all cores are used."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,9 @@ import numpy as np
 from flowrec.solvers.threads import each
 
 Outcome = TypeVar("Outcome")
-CELLS = 200_000  # of a block that stays in the processor's cache
+
+CELLS = 200_000  # a block of this many values stays in the processor's cache
+MAX_SERIAL_BLOCKS = 8  # threads are started only for more blocks than this
 
 
 class Table(Protocol):
@@ -24,17 +26,29 @@ class Table(Protocol):
 
 
 def blocks(count: int, width: int = 1, cells: int | None = None) -> list[slice]:
-    """At least one, so that an empty table still gives a result of the right shape."""
-    size = max((cells or CELLS) // max(width, 1), 1)
-    return [slice(start, min(start + size, count)) for start in range(0, max(count, 1), size)]
+    """Splits `count` rows of `width` values each into blocks of about `cells` values, by default `CELLS`.
+
+    There is always a block, so that an empty table still gives a result of the right shape.
+    """
+    rows_per_block = max((cells or CELLS) // max(width, 1), 1)
+    starts = range(0, max(count, 1), rows_per_block)
+    return [slice(start, min(start + rows_per_block, count)) for start in starts]
 
 
 def by_blocks(work: Callable[..., Outcome], *tables: Table) -> list[Outcome]:
-    """`work` on the same rows of each table. It may change an array's in place."""
-    parts = blocks(len(tables[0]), max(math.prod(table.shape[1:]) for table in tables))
-    return each(lambda rows: work(*(table[rows] for table in tables)), parts, threaded=len(parts) > 8)
+    """Calls `work` with the same block of rows of each table, and lists what it returned for each block.
+
+    The block of an array is a view, so `work` may change the array in place.
+    """
+    width = max(math.prod(table.shape[1:]) for table in tables)
+    row_blocks = blocks(len(tables[0]), width)
+
+    def work_on(rows: slice) -> Outcome:
+        return work(*(table[rows] for table in tables))
+
+    return each(work_on, row_blocks, threaded=len(row_blocks) > MAX_SERIAL_BLOCKS)
 
 
 def rowwise(work: Callable[..., np.ndarray], *tables: Table) -> Any:
-    """As `work(*tables)`, for work that treats each row by itself."""
+    """Returns the array `work(*tables)`, computed in blocks. `work` must treat each row by itself."""
     return np.concatenate(by_blocks(work, *tables))

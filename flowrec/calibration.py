@@ -1,192 +1,229 @@
-"""How large each forecast's error will be, learnt from residuals and from the errors of earlier forecasts.
+"""Estimates the distribution of each forecast's error from residuals and from the errors of earlier forecasts.
 
-The mean absolute error of a series and step is exp(θ · x). x holds the logarithms of the series' typical residual, its
-level, the forecast, the step, and its own record in the other windows. θ is fitted over all series, and starts from
-what is usual. The errors' shape, in units of that mean, is taken by class of size, since a total errs unlike its parts.
+The distribution has a scale and a shape. The scale is the mean absolute error of a series at a step: its typical
+residual times exp(θ · x), where `error_features` defines x. θ is fitted over all series, and starts from what is usual.
+The shape is a set of quantiles in units of that scale, one for each class of size, since a total errs unlike its parts.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from flowrec.arrays import Floats, Ints
-from flowrec.blocks import rowwise
+from flowrec.arrays import TINY, Floats, Ints
+from flowrec.error_features import CLASS_BOUNDARIES, Outlook, Regressors
 
-CLASSES = (0.3, 0.6, 0.8, 0.9, 0.97)  # quantiles of the level at which one class ends and the next begins
-USUAL = np.array([0.15, 0.6, 0.15, 0.0, 0.0, 0.0, 0.5])  # θ before any window
+# The probabilities at which a shape holds the quantiles of the absolute error.
 GRID = (np.arange(400) + 0.5) / 400
-PULL = 100  # towards the usual θ
-FEW = 30  # independent errors, which count as much as the usual shape
+
+# Fitting the scale
+USUAL_THETA = np.array([0.15, 0.6, 0.15, 0.0, 0.0, 0.0, 0.5])  # θ before any window has been seen
+MAX_ERROR_RATIO = 8  # in a mean or a variance, no error counts for more than this many times the expected one
+MAX_FITTED_CELLS = 200_000  # θ is fitted on a sample of at most this many errors
+FIT_ITERATIONS = 12
+MAX_THETA_STEP = 1  # the most that an entry of θ moves in one iteration
+# The ridge penalties that pull θ towards the usual one. That of the slopes is divided by the number of windows, and
+# grows by its own size with every so many errors.
+CONSTANT_PENALTY = 2.0
+SLOPE_PENALTY = 100
+CELLS_PER_SLOPE_PENALTY = 2000
+
+# Estimating the shape
+USUAL_DEGREES_OF_FREEDOM = 4  # of the Student's t that is the shape before any window has been seen
+USUAL_SHAPE_EVIDENCE = 30  # the usual shape counts for as much as this many independent errors
+MIN_EVIDENCE = 1e-9
+# A larger error, in units of the scale, counts as this. A dormant series that wakes errs by millions of such units.
+MAX_SCALED_ERROR = 50
+# The variance of the windows' mean errors: what is assumed for a single window, and what is added to keep it positive.
+ASSUMED_WINDOW_VARIANCE = 0.1
+MIN_WINDOW_VARIANCE = 1e-3
+# With n independent errors, a quantile is multiplied by 1 + WIDENING · (1 + t²) / (n + WIDENING_OFFSET), where t is the
+# same quantile of Student's t.
 WIDENING = 1.5
-WILDEST = 50  # times the expected error. A dormant series that wakes errs by millions of times that
-MOST_CELLS = 200_000  # that θ is fitted on
-
-
-@dataclass(frozen=True)
-class Terms:
-    """What x is made of. Only a sample of its cells is ever laid out."""
-
-    typical: Floats  # the unit, which is zero for a series that never errs
-    height: Floats  # series × step
-    noisy: Floats
-    rank: Floats
-    record: Floats
-
-    def at(self, rows: Ints, steps: Ints) -> Floats:
-        height, noisy = self.height[rows, steps], self.noisy[rows]
-        own = height, np.log(steps + 1.0), noisy, height * noisy / 2, self.rank[rows], self.record[rows]
-        return np.column_stack([np.ones(len(rows)), *own])
-
-    def expected(self, theta: Floats) -> Floats:
-        """Series × step, in units of `typical`."""
-        own = theta[0] + theta[3] * self.noisy + theta[5] * self.rank + theta[6] * self.record
-        steps = theta[2] * np.log(np.arange(1.0, self.height.shape[1] + 1))
-        return np.asarray(np.exp((theta[1] + theta[4] / 2 * self.noisy)[:, None] * self.height + own[:, None] + steps))
-
-    def with_record(self, record: Floats) -> "Terms":
-        return replace(self, record=np.log((record[0] + 4) / (record[1] + 4)))
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """What is known of each series at a cutoff."""
-
-    point: Floats  # series × step
-    typical: Floats  # its recent mean absolute residual
-    level: Floats
-
-    @classmethod
-    def of(cls, point: Floats, residuals: Floats, history: Floats, season: int) -> "Outlook":
-        """Both end at the cutoff, with NaN where nothing is known. A series with few residuals is like the others."""
-        memory = max(2 * season, 20)
-        own, count, level, swing = rowwise(partial(_sizes, memory), residuals, history).T
-        level = np.where(np.isnan(history).all(axis=1), np.abs(point).mean(axis=1), level)
-        known = (count >= 5) & (level > 0)
-        usual = np.median(own[known] / level[known] ** 0.75) * level**0.75 if known.any() else 0.0
-        trust = np.minimum(count / 5, 1)
-        return cls(point, trust * own + (1 - trust) * np.maximum(usual, swing), level)
-
-    @cached_property
-    def terms(self) -> "Terms":
-        typical = np.where(self.typical > 1e-9 * self.level, self.typical, 0.0)
-        size = self.level + typical + 1e-300
-        height = np.log((np.abs(self.point) / size[:, None] + 0.02).clip(0, 20))
-        noisy, rank = np.log(((typical + 1e-300) / size).clip(1e-3)), pd.Series(self.level).rank().to_numpy()
-        centred = noisy - np.median(noisy[typical > 0]) if typical.any() else noisy
-        return Terms(typical, height, centred, rank / len(size) - 0.5, np.zeros(len(size)))
-
-    @property
-    def classes(self) -> Ints:
-        return np.searchsorted(np.quantile(self.level, CLASSES), self.level)
+WIDENING_OFFSET = 5
 
 
 @dataclass(frozen=True)
 class Window:
+    """An earlier forecast, and how wrong it turned out. Its series may differ from the current ones."""
+
     outlook: Outlook
-    errors: Floats  # NaN where unknown
-    rows: Ints  # each of its series among today's, or -1
+    errors: Floats  # (its series, steps), NaN where unknown
+    rows: Ints  # (its series,): the row of each among the current series, or -1
 
 
 @dataclass(frozen=True)
 class Spread:
-    scale: Floats  # series × step: the mean absolute error
-    classes: Ints
-    shapes: Floats  # class × `GRID`: quantiles of the absolute error, in those units
+    """The distribution of the error of each series at each step. It is symmetric about zero."""
 
-    def quantiles(self, chances: Floats) -> Floats:
-        """Class × chance, in units of `scale`."""
-        sizes = np.array([np.interp(np.abs(2 * chances - 1), GRID, shape) for shape in self.shapes])
-        return sizes * np.sign(chances - 0.5)
+    scale: Floats  # (series, steps): the mean absolute error
+    classes: Ints  # (series,): which shape each series has
+    shapes: Floats  # (classes, len(GRID)): quantiles of the absolute error, in units of `scale`
+
+    def quantiles(self, probabilities: Floats) -> Floats:
+        """Returns quantiles of the signed error, `(classes, probabilities)`, in units of `scale`."""
+        central_probabilities = np.abs(2 * probabilities - 1)
+        magnitudes = np.array([np.interp(central_probabilities, GRID, shape) for shape in self.shapes])
+        return magnitudes * np.sign(probabilities - 0.5)
+
+
+@dataclass(frozen=True)
+class _Observations:
+    """One window's regressors, and the absolute errors that they should explain."""
+
+    regressors: Regressors
+    errors: Floats  # (series, steps), in each series' unit; NaN where unknown, and for a series that never errs
+
+    @classmethod
+    def of(cls, window: Window) -> "_Observations":
+        regressors = window.outlook.regressors
+        unit = np.where(regressors.unit > 0, regressors.unit + TINY, np.nan)
+        return cls(regressors, np.abs(window.errors) / unit[:, None])
+
+    def scaled_errors(self, theta: Floats) -> Floats:
+        """Returns each error divided by the one that θ expects, `(series, steps)`."""
+        return self.errors / self.regressors.expected_errors(theta)
 
 
 def calibrate(now: Outlook, windows: Sequence[Window]) -> Spread:
-    terms = [one.outlook.terms for one in windows]
-    units = (np.where(one.typical > 0, one.typical + 1e-300, np.nan)[:, None] for one in terms)
-    ratios: list[Floats] = [np.abs(window.errors) / unit for window, unit in zip(windows, units, strict=True)]
-    theta = _fit(terms, ratios)
+    """Estimates the error distribution of the current forecast.
 
-    # Each series' errors so far against those expected. A window is judged without its own.
-    records = np.zeros((len(windows), 2, len(now.level) + 1))
-    for record, window, own, ratio in zip(records, windows, terms, ratios, strict=True):
-        worth = np.sqrt((~np.isnan(ratio)).sum(axis=1))
-        record[:, window.rows] = np.nansum((ratio / own.expected(theta)).clip(0, 8), axis=1) / worth.clip(1), worth
+    θ is fitted twice. The first fit shows which series erred more than expected, and the second has that as a feature.
+    """
+    observations = [_Observations.of(window) for window in windows]
+    first_theta = _fit_theta(observations)
+    records = _track_records(windows, observations, first_theta, len(now.level))
+    overall_record = records.sum(axis=0)
+
+    # A window's errors must not help to predict themselves, so its track record comes from the other windows.
+    for number, window in enumerate(windows):
+        observed, expected = (overall_record - records[number])[:, window.rows]
+        regressors = window.outlook.regressors.with_track_record(observed, expected)
+        observations[number] = _Observations(regressors, observations[number].errors)
+    theta = _fit_theta(observations)
+
+    observed, expected = overall_record[:, :-1]
+    regressors = now.regressors.with_track_record(observed, expected)
+    scale = regressors.unit[:, None] * regressors.expected_errors(theta)
+    scaled_errors = [window_observations.scaled_errors(theta) for window_observations in observations]
+    shapes = _fit_shapes(scaled_errors, [window.outlook.classes for window in windows])
+    return Spread(scale, now.classes, shapes)
+
+
+def _track_records(
+    windows: Sequence[Window], observations: list[_Observations], theta: Floats, series_count: int
+) -> Floats:
+    """Compares each current series' errors in each window with those that θ expects.
+
+    A window's evidence on a series is the square root of the number of its known errors.
+
+    Returns:
+        `(windows, 2, series + 1)`: the mean scaled error times the evidence, and the evidence itself, which is what the
+        first would be if the errors were as expected. The last column is zero, and is what a row of -1 picks.
+    """
+    records = np.zeros((len(windows), 2, series_count + 1))
+    for record, window, window_observations in zip(records, windows, observations, strict=True):
+        evidence = np.sqrt((~np.isnan(window_observations.errors)).sum(axis=1))
+        total = np.nansum(window_observations.scaled_errors(theta).clip(0, MAX_ERROR_RATIO), axis=1)
+        record[0, window.rows] = total / evidence.clip(1)
+        record[1, window.rows] = evidence
     records[..., -1] = 0
-    total = records.sum(axis=0)
-    terms = [
-        own.with_record((total - mine)[:, one.rows]) for own, mine, one in zip(terms, records, windows, strict=True)
-    ]
-    theta = _fit(terms, ratios)
-    scores: list[Floats] = [ratio / own.expected(theta) for own, ratio in zip(terms, ratios, strict=True)]
-    scale = now.terms.typical[:, None] * now.terms.with_record(total[:, :-1]).expected(theta)
-    return Spread(scale, now.classes, _shapes(scores, [one.outlook.classes for one in windows]))
+    return records
 
 
-def _sizes(memory: int, residuals: Floats, history: Floats) -> Floats:
-    """Series × the typical residual, their number, the level, and the typical distance from the mean."""
-    swings = np.abs(history - _fading_mean(history, memory)[0][:, None])
-    sizes = (_fading_mean(one, memory)[0] for one in (np.abs(history), swings))
-    return np.column_stack([*_fading_mean(np.abs(residuals), memory), *sizes])
+def _fit_theta(observations: list[_Observations]) -> Floats:
+    """Fits θ by a gamma regression with a log link, with a ridge penalty on its distance from the usual θ."""
+    sample = _sample_cells(observations)
+    if sample is None:
+        return USUAL_THETA
+    design, errors = sample
+    slope_penalty = SLOPE_PENALTY / len(observations) * (1 + len(errors) / CELLS_PER_SLOPE_PENALTY)
+    penalties = np.full(len(USUAL_THETA), slope_penalty)
+    penalties[0] = CONSTANT_PENALTY
+    penalty = np.diag(penalties)
 
-
-def _fading_mean(table: Floats, memory: int) -> tuple[Floats, Floats]:
-    """With the number of known values. It fades from each series' last known one."""
-    known = ~np.isnan(table)
-    if known.all():
-        weights = np.exp(np.arange(-table.shape[1], 0) / memory)
-        return table @ weights / max(weights.sum(), 1e-300), np.full(len(table), table.shape[1])
-    weights = known * np.exp(-known[:, ::-1].cumsum(axis=1)[:, ::-1] / memory)
-    return (np.nan_to_num(table) * weights).sum(axis=1) / weights.sum(axis=1).clip(1e-300), known.sum(axis=1)
-
-
-def _fit(terms: list[Terms], ratios: list[Floats]) -> Floats:
-    """A gamma regression, pulled towards what is usual. No error counts for more than eight times what was expected."""
-    cells = [np.flatnonzero(~np.isnan(one)) for one in ratios]
-    if not (ends := np.cumsum([0, *map(len, cells)]))[-1]:
-        return USUAL
-    every = -(-ends[-1] // MOST_CELLS) | 1
-    places = [
-        np.divmod(own[-start % every :: every], ratios[0].shape[1]) for own, start in zip(cells, ends, strict=False)
-    ]
-    design = np.concatenate([own.at(*place) for own, place in zip(terms, places, strict=True)])
-    target, theta = np.concatenate([own[place] for own, place in zip(ratios, places, strict=True)]), USUAL.copy()
-    pull = np.diag([2.0, *[PULL / len(terms) * (1 + len(target) / 2000)] * (len(USUAL) - 1)])
-    curvature = design.T @ design + pull
-    for _ in range(12):
-        misfit = np.minimum(target / np.exp(design @ theta), 8) - 1
-        theta += np.linalg.solve(curvature, design.T @ misfit - pull @ (theta - USUAL)).clip(-1, 1)
+    # This is Fisher scoring. With a log link, the curvature does not depend on θ.
+    curvature = design.T @ design + penalty
+    theta = USUAL_THETA.copy()
+    for _ in range(FIT_ITERATIONS):
+        misfit = np.minimum(errors / np.exp(design @ theta), MAX_ERROR_RATIO) - 1
+        gradient = design.T @ misfit - penalty @ (theta - USUAL_THETA)
+        theta += np.linalg.solve(curvature, gradient).clip(-MAX_THETA_STEP, MAX_THETA_STEP)
     return theta
 
 
-def _shapes(scores: list[Floats], classes: list[Ints]) -> Floats:
-    """A class with few errors of its own has those of all classes, and with few of those, Student's t.
+def _sample_cells(observations: list[_Observations]) -> tuple[Floats, Floats] | None:
+    """Picks evenly spaced cells among the known errors of all windows.
 
-    Large series err together, so a few windows show only a few of their errors, and their quantiles are widened for it.
+    Returns:
+        Their features, `(cells, features)`, and their errors, `(cells,)`; or None if no error is known.
     """
-    student = special.stdtrit(4, (1 + GRID) / 2)
-    shapes = np.tile(student / student.mean(), (len(CLASSES) + 1, 1))
-    if not scores:
+    known_cells = [np.flatnonzero(~np.isnan(window.errors)) for window in observations]
+    cell_count = sum(map(len, known_cells))
+    if not cell_count:
+        return None
+    stride = math.ceil(cell_count / MAX_FITTED_CELLS)
+    if stride % 2 == 0:  # an even stride would sample only some steps of an even horizon
+        stride += 1
+
+    horizon = observations[0].errors.shape[1]
+    designs = []
+    errors = []
+    cells_before = 0
+    for window, cells in zip(observations, known_cells, strict=True):
+        first = -cells_before % stride  # the stride runs on from the window before
+        rows, steps = np.divmod(cells[first::stride], horizon)
+        designs.append(window.regressors.design_matrix(rows, steps))
+        errors.append(window.errors[rows, steps])
+        cells_before += len(cells)
+    return np.concatenate(designs), np.concatenate(errors)
+
+
+def _fit_shapes(scaled_errors: list[Floats], classes: list[Ints]) -> Floats:
+    """Returns the shapes, `(classes, len(GRID))`, from each window's scaled errors and the classes of its series.
+
+    A class with few errors of its own leans on those of all classes, and with few of those, on Student's t. Large
+    series err together, so a few windows show only a few of their errors, and their quantiles are widened for that.
+    """
+    student = special.stdtrit(USUAL_DEGREES_OF_FREEDOM, (1 + GRID) / 2)
+    usual_shape = student / student.mean()
+    shapes = np.tile(usual_shape, (len(CLASS_BOUNDARIES) + 1, 1))
+    if not scaled_errors:
         return shapes
-    overall = _mixed(scores, shapes[0])[0]
-    for k in range(len(shapes)):
-        own, count = _mixed([one[members == k] for one, members in zip(scores, classes, strict=True)], overall)
-        shapes[k] = own * (1 + WIDENING * (1 + student**2) / (count + 5))
+    overall_shape, _ = _blend_quantiles(scaled_errors, usual_shape)
+    for size_class in range(len(shapes)):
+        class_errors = [
+            errors[window_classes == size_class] for errors, window_classes in zip(scaled_errors, classes, strict=True)
+        ]
+        shape, evidence = _blend_quantiles(class_errors, overall_shape)
+        shapes[size_class] = shape * (1 + WIDENING * (1 + student**2) / (evidence + WIDENING_OFFSET))
     return shapes
 
 
-def _mixed(scores: list[Floats], usual: Floats) -> tuple[Floats, float]:
-    """Their quantiles, mixed with the usual ones by how many independent errors they are worth; and that number."""
-    known = [np.minimum(one[~np.isnan(one)], WILDEST) for one in scores]
-    values = np.concatenate(known)
-    if not len(values):
-        return usual, float(FEW)
-    means = [np.minimum(one, 8).mean() for one in known if len(one)]
-    between = np.var(means, ddof=1) if len(means) > 1 else 0.1
-    count = min(len(values), len(means) * np.minimum(values, 8).var() / (between + 1e-3))
-    share = (count + 1e-9) / (count + FEW)
-    return share * np.interp(GRID * (len(values) - 1), np.arange(len(values)), np.sort(values)) + (
-        1 - share
-    ) * usual, float(count)
+def _blend_quantiles(scaled_errors: list[Floats], prior_shape: Floats) -> tuple[Floats, float]:
+    """Blends the quantiles of the windows' errors with a prior shape, by how many independent errors they are worth.
+
+    Returns:
+        The shape, and that number of errors.
+    """
+    by_window = [np.minimum(errors[~np.isnan(errors)], MAX_SCALED_ERROR) for errors in scaled_errors]
+    pooled = np.concatenate(by_window)
+    if not len(pooled):
+        return prior_shape, float(USUAL_SHAPE_EVIDENCE)
+    evidence = _independent_error_count(by_window, pooled)
+    weight = (evidence + MIN_EVIDENCE) / (evidence + USUAL_SHAPE_EVIDENCE)
+    quantiles = np.interp(GRID * (len(pooled) - 1), np.arange(len(pooled)), np.sort(pooled))
+    return weight * quantiles + (1 - weight) * prior_shape, evidence
+
+
+def _independent_error_count(by_window: list[Floats], pooled: Floats) -> float:
+    """Estimates how many independent errors these are worth, from how much the windows' means differ.
+
+    The mean of n independent errors has 1 / n of their variance.
+    """
+    means = [np.minimum(errors, MAX_ERROR_RATIO).mean() for errors in by_window if len(errors)]
+    variance_of_means = np.var(means, ddof=1) if len(means) > 1 else ASSUMED_WINDOW_VARIANCE
+    variance = np.minimum(pooled, MAX_ERROR_RATIO).var()
+    return float(min(len(pooled), len(means) * variance / (variance_of_means + MIN_WINDOW_VARIANCE)))

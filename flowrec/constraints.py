@@ -1,25 +1,30 @@
-"""Limits on weighted sums of series, as a user states them and as the solvers take them."""
+"""Limits on weighted sums of series, as a user states them (`Constraint`) and as the solvers take them (`Shared`)."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from flowrec.arrays import Floats, Ints, Mask
-from flowrec.errors import InfeasibleError, InputError, nearest
+from flowrec.errors import MAX_SUGGESTION_CANDIDATES, InfeasibleError, InputError, nearest
 from flowrec.structure import Structure
 
-Find = Callable[[list[str]], Ints]  # each id's row, or -1
+# A sum still meets its limit if it misses it by rounding error: by the first share of the size of its terms, plus the
+# second share of the largest value of any series.
+TERMS_TOLERANCE = 1e-9
+LARGEST_VALUE_TOLERANCE = 1e-11
+
+RowFinder = Callable[[list[str]], Ints]  # returns each id's row, or -1
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """lower ≤ Σ coefficient · series ≤ upper. Equal limits make it an equation.
+    """Requires lower ≤ Σ coefficient · series ≤ upper. Equal limits make it an equation.
 
     Args:
         terms: the coefficient of each series, by id.
@@ -37,23 +42,57 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Span:
-    """Limits on the sum of one row over several steps, such as a weekly capacity."""
+    """Limits on one constraint's sum over the steps from `start` to before `stop`, such as a weekly capacity."""
 
-    row: int
+    row: int  # the constraint's position in its set
     start: int
     stop: int
     lower: float
     upper: float
-    label: str
+    label: str  # names the period
+
+    def record(self) -> dict[str, Any]:
+        """Returns the stored form, whose keys must not change."""
+        return {
+            "row": self.row,
+            "start": self.start,
+            "stop": self.stop,
+            "lower": self.lower,
+            "upper": self.upper,
+            "label": self.label,
+        }
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "Span":
+        """Reads the stored form."""
+        lower = float(record["lower"])
+        upper = float(record["upper"])
+        return cls(record["row"], record["start"], record["stop"], lower, upper, record["label"])
+
+
+class _Entries(NamedTuple):
+    """The terms of all constraints in one list."""
+
+    rows: Ints
+    ids: list[str]
+    coefficients: Floats
 
 
 @dataclass(frozen=True)
 class Shared:
-    """Constraints by id, so that they outlast a change of the structure. A series that is not there counts as zero."""
+    """A set of checked constraints. It is false if it is empty.
+
+    They name series by id, so that they outlast a change of the structure. A series that is not there counts as zero.
+
+    Attributes:
+        terms: for each constraint, the coefficient of each series.
+        lower, upper: `(constraints, steps)`, infinite where there is no limit.
+        spans: further limits, on sums over several steps.
+    """
 
     names: list[str] = field(default_factory=list)
     terms: list[dict[str, float]] = field(default_factory=list)
-    lower: Floats = field(default_factory=lambda: np.zeros((0, 1)))  # row × step
+    lower: Floats = field(default_factory=lambda: np.zeros((0, 1)))
     upper: Floats = field(default_factory=lambda: np.zeros((0, 1)))
     spans: list[Span] = field(default_factory=list)
 
@@ -63,124 +102,201 @@ class Shared:
     def __add__(self, other: "Shared") -> "Shared":
         if not self or not other:
             return self or other
-        limits = (np.vstack([getattr(one, side) for one in (self, other)]) for side in ("lower", "upper"))
-        spans = [*self.spans, *(replace(one, row=one.row + len(self)) for one in other.spans)]
-        return Shared([*self.names, *other.names], [*self.terms, *other.terms], next(limits), next(limits), spans)
+        renumbered_spans = [replace(span, row=span.row + len(self)) for span in other.spans]
+        return Shared(
+            names=[*self.names, *other.names],
+            terms=[*self.terms, *other.terms],
+            lower=np.vstack([self.lower, other.lower]),
+            upper=np.vstack([self.upper, other.upper]),
+            spans=[*self.spans, *renumbered_spans],
+        )
 
     @cached_property
-    def _entries(self) -> tuple[Ints, list[str], Floats]:
-        rows = np.repeat(np.arange(len(self)), [len(one) for one in self.terms])
-        return rows, [name for one in self.terms for name in one], np.array([x for t in self.terms for x in t.values()])
+    def _entries(self) -> _Entries:
+        return _Entries(
+            rows=np.repeat(np.arange(len(self)), [len(terms) for terms in self.terms]),
+            ids=[series for terms in self.terms for series in terms],
+            coefficients=np.array([coefficient for terms in self.terms for coefficient in terms.values()]),
+        )
 
-    def matrix(self, find: Find, width: int) -> sparse.csr_matrix:
-        rows, ids, values = self._entries
-        columns = find(ids) if ids else rows
-        there = columns >= 0
-        matrix = sparse.csr_matrix((values[there], (rows[there], columns[there])), (len(self), width), dtype=float)
+    def matrix(self, find: RowFinder, width: int) -> sparse.csr_matrix:
+        """Returns the coefficients, `(constraints, width)`, with each series in the column that `find` gives it."""
+        rows, ids, coefficients = self._entries
+        columns = find(ids) if ids else np.zeros(0, dtype=int)
+        present = columns >= 0
+        cells = (rows[present], columns[present])
+        matrix = sparse.csr_matrix((coefficients[present], cells), (len(self), width), dtype=float)
         matrix.eliminate_zeros()
         return matrix
 
-    def without(self, idle: Mask) -> "Shared":
-        """Without the limits at these rows and steps, nor those on a span of nothing else."""
-        spans = [one for one in self.spans if not idle[one.row, one.start : one.stop].all()]
-        return Shared(
-            self.names, self.terms, np.where(idle, -np.inf, self.lower), np.where(idle, np.inf, self.upper), spans
+    def without(self, lapsed: Mask) -> "Shared":
+        """Lifts the limits that a mask, `(constraints, steps)`, marks, and those on spans that it marks throughout."""
+        return replace(
+            self,
+            lower=np.where(lapsed, -np.inf, self.lower),
+            upper=np.where(lapsed, np.inf, self.upper),
+            spans=[span for span in self.spans if not lapsed[span.row, span.start : span.stop].all()],
         )
 
     def broken(self, matrix: sparse.csr_matrix, values: Floats) -> tuple[Mask, list[Span]]:
-        """The rows and steps, and the spans, at which these values are beyond the limits."""
-        sums, slack = matrix @ values, 1e-9 * (abs(matrix) @ np.abs(values)) + 1e-11 * np.abs(values).max()
-        parts = ((one, np.s_[one.row, one.start : one.stop]) for one in self.spans)
-        totals = ((one, sums[cells].sum(), slack[cells].sum()) for one, cells in parts)
-        spans = [one for one, total, give in totals if not one.lower - give <= total <= one.upper + give]
-        return (sums < self.lower - slack) | (sums > self.upper + slack), spans
+        """Finds the limits that these values, `(series, steps)`, break. `matrix` is what the method `matrix` gave.
+
+        Returns:
+            A mask of the broken limits, `(constraints, steps)`, and the spans whose limits are broken.
+        """
+        sums = matrix @ values
+        slack = TERMS_TOLERANCE * (abs(matrix) @ np.abs(values)) + LARGEST_VALUE_TOLERANCE * np.abs(values).max()
+        broken_spans = []
+        for span in self.spans:
+            total = sums[span.row, span.start : span.stop].sum()
+            total_slack = slack[span.row, span.start : span.stop].sum()
+            if not span.lower - total_slack <= total <= span.upper + total_slack:
+                broken_spans.append(span)
+        return (sums < self.lower - slack) | (sums > self.upper + slack), broken_spans
 
     def record(self) -> dict[str, Any]:
-        limits = {"lower": self.lower.tolist(), "upper": self.upper.tolist()}
-        return {"names": self.names, "terms": self.terms, **limits, "spans": [vars(one) for one in self.spans]}
+        """Returns the stored form, whose keys must not change."""
+        return {
+            "names": self.names,
+            "terms": self.terms,
+            "lower": self.lower.tolist(),
+            "upper": self.upper.tolist(),
+            "spans": [span.record() for span in self.spans],
+        }
 
     @classmethod
     def of(cls, record: Mapping[str, Any] | None) -> "Shared":
+        """Reads the stored form. None stands for no constraints."""
         if not record or not record["names"]:
             return cls()
-        spans = [Span(**one | {side: float(one[side]) for side in ("lower", "upper")}) for one in record["spans"]]
         return cls(
-            record["names"], record["terms"], np.array(record["lower"], float), np.array(record["upper"], float), spans
+            names=record["names"],
+            terms=record["terms"],
+            lower=np.array(record["lower"], float),
+            upper=np.array(record["upper"], float),
+            spans=[Span.of(span) for span in record["spans"]],
         )
 
 
 def ensure_constraints(
-    structure: Structure, given: Any, horizon: int, times: pd.Index | None = None, later: bool = False
+    structure: Structure, constraints: object, horizon: int, times: pd.Index | None = None, later: bool = False
 ) -> Shared:
-    """With `later`, they may name the nodes, edges and paths that only an event can create."""
-    given = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
-    if not all(isinstance(one, Constraint) for one in given):
-        raise InputError("`constraints` must be a list of `Constraint`")
-    if not given:
+    """Checks a user's constraints: one, a list of them, or None.
+
+    Args:
+        times: the times of the base forecasts, if they came as a long frame.
+        later: whether they may name nodes, edges and paths that only an event will create.
+    """
+    if constraints is None:
         return Shared()
-    names = [str(number) if one.name is None else str(one.name) for number, one in enumerate(given, 1)]
-    terms = [_terms(name, one.terms) for name, one in zip(names, given, strict=True)]
-    lower, upper = _limits(names, given, horizon, times)
-    shared = Shared(names, terms, lower, upper)
-    rows, ids, _ = shared._entries
-    for k in np.flatnonzero(structure.find(ids) < 0):
-        if not (later and structure._bottom_prefix and ids[k].startswith(("node:", "edge:", "path:"))):
-            hint = nearest(ids[k], structure.ids[:20_000])
-            raise InputError(f"constraint {names[rows[k]]!r}: the structure has no series {ids[k]!r}{hint}")
-    return shared
+    listed: list[Any] = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    if not all(isinstance(constraint, Constraint) for constraint in listed):
+        raise InputError("`constraints` must be a list of `Constraint`")
+    if not listed:
+        return Shared()
+    names = [str(number if constraint.name is None else constraint.name) for number, constraint in enumerate(listed, 1)]
+    terms = [_ensure_terms(name, constraint.terms) for name, constraint in zip(names, listed, strict=True)]
+    lower, upper = _ensure_limits(names, listed, horizon, times)
+    checked = Shared(names, terms, lower, upper)
+    _require_known_series(structure, checked, later)
+    return checked
 
 
-def _terms(name: str, terms: Any) -> dict[str, float]:
+def _require_known_series(structure: Structure, constraints: Shared, later: bool) -> None:
+    rows, ids, _ = constraints._entries
+    is_network = bool(structure._bottom_prefix)
+    for position in np.flatnonzero(structure.find(ids) < 0):
+        series = ids[position]
+        may_be_created = later and is_network and series.startswith(("node:", "edge:", "path:"))
+        if not may_be_created:
+            name = constraints.names[rows[position]]
+            hint = nearest(series, structure.ids[:MAX_SUGGESTION_CANDIDATES])
+            raise InputError(f"constraint {name!r}: the structure has no series {series!r}{hint}")
+
+
+def _ensure_terms(name: str, terms: object) -> dict[str, float]:
+    """Returns the coefficient of each series. Those of a series that is named twice add up."""
     if not isinstance(terms, Mapping | pd.Series) or not len(terms):
         raise InputError(f"constraint {name!r} needs a mapping from series ids to their coefficients")
-    found: dict[str, float] = {}
+    coefficients: dict[str, float] = {}
     for series, coefficient in terms.items():
         if not isinstance(coefficient, int | float | np.number) or not math.isfinite(coefficient):
             raise InputError(f"constraint {name!r}: the coefficient of {series!r} is {coefficient!r}, not a number")
-        found[str(series)] = found.get(str(series), 0.0) + float(coefficient)
-    if not any(found.values()):
+        coefficients[str(series)] = coefficients.get(str(series), 0.0) + float(coefficient)
+    if not any(coefficients.values()):
         raise InputError(f"constraint {name!r}: every coefficient is zero")
-    return found
+    return coefficients
 
 
-def _limits(names: list[str], given: list[Constraint], horizon: int, times: pd.Index | None) -> Floats:
-    """Side × constraint × step."""
-    limits = np.empty((2, len(given), horizon))
-    for table, side, none in ((limits[0], "lower", -np.inf), (limits[1], "upper", np.inf)):
-        for row, one in enumerate(given):
-            if one.lower is None and one.upper is None:
-                raise InputError(f"constraint {names[row]!r} needs `lower`, `upper` or both")
-            limit = getattr(one, side)
-            if isinstance(limit, pd.Series) and times is not None and not isinstance(limit.index, pd.RangeIndex):
-                if not (limit.index.is_unique and times.isin(limit.index).all()):
-                    raise InputError(f"constraint {names[row]!r}: `{side}` must have each time of `base` once")
-                limit = limit.loc[times]
-            try:
-                table[row] = none if limit is None else limit
-            except (TypeError, ValueError):
-                wanted = f"a number, or one for each of the {horizon} steps"
-                raise InputError(f"constraint {names[row]!r}: `{side}` must be {wanted}") from None
-        for row in np.flatnonzero((np.isnan(table) | (table == -none)).any(axis=1))[:1].tolist():
-            raise InputError(f"constraint {names[row]!r}: `{side}` is NaN or {-none}; use {none} for no limit")
-    for row in np.flatnonzero((limits[0] > limits[1]).any(axis=1))[:1].tolist():
-        message = f"constraint {names[row]!r} cannot be met: its lower limit is above its upper one"
-        raise InfeasibleError(message, [str(one) for one, _ in given[row].terms.items()], [names[row]])
-    for row, one in enumerate(given):
-        if one.at is not None:
-            limits[:, row, ~_moments(names[row], one.at, horizon, times)] = [[-np.inf], [np.inf]]
-    return limits
+def _ensure_limits(
+    names: list[str], constraints: list[Constraint], horizon: int, times: pd.Index | None
+) -> tuple[Floats, Floats]:
+    """Returns the lower and the upper limits, each `(constraints, steps)`."""
+    lower = _ensure_side("lower", names, constraints, horizon, times)
+    upper = _ensure_side("upper", names, constraints, horizon, times)
+    crossed = (lower > upper).any(axis=1)
+    if crossed.any():
+        first = int(crossed.argmax())
+        series = [str(label) for label, _ in constraints[first].terms.items()]
+        message = f"constraint {names[first]!r} cannot be met: its lower limit is above its upper one"
+        raise InfeasibleError(message, series, [names[first]])
+    for row, constraint in enumerate(constraints):
+        if constraint.at is not None:
+            holds = _steps_at(names[row], constraint.at, horizon, times)
+            lower[row, ~holds] = -np.inf
+            upper[row, ~holds] = np.inf
+    return lower, upper
 
 
-def _moments(name: str, at: Any, horizon: int, times: pd.Index | None) -> Mask:
-    found = np.zeros(horizon, dtype=bool)
-    for moment in at if isinstance(at, Sequence | np.ndarray | pd.Index | set) and not isinstance(at, str) else [at]:
-        step = isinstance(moment, int | np.integer) and (times is None or times.dtype.kind not in "iu")
+def _ensure_side(
+    side: str, names: list[str], constraints: list[Constraint], horizon: int, times: pd.Index | None
+) -> Floats:
+    """Returns the limits of one side, "lower" or "upper", as an array of shape `(constraints, steps)`."""
+    no_limit = -np.inf if side == "lower" else np.inf
+    table = np.empty((len(constraints), horizon))
+    for row, (name, constraint) in enumerate(zip(names, constraints, strict=True)):
+        if constraint.lower is None and constraint.upper is None:
+            raise InputError(f"constraint {name!r} needs `lower`, `upper` or both")
+        limit = getattr(constraint, side)
+        if isinstance(limit, pd.Series) and times is not None and not isinstance(limit.index, pd.RangeIndex):
+            if not (limit.index.is_unique and times.isin(limit.index).all()):
+                raise InputError(f"constraint {name!r}: `{side}` must have each time of `base` once")
+            limit = limit.loc[times]
         try:
-            own = np.arange(horizon) == moment if step else np.asarray(times is not None and times == moment)
-        except TypeError:
-            own = np.zeros(horizon, dtype=bool)
-        if not own.any():
-            known = f"a step from 0 to {horizon - 1}" if times is None else "a time of `base`"
-            raise InputError(f"constraint {name!r}: `at` holds {moment!r}, which is not {known}")
-        found |= own
-    return found
+            table[row] = no_limit if limit is None else limit
+        except (TypeError, ValueError):
+            wanted = f"a number, or one for each of the {horizon} steps"
+            raise InputError(f"constraint {name!r}: `{side}` must be {wanted}") from None
+    invalid = (np.isnan(table) | (table == -no_limit)).any(axis=1)
+    if invalid.any():
+        name = names[invalid.argmax()]
+        raise InputError(f"constraint {name!r}: `{side}` is NaN or {-no_limit}; use {no_limit} for no limit")
+    return table
+
+
+def _steps_at(name: str, at: object, horizon: int, times: pd.Index | None) -> Mask:
+    """Marks the steps, `(steps,)`, that a constraint's `at` names: one step or time, or several."""
+    moments: Iterable[object] = [at]
+    if isinstance(at, Sequence | np.ndarray | pd.Index | set) and not isinstance(at, str):
+        moments = at
+    steps = np.zeros(horizon, dtype=bool)
+    for moment in moments:
+        matching = _steps_matching(moment, horizon, times)
+        if not matching.any():
+            wanted = f"a step from 0 to {horizon - 1}" if times is None else "a time of `base`"
+            raise InputError(f"constraint {name!r}: `at` holds {moment!r}, which is not {wanted}")
+        steps |= matching
+    return steps
+
+
+def _steps_matching(moment: object, horizon: int, times: pd.Index | None) -> Mask:
+    """Marks the steps that one moment names. An integer is a step, unless the times themselves are integers."""
+    times_are_integers = times is not None and times.dtype.kind in "iu"
+    if isinstance(moment, int | np.integer) and not times_are_integers:
+        return np.asarray(np.arange(horizon) == moment)
+    if times is None:
+        return np.zeros(horizon, dtype=bool)
+    try:
+        return np.asarray(times == moment)
+    except TypeError:
+        return np.zeros(horizon, dtype=bool)

@@ -1,4 +1,7 @@
-"""Accuracy, kept as sums by level and step so that any selection of windows can be pooled exactly."""
+"""Measures of accuracy.
+
+The errors of point forecasts are kept as sums by level and step, so that any set of windows can be pooled exactly.
+"""
 
 from collections.abc import Mapping
 
@@ -8,51 +11,88 @@ from scipy import sparse
 from flowrec.arrays import Floats, Ints
 
 METRICS = ("rmse", "mae", "mase")
-# The last axis of a table of sums.
-SQUARED, ABSOLUTE, COUNT, SCALED, SCALED_COUNT = range(5)
+
+# The positions on the last axis of a table of sums. Scaled errors have their own count, as some series have no scale.
+SUM_COUNT = 5
+SQUARED, ABSOLUTE, COUNT, SCALED, SCALED_COUNT = range(SUM_COUNT)
+# The sums that are each metric's numerator and denominator.
+RATIOS = {"rmse": (SQUARED, COUNT), "mae": (ABSOLUTE, COUNT), "mase": (SCALED, SCALED_COUNT)}
+
+# An actual that misses its interval by less than this share of the largest upper end does so by rounding error.
+COVERAGE_TOLERANCE = 1e-9
 
 
 def naive_scale(history: Floats, season: int) -> Floats:
-    """MASE's unit: each series' mean absolute seasonal difference. NaN where that is zero or unknown."""
+    """Returns MASE's unit, `(series,)`: the mean absolute seasonal difference, or NaN where that is zero or unknown.
+
+    A history, `(series, periods)`, that is no longer than a season is differenced by one period instead.
+    """
     lag = season if history.shape[1] > season else 1
     differences = np.abs(history[:, lag:] - history[:, :-lag])
-    total, count = np.nansum(differences, axis=1), (~np.isnan(differences)).sum(axis=1)
+    total = np.nansum(differences, axis=1)
+    count = (~np.isnan(differences)).sum(axis=1)
     return np.divide(total, count, out=np.full(len(history), np.nan), where=total > 0)
 
 
 def error_sums(forecast: Floats, actual: Floats, scale: Floats, levels: Mapping[str, Ints]) -> Floats:
-    """Level × step × sum. Unknown actuals are left out."""
-    error = np.abs(forecast - actual)
-    scaled = error / scale[:, None]
-    known, counted = ~np.isnan(error), ~np.isnan(scaled)
-    error, scaled = np.where(known, error, 0), np.where(counted, scaled, 0)
-    rows = [np.asarray(one, int) for one in levels.values()]
-    starts = np.cumsum([0, *map(len, rows)])
-    members = sparse.csr_matrix((np.ones(starts[-1]), np.concatenate(rows), starts), (len(rows), len(error)))
-    return np.stack([members @ term for term in (error**2, error, known, scaled, counted)], axis=-1)
+    """Sums the errors over each level's series, to an array of shape `(levels, steps, SUM_COUNT)`.
+
+    Args:
+        forecast, actual: `(series, steps)`. Unknown actuals are left out.
+        scale: `(series,)`, from `naive_scale`.
+        levels: the rows of each level.
+    """
+    errors = np.abs(forecast - actual)
+    scaled_errors = errors / scale[:, None]
+    has_error = ~np.isnan(errors)
+    has_scaled_error = ~np.isnan(scaled_errors)
+    errors = np.where(has_error, errors, 0)
+    scaled_errors = np.where(has_scaled_error, scaled_errors, 0)
+    membership = _membership_matrix(levels, len(errors))
+    terms = (errors**2, errors, has_error, scaled_errors, has_scaled_error)
+    return np.stack([membership @ term for term in terms], axis=-1)
+
+
+def _membership_matrix(levels: Mapping[str, Ints], series_count: int) -> sparse.csr_matrix:
+    """Returns the matrix, `(levels, series)`, that has a 1 where a series belongs to a level."""
+    members = [np.asarray(rows, int) for rows in levels.values()]
+    starts = np.cumsum([0, *map(len, members)])
+    return sparse.csr_matrix((np.ones(starts[-1]), np.concatenate(members), starts), (len(members), series_count))
 
 
 def pooled(sums: Floats, metric: str) -> float:
-    """The metric over all cells of these sums, whatever their leading axes; NaN if there are none."""
-    total = sums.reshape(-1, 5).sum(axis=0)
-    top, bottom = {"rmse": (SQUARED, COUNT), "mae": (ABSOLUTE, COUNT), "mase": (SCALED, SCALED_COUNT)}[metric]
-    mean = total[top] / total[bottom] if total[bottom] else np.nan
+    """Returns the metric over all errors in these sums, whatever their leading axes, or NaN if there are none."""
+    totals = sums.reshape(-1, SUM_COUNT).sum(axis=0)
+    numerator, denominator = RATIOS[metric]
+    if not totals[denominator]:
+        return np.nan
+    mean = totals[numerator] / totals[denominator]
     return float(np.sqrt(mean) if metric == "rmse" else mean)
 
 
 def coverage(low: Floats, high: Floats, actual: Floats) -> float:
-    """The share of known actuals within their interval, ends included."""
-    known, slack = ~np.isnan(actual), 1e-9 * np.abs(high).max(initial=0)
-    return float(((actual >= low - slack) & (actual <= high + slack))[known].mean()) if known.any() else np.nan
+    """Returns the share of the known actuals that lie within their interval, ends included, or NaN if none is known."""
+    known = ~np.isnan(actual)
+    if not known.any():
+        return np.nan
+    slack = COVERAGE_TOLERANCE * np.abs(high).max(initial=0)
+    covered = (actual >= low - slack) & (actual <= high + slack)
+    return float(covered[known].mean())
 
 
 def crps(samples: Floats, actual: Floats) -> Floats:
-    """E|X − y| − E|X − X'| / 2, over the last axis of `samples`."""
-    ordered, count = np.sort(samples, axis=-1), samples.shape[-1]
-    return np.abs(ordered - actual[..., None]).mean(axis=-1) - ordered @ (2 * np.arange(count) + 1 - count) / count**2
+    """Returns the continuous ranked probability score, E|X − y| − E|X − X'| / 2, over the last axis of `samples`."""
+    ordered = np.sort(samples, axis=-1)
+    count = samples.shape[-1]
+    mean_error = np.abs(ordered - actual[..., None]).mean(axis=-1)
+    # For sorted samples, E|X − X'| / 2 = Σ (2i + 1 − n) xᵢ / n², with i counted from 0.
+    half_mean_difference = ordered @ (2 * np.arange(count) + 1 - count) / count**2
+    return mean_error - half_mean_difference
 
 
 def scaled(scores: Floats, actual: Floats) -> float:
-    """Σ score / Σ |actual|, where the actual is known."""
+    """Returns Σ score / Σ |actual| over the known actuals, or NaN if they are all zero."""
     known = ~np.isnan(actual)
-    return float(scores[known].sum() / np.abs(actual[known]).sum()) if actual[known].any() else np.nan
+    if not actual[known].any():
+        return np.nan
+    return float(scores[known].sum() / np.abs(actual[known]).sum())

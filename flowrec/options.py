@@ -1,7 +1,6 @@
-"""Options that can be judged without data. A config needs these, and loads no solver for them."""
+"""Checks the options that can be judged without data. Reading a config needs this, so it imports no solver."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,22 +11,32 @@ SOLVERS = ("auto", "projection", "flow")
 
 
 def group_columns(levels: Sequence[Sequence[str]]) -> list[str]:
-    """Every column that some level names, in order of first mention."""
+    """Lists every column that some level names, in the order of first mention."""
     return list(dict.fromkeys(column for level in levels for column in level))
 
 
-def validate_options(loss: Loss, weights: Any, solver: str, epsilon: float, time_limit: float) -> None:
+def validate_options(loss: Loss, weights: object, solver: str, epsilon: float, time_limit: float) -> None:
+    """Raises an `InputError` if one of the options of `reconcile` is invalid, or does not go with the loss."""
     if solver not in SOLVERS:
         raise InputError(f"unknown solver {solver!r} (known: {some(SOLVERS)}){nearest(solver, SOLVERS)}")
     if not 0 <= epsilon < np.inf or not time_limit > 0:
         raise InputError("`epsilon` must be zero or more, and `time_limit` above zero")
-    shrink = isinstance(weights, str) and weights == "shrink"
-    only_l2 = {"weights 'shrink'": shrink, "solver 'projection'": solver == "projection", "`epsilon`": epsilon > 0}
-    for option, used in only_l2.items():
-        if used and loss != L2:
-            raise InputError(f"{option} works with the l2 loss only, not with {loss}")
-    if solver != "flow":
-        return
+    if isinstance(weights, str) and weights == "shrink":
+        _require_l2(loss, "weights 'shrink'")
+    if solver == "projection":
+        _require_l2(loss, "solver 'projection'")
+    if epsilon > 0:
+        _require_l2(loss, "`epsilon`")
+    if solver == "flow":
+        _require_conic(loss)
+
+
+def _require_l2(loss: Loss, option: str) -> None:
+    if loss != L2:
+        raise InputError(f"{option} works with the l2 loss only, not with {loss}")
+
+
+def _require_conic(loss: Loss) -> None:
     from flowrec.solvers.conic import form_of
 
     if not form_of(loss):

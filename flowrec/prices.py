@@ -1,7 +1,6 @@
-"""Shadow prices as a table: which limit costs most."""
+"""Lays out shadow prices as a table, which shows the limits that cost most."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,29 +10,55 @@ from flowrec.solving import Bounds, Engine
 
 
 def price_table(
-    engine: Engine, prices: Floats, upper: Floats, fixed: Mask | None, limits: Bounds, times: Sequence[Any] | pd.Index
+    engine: Engine,
+    prices: Floats,
+    upper: Floats,
+    fixed: Mask | None,
+    limits: Bounds,
+    times: Sequence[object] | pd.Index,
 ) -> pd.DataFrame:
-    """A row for each time at which a series' upper bound, or a constraint, costs something. The dearest comes first."""
-    ids, count, names = engine.structure.ids, len(engine.structure), engine.shared.names
-    held = np.zeros((1, 1), dtype=bool) if fixed is None else fixed
-    rows, columns = np.nonzero(np.vstack([(prices[:count] > 0) & ~held, prices[count:] != 0]))
-    own, paid = rows < count, prices[rows, columns]
-    limit = np.empty(len(rows))
-    limit[own] = np.broadcast_to(upper, (count, prices.shape[1]))[rows[own], columns[own]]
-    if len(names):
-        cells = rows[~own] - count, columns[~own]
-        limit[~own] = np.where(paid[~own] > 0, limits[1][cells], limits[0][cells])
+    """Returns a row for each time at which a series' upper bound, or a constraint, costs something; dearest first.
+
+    Args:
+        prices: `(series + constraints, times)`; positive where an upper limit binds and negative where a lower does.
+        upper: the series' upper bounds, which must broadcast to `(series, times)`.
+        fixed: marks the fixed series, which are not listed. It must broadcast likewise.
+        limits: the constraints' lower and upper limits, each `(constraints, times)`.
+    """
+    series_count = len(engine.structure)
+    series_binds = prices[:series_count] > 0
+    if fixed is not None:
+        series_binds &= ~fixed
+    constraint_binds = prices[series_count:] != 0
+    rows, columns = np.nonzero(np.vstack([series_binds, constraint_binds]))
+    is_series = rows < series_count
+    signed_prices = prices[rows, columns]
+    is_upper = signed_prices > 0
+
+    binding_limits = np.empty(len(rows))
+    upper = np.broadcast_to(upper, (series_count, prices.shape[1]))
+    binding_limits[is_series] = upper[rows[is_series], columns[is_series]]
+    ids = engine.structure.ids
+    constraint_names = engine.shared.names
+    if constraint_names:
+        lower_limits, upper_limits = limits
+        cells = (rows[~is_series] - series_count, columns[~is_series])
+        binding_limits[~is_series] = np.where(is_upper[~is_series], upper_limits[cells], lower_limits[cells])
+
+    names = [ids[row] if row < series_count else constraint_names[row - series_count] for row in rows]
     table = {
-        "name": np.array([ids[row] if row < count else names[row - count] for row in rows], dtype=object),
-        "kind": np.where(own, "series", "constraint"),
+        "name": np.array(names, dtype=object),
+        "kind": np.where(is_series, "series", "constraint"),
         "ds": pd.Index(times)[columns],
-        "side": np.where(paid > 0, "upper", "lower"),
-        "limit": limit,
-        "price": np.abs(paid),
+        "side": np.where(is_upper, "upper", "lower"),
+        "limit": binding_limits,
+        "price": np.abs(signed_prices),
     }
     return dearest_first([pd.DataFrame(table)])
 
 
 def dearest_first(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    filled = [one for one in tables if len(one)] or tables[:1]
-    return pd.concat(filled).sort_values("price", ascending=False, kind="stable", ignore_index=True)
+    """Joins tables of shadow prices into one that is sorted by price."""
+    with_rows = [table for table in tables if len(table)]
+    joined = pd.concat(with_rows or tables[:1])
+    return joined.sort_values("price", ascending=False, kind="stable", ignore_index=True)

@@ -1,4 +1,4 @@
-"""`reconcile`: the library's door, where ids become row numbers and back."""
+"""`reconcile`, the library's main function: checks the arguments, solves, and answers in the form that was given."""
 
 import time
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from flowrec import arguments, limits
 from flowrec.arrays import Floats, Mask
 from flowrec.constraints import Constraint, ensure_constraints
 from flowrec.errors import InputError, SolverError
-from flowrec.frames import Layout, as_pandas, by_id, like
+from flowrec.frames import Layout, as_pandas, by_id, is_long, like
 from flowrec.losses import ensure_loss
 from flowrec.options import validate_options
 from flowrec.prices import dearest_first, price_table
@@ -23,23 +23,84 @@ from flowrec.solving import Bounds, Engine
 from flowrec.structure import Structure
 from flowrec.weights import FROM_RESIDUALS
 
+Model = str | None  # a column of a long frame, or None for the one forecast that any other form holds
+
 
 @dataclass(frozen=True)
 class Result:
     """The reconciled forecasts, and how far they can be trusted."""
 
     values: Any  # in the form of `base`
-    status: Status  # the worst over all horizons and models
-    objective: float  # Σ weight · loss, over all horizons and models
+    status: Status  # the worst over all steps and models
+    objective: float  # Σ weight · loss, over all steps and models
     incoherence: float  # the most by which an aggregate differs from the sum of its parts
-    iterations: int  # the most that one horizon took
+    iterations: int  # the most that one step took
     seconds: float
     gap: float  # by how much `objective` may exceed the optimum; with `integer`, the continuous one
     distance_bound: float  # with `epsilon`: at most this far from the exact answer (Euclidean, all values)
-    samples: Any = None  # series × horizon × sample, each coherent and within bounds; for a frame, by model
-    intervals: Any = None  # "lo-80", "hi-80" and so on, in the form of `base`; for a frame, they are in `values`
+    samples: Any = None  # (series, steps, samples), each coherent and within bounds; for a long frame, by model
+    intervals: Any = None  # "lo-80", "hi-80" and so on, in the form of `base`; for a long frame, they are in `values`
     # If there are upper bounds or constraints: a frame of those that bind, and what a unit more of each would save.
     shadow_prices: Any = None
+
+
+@dataclass(frozen=True)
+class _BaseForecasts:
+    """The argument `base` as arrays, with what it takes to give an answer the same form."""
+
+    structure: Structure
+    original: Any
+    tables: dict[Model, Floats]  # each is (series, steps)
+    layout: Layout | None  # if it is a long frame
+
+    @classmethod
+    def of(cls, structure: Structure, original: Any) -> "_BaseForecasts":
+        base = as_pandas(original)
+        if not is_long(base, structure):
+            return cls(structure, original, {None: arguments.ensure_table(structure, base, "`base`")}, None)
+        layout = Layout.of(structure, base, "`base`")
+        tables: dict[Model, Floats] = {
+            model: arguments.ensure_table(structure, layout.array(model), "`base`") for model in layout.models
+        }
+        return cls(structure, original, tables, layout)
+
+    @property
+    def horizon(self) -> int:
+        return next(iter(self.tables.values())).shape[1]
+
+    @property
+    def times(self) -> pd.Index | None:
+        return self.layout.times if self.layout else None
+
+    def step_labels(self, model: Model) -> list[str]:
+        """Names each step for error messages."""
+        if self.layout:
+            return [f"{moment} ({model})" for moment in self.layout.times]
+        return [f"step {step + 1}" for step in range(self.horizon)]
+
+    def shadow_prices(
+        self, model: Model, engine: Engine, solution: Solution, upper: Floats, fixed: Mask | None
+    ) -> pd.DataFrame:
+        """Lays out one model's shadow prices: by time and with the model's name for a long frame, and else by step."""
+        fixed_column = None if fixed is None else fixed[:, None]
+        constraint_limits = (engine.shared.lower, engine.shared.upper)
+        times = self.layout.times if self.layout else range(self.horizon)
+        table = price_table(engine, solution.prices, upper, fixed_column, constraint_limits, times)
+        return table.assign(model=model) if self.layout else table
+
+    def answer(
+        self, solutions: dict[Model, Solution], intervals: dict[Model, dict[str, Floats]]
+    ) -> tuple[Any, dict[str, Any] | None]:
+        """Returns `Result.values` and `Result.intervals`."""
+        if self.layout:
+            columns = {str(model): solution.values for model, solution in solutions.items()}
+            for model, ends in intervals.items():
+                columns |= {f"{model}-{name}": end for name, end in ends.items()}
+            return like(self.original, self.layout.fill(columns)), None
+        values = in_form_of(self.original, self.structure, solutions[None].values)
+        if not intervals:
+            return values, None
+        return values, {name: in_form_of(self.original, self.structure, end) for name, end in intervals[None].items()}
 
 
 def reconcile(
@@ -61,7 +122,7 @@ def reconcile(
     constraints: Sequence[Constraint] | None = None,
     integer: bool = False,
 ) -> Result:
-    """The coherent forecasts y nearest to `base`: minimises Σ weight · loss(y − base) within the bounds.
+    """Finds the coherent forecasts y nearest to `base`: it minimises Σ weight · loss(y − base) within the bounds.
 
     >>> from flowrec import Hierarchy
     >>> tree = Hierarchy.from_matrix([[1, 1], [1, 0], [0, 1]], ["total", "a", "b"])
@@ -69,23 +130,23 @@ def reconcile(
     array([12.,  5.,  7.])
 
     Args:
-        base: series × horizon in `ids` order, or a long frame (`unique_id`, `ds`, one column a model), of
+        base: `(series, steps)` in `ids` order, or a long frame (`unique_id`, `ds`, one column a model), of
             pandas, polars or Arrow. Each `cutoff` is reconciled by itself. NaN or an absent row is a missing forecast.
         loss: "l2", "l1", "l0", `Lp`, `Huber`, `Asymmetric`, `Steps`, `Smooth` or a function.
         weights: one per series, or "structural", "variance" or "shrink".
-        residuals: past errors for "variance" and "shrink": series × time, or a long frame of errors, or of
+        residuals: past errors for "variance" and "shrink": `(series, periods)`, or a long frame of errors, or of
             `y` and fitted values.
-        lower, upper: a number, one per series, or one per series and horizon; ±inf for none.
+        lower, upper: a number, one per series, or one per series and step; ±inf for none.
         fixed: ids of the series that must keep their base forecast.
         solver: "auto", "projection" (ℓ2 only) or "flow" (Clarabel).
         epsilon: for ℓ2, stop once every aggregate is within this much of the sum of its parts.
         time_limit: seconds for the whole of a mixed-integer search ("l0", `Steps`, and at times `integer`).
-        samples: sample paths of the base forecast, series × horizon × sample in `ids` order (for a frame with
+        samples: sample paths of the base forecast, `(series, steps, samples)` in `ids` order (for a frame with
             several models, a mapping by model); or how many to draw from `residuals` (200).
         levels: intervals to take from the reconciled samples, such as [80, 95].
         seed: for drawing from `residuals`.
         constraints: limits on weighted sums of series.
-        integer: whole flows, close to the continuous optimum at every level.
+        integer: whether to give integer flows, close to the continuous optimum at every level.
 
     Whatever is given per series may also be a mapping or pandas Series by id.
     """
@@ -94,94 +155,120 @@ def reconcile(
         raise InputError(f"the first argument must be a Network or a Hierarchy, not {type(structure).__name__}")
     loss = ensure_loss(loss)
     validate_options(loss, weights, solver, epsilon, time_limit)
-    original, base = base, as_pandas(base)
-    layout = (
-        Layout.of(structure, base, "`base`")
-        if isinstance(base, pd.DataFrame) and by_id(base, structure) is None
-        else None
-    )
-    given = {model: layout.array(model) for model in layout.models} if layout else {None: base}
-    tables = {model: arguments.ensure_table(structure, table, "`base`") for model, table in given.items()}
-    horizon, times = next(iter(tables.values())).shape[1], layout.times if layout else None
+    forecasts = _BaseForecasts.of(structure, base)
+    horizon = forecasts.horizon
     limits.require_within(horizon, limits.HORIZON, "horizon")
-    low = arguments.ensure_bound(structure, lower, -np.inf, horizon, times)
-    high = arguments.ensure_bound(structure, upper, np.inf, horizon, times)
-
+    lower = arguments.ensure_bound(structure, lower, -np.inf, horizon, forecasts.times)
+    upper = arguments.ensure_bound(structure, upper, np.inf, horizon, forecasts.times)
     levels = arguments.ensure_levels(levels)
-    shared = ensure_constraints(structure, constraints, horizon, times)
-    held = None if fixed is None else arguments.ensure_fixed(structure, fixed)
-    priced, integer = bool(shared) or bool(np.isfinite(high).any()), arguments.ensure_flag(integer, "`integer`")
-    engine, solutions, paths, prices = None, {}, {}, []
-    for model, table in tables.items():
-        if engine is None or (isinstance(weights, str) and weights in FROM_RESIDUALS):
-            weighting = arguments.ensure_weights(structure, weights, residuals, model, table)
-            options = (loss, solver == "flow", epsilon, time_limit / horizon / len(tables), priced)
-            own = Solver(structure._equations, weighting.weights, weighting.factors, *options)
-            engine = Engine(structure, own, shared, integer)
-        steps = [f"step {step + 1}" for step in range(horizon)] if times is None else [f"{t} ({model})" for t in times]
-        bounds = arguments.pin(structure, held, table, low, high)
-        solutions[model] = engine.solve(table, bounds, steps, fixed=held)
-        if priced:
-            when, pinned = range(horizon) if times is None else times, None if held is None else held[:, None]
-            found = price_table(engine, solutions[model].prices, high, pinned, (shared.lower, shared.upper), when)
-            prices.append(found.assign(model=model) if layout else found)
+    constraint_set = ensure_constraints(structure, constraints, horizon, forecasts.times)
+    fixed = None if fixed is None else arguments.ensure_fixed(structure, fixed)
+    integer = arguments.ensure_flag(integer, "`integer`")
+    has_prices = bool(constraint_set) or bool(np.isfinite(upper).any())
+
+    def engine_for(model: Model) -> Engine:
+        weighting = arguments.ensure_weights(structure, weights, residuals, model, forecasts.tables[model])
+        seconds_per_step = time_limit / horizon / len(forecasts.tables)
+        options = (loss, solver == "flow", epsilon, seconds_per_step, has_prices)
+        model_solver = Solver(structure._equations, weighting.weights, weighting.factors, *options)
+        return Engine(structure, model_solver, constraint_set, integer)
+
+    # The models share an engine, and so a factorisation, unless each has weights of its own.
+    weights_differ_by_model = isinstance(weights, str) and weights in FROM_RESIDUALS
+    engine = None
+    solutions: dict[Model, Solution] = {}
+    reconciled_samples: dict[Model, Floats] = {}
+    intervals: dict[Model, dict[str, Floats]] = {}
+    prices = []
+    for model, table in forecasts.tables.items():
+        if engine is None or weights_differ_by_model:
+            engine = engine_for(model)
+        labels = forecasts.step_labels(model)
+        bounds = arguments.pin(structure, fixed, table, lower, upper)
+        solutions[model] = engine.solve(table, bounds, labels, fixed=fixed)
+        if has_prices:
+            prices.append(forecasts.shadow_prices(model, engine, solutions[model], upper, fixed))
         if levels or samples is not None:
-            drawn = arguments.ensure_samples(structure, samples, residuals, model, table, seed)
-            paths[model] = _solve_samples(engine, drawn, bounds, held, steps)
+            base_samples = arguments.ensure_samples(structure, samples, residuals, model, table, seed)
+            reconciled_samples[model] = _reconcile_samples(engine, base_samples, bounds, fixed, labels)
+        if levels:
+            intervals[model] = intervals_of(reconciled_samples[model], solutions[model].values, levels, integer)
 
-    ends = {
-        model: intervals_of(one, solutions[model].values, levels, integer) for model, one in paths.items() if levels
-    }
-    if layout:
-        columns = {f"{model}-{name}": end for model, own in ends.items() for name, end in own.items()}
-        values = layout.fill({str(model): solution.values for model, solution in solutions.items()} | columns)
-        values, intervals = like(original, values), None
-    else:
-        values = in_form_of(original, structure, solutions[None].values)
-        intervals = {name: in_form_of(original, structure, end) for name, end in ends[None].items()} if ends else None
-    result = summary(values, list(solutions.values()), prices, started)
-    return replace(result, samples=(paths or None) if layout else paths.get(None), intervals=intervals)
+    values, interval_ends = forecasts.answer(solutions, intervals)
+    result = replace(summary(values, list(solutions.values()), prices, started), intervals=interval_ends)
+    if not reconciled_samples:
+        return result
+    return replace(result, samples=reconciled_samples if forecasts.layout else reconciled_samples[None])
 
 
-def summary(values: Any, parts: list[Solution], prices: list[pd.DataFrame], started: float) -> Result:
+def summary(values: Any, solutions: list[Solution], prices: list[pd.DataFrame], started: float) -> Result:
+    """Sums up several models' solutions and shadow prices. `started` is the `perf_counter` at the call's start."""
+    statuses = [status for solution in solutions for status in solution.status]
     return Result(
         values=values,
-        status=max((status for part in parts for status in part.status), key=list(Status).index),
-        objective=sum(float(part.objective.sum()) for part in parts),
-        incoherence=max(float(part.incoherence.max()) for part in parts),
-        iterations=max(int(part.iterations.max()) for part in parts),
+        status=max(statuses, key=list(Status).index),
+        objective=sum(float(solution.objective.sum()) for solution in solutions),
+        incoherence=max(float(solution.incoherence.max()) for solution in solutions),
+        iterations=max(int(solution.iterations.max()) for solution in solutions),
         seconds=time.perf_counter() - started,
-        gap=sum(float(part.gap.sum()) for part in parts),
-        distance_bound=float(np.linalg.norm([part.distance for part in parts])),
+        gap=sum(float(solution.gap.sum()) for solution in solutions),
+        distance_bound=float(np.linalg.norm([solution.distance for solution in solutions])),
         shadow_prices=dearest_first(prices) if prices else None,
     )
 
 
-def _solve_samples(engine: Engine, drawn: Floats, bounds: Bounds, fixed: Mask | None, labels: Sequence[str]) -> Floats:
-    paths, count = np.empty_like(drawn), drawn.shape[2]
-    continuous = Engine(engine.structure, replace(engine.solver, priced=False), engine.shared)
+def _reconcile_samples(
+    engine: Engine, samples: Floats, bounds: Bounds, fixed: Mask | None, labels: Sequence[str]
+) -> Floats:
+    """Reconciles samples, `(series, steps, samples)`. One step's samples are the columns of one solve."""
+    reconciled = np.empty_like(samples)
+    count = samples.shape[2]
+    lower, upper = bounds
+    continuous_engine = Engine(engine.structure, replace(engine.solver, priced=False), engine.shared)
     for step, label in enumerate(labels):
-        low, high = (bound[:, [min(step, bound.shape[1] - 1)]] for bound in bounds)
-        where = (low, high), [label] * count, [step] * count
-        solution = continuous.solve(np.ascontiguousarray(drawn[:, step]), *where)
+        step_bounds = (_bound_at(lower, step), _bound_at(upper, step))
+        column_labels = [label] * count
+        column_steps = [step] * count
+        step_samples = np.ascontiguousarray(samples[:, step])
+        solution = continuous_engine.solve(step_samples, step_bounds, column_labels, column_steps)
         if Status.NOT_CONVERGED in solution.status:
             raise SolverError(f"at {label}, a sample did not converge")
-        paths[:, step] = engine.rounded(solution.values, *where, fixed, quick=True) if engine.whole else solution.values
-    return paths
+        flows = solution.values
+        if engine.whole:
+            flows = engine.rounded(flows, step_bounds, column_labels, column_steps, fixed, quick=True)
+        reconciled[:, step] = flows
+    return reconciled
+
+
+def _bound_at(bound: Floats, step: int) -> Floats:
+    """Returns one step's column, `(series, 1)`, of a bound that has one column or one for each step."""
+    return bound[:, [min(step, bound.shape[1] - 1)]]
 
 
 def in_form_of(base: Any, structure: Structure, values: Floats) -> Any:
-    if isinstance(frame := as_pandas(base), pd.DataFrame) and (wide := by_id(frame, structure)) is not None:
-        given = structure.rows(wide.index)
-        rows = np.append(given, np.setdiff1d(np.arange(len(structure)), given))
-        ids = pd.Index([*wide.index, *(structure.ids[row] for row in rows[len(given) :])], name=wide.index.name)
-        found = pd.DataFrame(values[rows], ids, wide.columns)
+    """Gives values, `(series, steps)`, the form that `base` has: a wide frame, a dict, a pandas Series or an array."""
+    frame = as_pandas(base)
+    wide = by_id(frame, structure) if isinstance(frame, pd.DataFrame) else None
+    if wide is not None:
+        answer = _as_wide_frame(wide, structure, values)
         if "unique_id" in frame:
-            return like(base, found.reset_index())
-        return like(base, found if wide.index is frame.index else found.set_axis(frame.index))
+            answer = answer.reset_index()
+        elif wide.index is not frame.index:  # its rows were given by position
+            answer = answer.set_axis(frame.index)
+        return like(base, answer)
     if isinstance(base, dict):
-        return dict(zip(structure.ids, values[:, 0] if values.shape[1] == 1 else values, strict=True))
+        entries = values[:, 0] if values.shape[1] == 1 else values
+        return dict(zip(structure.ids, entries, strict=True))
     if isinstance(base, pd.Series):
         index = base.index if isinstance(base.index, pd.RangeIndex) else structure.ids
         return pd.Series(values[:, 0], index=index, name=base.name)
     return values.reshape(np.shape(base))
+
+
+def _as_wide_frame(wide: pd.DataFrame, structure: Structure, values: Floats) -> pd.DataFrame:
+    """Returns the values with a wide frame's columns and rows, followed by the series that it lacked."""
+    listed_rows = structure.rows(wide.index)
+    absent_rows = np.setdiff1d(np.arange(len(structure)), listed_rows)
+    absent_ids = [structure.ids[row] for row in absent_rows]
+    index = pd.Index([*wide.index, *absent_ids], name=wide.index.name)
+    return pd.DataFrame(values[np.append(listed_rows, absent_rows)], index, wide.columns)

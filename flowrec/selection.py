@@ -5,27 +5,42 @@ from scipy import special
 
 from flowrec.arrays import Floats
 
-LONE_MARGIN = 0.1  # with one window there is no spread to judge by, so a challenger must win by this share
-LEAST_MARGIN = 0.001  # a smaller win is no reason to switch, however steady
+# With one window there is no variation to judge by, so a challenger must win by this share of the favourite's score.
+SINGLE_WINDOW_MARGIN = 0.1
+MIN_MARGIN = 0.001  # a win by a smaller share is no reason to switch, however steady it is
+SIGNIFICANCE = 0.25  # of the test of a single challenger; it is divided by the square root of their number
 
 
 def choose(scores: Floats, favourite: int, caution: float, overlap: float = 1.0) -> int:
-    """The best candidate among the favourite and those that beat it by more than chance would.
+    """Returns the best of the candidates that beat the favourite by more than chance would, or else the favourite.
 
-    `scores` is candidate × window, lower is better. A challenger's mean gain over the windows must exceed
-    `caution` times a one-sided t bound, which tightens with the number of challengers. Windows that share
-    their steps `overlap` times count for that much less.
+    Args:
+        scores: `(candidates, windows)`; lower is better. A window in which any score is NaN is left out.
+        favourite: the row of the candidate that is kept in case of doubt.
+        caution: a challenger's mean gain must exceed this many times the gain that chance could explain.
+        overlap: how many windows share each step. Such windows count for that much less.
     """
-    scores = scores[:, ~np.isnan(scores).any(axis=0)]
-    candidates, windows = scores.shape
-    if not windows or candidates == 1:
+    complete_windows = ~np.isnan(scores).any(axis=0)
+    scores = scores[:, complete_windows]
+    candidate_count, window_count = scores.shape
+    if not window_count or candidate_count == 1:
         return favourite
+
     gains = scores[favourite] - scores
-    if windows == 1:
-        doubt = np.full(candidates, LONE_MARGIN * scores[favourite, 0])
+    if window_count == 1:
+        chance_gain = np.full(candidate_count, SINGLE_WINDOW_MARGIN * scores[favourite, 0])
     else:
-        independent = 1 + (windows - 1) / overlap
-        critical = special.stdtrit(windows - 1, 1 - 0.25 / np.sqrt(candidates - 1))
-        doubt = critical * gains.std(axis=1, ddof=1) / np.sqrt(independent)
-    clear = gains.mean(axis=1) > caution * np.maximum(doubt, LEAST_MARGIN * scores[favourite].mean())
-    return int(np.where(clear, scores.mean(axis=1), np.inf).argmin()) if clear.any() else favourite
+        chance_gain = _t_bound(gains, overlap)
+    required_gain = caution * np.maximum(chance_gain, MIN_MARGIN * scores[favourite].mean())
+    clear_winners = gains.mean(axis=1) > required_gain
+    if not clear_winners.any():
+        return favourite
+    return int(np.where(clear_winners, scores.mean(axis=1), np.inf).argmin())
+
+
+def _t_bound(gains: Floats, overlap: float) -> Floats:
+    """Returns a one-sided t bound on each candidate's mean gain, which is stricter the more challengers there are."""
+    candidate_count, window_count = gains.shape
+    independent_windows = 1 + (window_count - 1) / overlap
+    critical_value = special.stdtrit(window_count - 1, 1 - SIGNIFICANCE / np.sqrt(candidate_count - 1))
+    return critical_value * gains.std(axis=1, ddof=1) / np.sqrt(independent_windows)

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,19 +15,21 @@ from flowrec.solvers.equations import Equations, Hints
 
 
 class Structure:
-    """Series y = (a, b), aggregates first, that are coherent when a = A b.
+    """A list of series y = (a, b): the aggregates a, and then the bottom series b. They are coherent when a = A b.
 
     Build one through `Network` or `Hierarchy`, and treat it as immutable.
     """
 
-    _bottom_prefix = ""
+    _bottom_prefix = ""  # the start of a bottom series' id that a user may leave out
 
-    def __init__(self, ids: Sequence[str], levels: Sequence[str], A: Any, hints: Hints | None = None) -> None:
+    def __init__(
+        self, ids: Sequence[str], levels: Sequence[str], A: sparse.spmatrix | Floats, hints: Hints | None = None
+    ) -> None:
         limits.require_within(len(ids), limits.SERIES, "number of series")
         self._index = pd.Index(ids, dtype=object)
         if not self._index.is_unique:
-            twice = self._index[self._index.duplicated()].unique()
-            raise InputError(f"different series would share the id {some(twice)}; rename one of them")
+            repeated = self._index[self._index.duplicated()].unique()
+            raise InputError(f"different series would share the id {some(repeated)}; rename one of them")
         self._levels = np.asarray(levels, dtype=object)
         self._equations = Equations(sparse.csr_matrix(A, dtype=float), hints)
 
@@ -50,12 +51,12 @@ class Structure:
 
     @property
     def A(self) -> sparse.csr_matrix:
-        """Aggregates × bottom series."""
+        """The matrix, `(aggregates, bottom series)`, that sums the bottom series into the aggregates."""
         return self._equations.A
 
     @cached_property
     def S(self) -> sparse.csr_matrix:
-        """The summing matrix [A; I]."""
+        """The summing matrix [A; I], `(series, bottom series)`."""
         return sparse.vstack([self.A, sparse.identity(self.n_bottom, format="csr")], format="csr")
 
     @property
@@ -74,7 +75,7 @@ class Structure:
         return f"{type(self).__name__}({counts})"
 
     def find(self, labels: Iterable[object]) -> Ints:
-        """The row of each label, or -1. A path may be named without its prefix."""
+        """Returns the row of each label, or -1. A path may be named without its prefix."""
         names = np.array([str(label) for label in labels], dtype=object)
         rows = self._index.get_indexer(names)
         unknown = rows < 0
@@ -83,35 +84,39 @@ class Structure:
         return rows
 
     def rows(self, labels: Iterable[object]) -> Ints:
-        """As `find`, but an unknown label is an error."""
+        """Returns the row of each label as `find` does, but an unknown label is an error."""
         labels = list(labels)
         rows = self.find(labels)
         if (rows < 0).any():
-            unknown = (labels[i] for i in np.flatnonzero(rows < 0))
+            unknown = (labels[position] for position in np.flatnonzero(rows < 0))
             raise InputError(f"the structure has no series {some(unknown)}")
         return rows
 
     def aggregate(self, bottom: Floats) -> Floats:
-        """All series from the bottom ones: S b."""
+        """Returns the values of all series, S b, from those of the bottom series."""
         return np.concatenate([self.A @ bottom, bottom])
 
     def incoherence(self, values: Floats) -> float:
-        """The largest difference between an aggregate and the sum of its parts."""
-        return float(np.abs(self._equations.residual(np.asarray(values, dtype=float))).max(initial=0.0))
+        """Returns the largest difference between an aggregate and the sum of its parts."""
+        differences = self._equations.residual(np.asarray(values, dtype=float))
+        return float(np.abs(differences).max(initial=0.0))
+
+
+# These are for the pipeline. They are not methods, because those would be part of the public interface.
 
 
 def id_index(structure: Structure) -> pd.Index:
-    """The ids, for looking many up at once."""
+    """Returns the ids as an index, for looking many up at once."""
     return structure._index
 
 
 def equations(structure: Structure) -> Equations:
-    """What a solver needs of the structure."""
+    """Returns what a solver needs of the structure."""
     return structure._equations
 
 
 def unfactored(structure: Structure) -> Structure:
-    """A copy that has kept no ordering or factor from earlier solves."""
+    """Returns a copy that has kept no ordering or factor from earlier solves."""
     fresh = copy.copy(structure)
     fresh._equations = copy.copy(structure._equations)
     return fresh

@@ -223,7 +223,7 @@ class Topology:
         if not kept.any() and not added:
             return None
         assert isinstance(initial, Network)
-        network = initial._changed(kept, added)
+        network = initial._with_changed_paths(kept, added)
         slots = initial._index.get_indexer(network._index)
         is_added = slots < 0
         slots[is_added] = [self.added[series] for series in network._index[is_added]]

@@ -113,3 +113,10 @@ def test_dormant_series_that_wake_do_not_blow_up_the_tails_of_the_others():
     outlook = Outlook(np.outer(~dormant, [10.0] * 3), np.where(dormant, 1e-8, 1.0), np.where(dormant, 1e-8, 10.0))
     spread = calibrate(outlook, [Window(outlook, rng.normal(size=(200, 3)), np.arange(200)) for _ in range(3)])
     assert (spread.scale[:, 0] * spread.quantiles(np.array([0.995]))[spread.classes, 0]).max() < 1000
+
+
+def test_windows_without_a_known_error_give_every_class_of_size_the_same_shape():
+    features = outlook(np.random.default_rng(0), np.arange(1.0, 101)[:, None], 3)
+    window = Window(features, np.full((100, 3), np.nan), np.arange(100))
+    shapes = calibrate(features, [window]).shapes
+    assert (shapes == shapes[0]).all()
