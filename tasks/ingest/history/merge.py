@@ -18,11 +18,11 @@ from flowrec.tasks.ingest.formats.margins import NoRows
 from flowrec.tasks.ingest.formats.numbers import read_numbers
 from flowrec.tasks.ingest.formats.spellings import respelled
 from flowrec.tasks.ingest.formats.table import Table, read_table
-from flowrec.tasks.ingest.history import settled
+from flowrec.tasks.ingest.history import unchanged_files as settled
 from flowrec.tasks.ingest.history.completeness import without_future_zeros
+from flowrec.tasks.ingest.history.empty_labels import empty_labels, settle_empty_labels
 from flowrec.tasks.ingest.history.file_cells import Sheet, open_history, read_sheet, validate_span
 from flowrec.tasks.ingest.history.overlaps import Delivery, combine, require_whole_periods
-from flowrec.tasks.ingest.history.ragged import empty_labels, settle_empty_labels
 from flowrec.tasks.ingest.history.regressors import RegressorLayers
 from flowrec.tasks.ingest.history.roll_up import roll_up
 from flowrec.tasks.ingest.history.spellings import respelt, settle_spellings
