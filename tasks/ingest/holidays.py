@@ -1,4 +1,4 @@
-"""Reads the config's holidays: codes of the `holidays` package, and files of dates."""
+"""Reads the config's holidays. Each entry is a code of the `holidays` package, such as `DE-BY`, or a file of dates."""
 
 import re
 import warnings
@@ -13,40 +13,55 @@ from flowrec.tasks.ingest.formats.table import read_table
 from flowrec.tasks.ingest.formats.times import read_periods
 from flowrec.tasks.ingest.reading import Reading
 
-CODE = re.compile(r"([A-Za-z]{2,4})(?:[-_ ](.+))?")
+CODE = re.compile(r"(?P<country>[A-Za-z]{2,4})(?:[-_ ](?P<region>.+))?")
+REMARK = re.compile(r" \(.*\)")  # as in "Christmas Day (observed)"
 
 
-def read_holidays(found: Reading, entry: str, years: range) -> list[Holiday]:
+def read_holidays(reading: Reading, entry: str, years: range) -> list[Holiday]:
+    """Reads one entry of the config's `holidays`. A code gives the holidays of these years, and a file all its rows."""
+    if "." in entry or reading.config.file(entry).is_file():
+        return _holidays_in_file(reading, entry)
     code = CODE.fullmatch(entry)
-    if code and "." not in entry and not found.config.file(entry).is_file():
-        return _public(code[1].upper(), code[2], years)
-    if "." not in entry and not found.config.file(entry).is_file():
+    if not code:
         raise InputError(f"`holidays` has {entry!r}, which is neither a file nor a code such as US or DE-BY")
-    table = read_table(found.source(entry), found.config.form(entry), ["ds", "date", "name"])
-    days = read_periods(table, table.require(*TIME_NAMES, "day"), Calendar("D"), None)[0]
-    column = table.find("name", "holiday", "event")
-    names = [""] * len(table) if column is None else table.texts(column, required=False)
+    return _public_holidays(code["country"].upper(), code["region"], years)
+
+
+def _holidays_in_file(reading: Reading, file: str) -> list[Holiday]:
+    """Reads rows such as `2024-03-08,Spring fair`. A date that has no name is named after the file."""
+    table = read_table(reading.register_source(file), reading.config.form(file), ["ds", "date", "name"])
+    days, _ = read_periods(table, table.require(*TIME_NAMES, "day"), Calendar("D"), None)
+    name_column = table.find("name", "holiday", "event")
+    names = [""] * len(table) if name_column is None else table.texts(name_column, required=False)
     table.note(f"{len(table):,} holidays")
-    found.account(table)
-    return [Holiday(day, name or entry, False) for day, name in sorted(set(zip(days.tolist(), names, strict=True)))]
+    reading.record_table(table)
+    named_days = set(zip(days.tolist(), names, strict=True))
+    return [Holiday(day, name or file, public=False) for day, name in sorted(named_days)]
 
 
-def _public(country: str, region: str | None, years: range) -> list[Holiday]:
+def _public_holidays(country: str, region: str | None, years: range) -> list[Holiday]:
+    """Asks the `holidays` package. The Sundays that it lists for some countries are left out."""
     import holidays
 
-    kind = getattr(holidays, country, None)
-    if not hasattr(kind, "subdivisions"):
+    country_class = getattr(holidays, country, None)
+    if country_class is None or not hasattr(country_class, "subdivisions"):
         raise InputError(f"`holidays` has the unknown country {country!r}; use an ISO code such as US or DE-BY")
-    assert kind
-    regions = {name.upper(): name for name in (*kind.subdivisions, *kind.subdivisions_aliases)}
-    if region and region.upper() not in regions:
-        raise InputError(f"`holidays`: {country} has no region {region!r}; it has {some(kind.subdivisions, 20)}")
-    # Names group a holiday's dates, so they must not follow this machine's language.
-    language = "en_US" if "en_US" in kind.supported_languages else kind.default_language
+    subdivision = None
+    if region:
+        spellings = {name.upper(): name for name in (*country_class.subdivisions, *country_class.subdivisions_aliases)}
+        subdivision = spellings.get(region.upper())
+        if subdivision is None:
+            choices = some(country_class.subdivisions, 20)
+            raise InputError(f"`holidays`: {country} has no region {region!r}; it has {choices}")
+
+    # A holiday's dates are grouped by its name, so the names must not follow this machine's language.
+    language = "en_US" if "en_US" in country_class.supported_languages else country_class.default_language
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        days = kind(years=years, subdiv=region and regions[region.upper()], language=language)
-    named = {(day, re.sub(r" \(.*\)", "", name)) for day in days for name in days.get_list(day)}
+        dates = country_class(years=years, subdiv=subdivision, language=language)
+    named_dates = {(date, REMARK.sub("", name)) for date in dates for name in dates.get_list(date)}
     return [
-        Holiday(int(np.datetime64(day, "D").astype(int)), name, True) for day, name in sorted(named) if name != "Sunday"
+        Holiday(int(np.datetime64(date, "D").astype(int)), name, public=True)
+        for date, name in sorted(named_dates)
+        if name != "Sunday"
     ]

@@ -20,7 +20,7 @@ def from_query(project, database, query="select * from sales", **more):
 
 
 def test_every_table_may_be_a_query_and_reads_like_its_file(project, database, monkeypatch):
-    monkeypatch.setattr(queries, "CHUNK", 50)
+    monkeypatch.setattr(queries, "CHUNK_ROWS", 50)
     every = pd.date_range(DAYS[0], periods=50)
     tables = {
         "sales": long(history()),
@@ -75,7 +75,7 @@ def test_rows_that_are_rolled_up_come_for_whole_periods(project, database):
 
 
 def test_ids_stay_text_and_numbers_numbers(project, database, monkeypatch):
-    monkeypatch.setattr(queries, "CHUNK", 2)
+    monkeypatch.setattr(queries, "CHUNK_ROWS", 2)
     database.do("create table sales (shop text, item numeric(22), ds date, y numeric(8, 3))")
     for day, amount in enumerate(["null", "null", 1, 2, 1.234], 1):
         database.do(f"insert into sales values ('007', 9007199254740993, '2024-01-0{day}', {amount})")

@@ -1,7 +1,12 @@
-"""One label in several spellings. They become one where the history hands over from one to the next."""
+"""Deals with a label that comes in several spellings, such as `South` and `SOUTH`, or `007` and `7`.
+
+If one spelling takes over from the other, they become one series. If they run side by side, they stay two. Both cases
+draw a warning, unless `history.spellings` says `merge` or `keep`.
+"""
 
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,81 +16,155 @@ from flowrec.tasks.ingest.formats.cells import Cells, arrange, sorted_keys, summ
 from flowrec.tasks.ingest.formats.spellings import look_alikes
 from flowrec.tasks.ingest.reading import Reading
 
+# Two layers show different series if they share so many periods, and differ by this share in most of them.
+MIN_SHARED_PERIODS = 3
+DIFFERENCE_SHARE = 0.1
 
-def settle_spellings(found: Reading, layers: list[Cells]) -> None:
-    """The layers are the stored history and the files. The commonest spelling of the oldest of them stays."""
-    mode, merged, apart = found.config.history.spellings, [], []
-    for column in found.config.network.keys if mode != "keep" else ():
-        for group in look_alikes(np.concatenate([layer.keys[column].unique() for layer in layers])):
-            flows = [
-                (k, label, own)
-                for k, layer in enumerate(layers)
-                for label in group
-                if len(own := _flow(layer, column, label))
-            ]
-            starts = {label: (label.startswith("b'"), k, -len(own), own.index[0]) for k, label, own in flows[::-1]}
-            group.sort(key=lambda label: starts.get(label, (True, len(layers), 0)))
-            if mode is None and any(_side_by_side(*pair) for pair in combinations(flows, 2)):
-                apart.append(group)
+MAX_LISTED_LABELS = 5
+MAX_LISTED_SPELLINGS = 3  # of each label
+REMEDY = "set `history.spellings` to `merge` or `keep`"
+
+
+class _Use(NamedTuple):
+    """The flow that one layer has under one spelling."""
+
+    layer: int
+    spelling: str
+    flow: pd.Series  # by period, for the periods that have any
+
+
+def choose_spellings(reading: Reading, layers: list[Cells]) -> None:
+    """Decides which spellings in the key columns become one, and notes that in `reading.respellings`.
+
+    The layers are the stored history and the files, from the oldest on.
+    """
+    mode = reading.config.history.spellings
+    if mode == "keep":
+        return
+    merged = []
+    kept_apart = []
+    for column in reading.config.network.keys:
+        labels = np.concatenate([layer.keys[column].unique() for layer in layers])
+        for spellings in look_alikes(labels):
+            uses = _find_uses(layers, column, spellings)
+            ranked = _by_preference(spellings, uses)
+            if mode is None and any(_run_side_by_side(first, second) for first, second in combinations(uses, 2)):
+                kept_apart.append(ranked)
             else:
-                merged.append(group)
-                found.respelt.setdefault(column, {}).update(dict.fromkeys(group[1:], group[0]))
+                merged.append(ranked)
+                preferred, *others = ranked
+                reading.respellings.setdefault(column, {}).update(dict.fromkeys(others, preferred))
+
     if merged:
-        text = f"{_listed(merged)} are read as one, under the first spelling"
-        (found.notes if mode else found.warnings).append(
-            f"{text}; set `history.spellings` to `merge` or `keep`" if not mode else text
-        )
-    if apart:
-        found.warnings.append(
-            f"{_listed(apart)} look alike, but are kept apart; set `history.spellings` to `merge` or `keep`"
-        )
+        message = f"{_quote_spellings(merged)} are read as one, under the first spelling"
+        if mode == "merge":
+            reading.notes.append(message)
+        else:
+            reading.warnings.append(f"{message}; {REMEDY}")
+    if kept_apart:
+        reading.warnings.append(f"{_quote_spellings(kept_apart)} look alike, but are kept apart; {REMEDY}")
 
 
-def _listed(groups: list[list[str]]) -> str:
-    return ", ".join(" and ".join(map(repr, one[:3])) for one in groups[:5]) + f" ({len(groups):,} such labels)" * (
-        len(groups) > 5
-    )
+def _find_uses(layers: list[Cells], column: str, spellings: list[str]) -> list[_Use]:
+    """Lists, layer by layer, the spellings that have any flow there."""
+    uses = []
+    for layer, cells in enumerate(layers):
+        for spelling in spellings:
+            has_spelling = (cells.keys[column] == spelling).to_numpy()
+            if not has_spelling.any():
+                continue
+            counted = has_spelling[cells.series] & (np.abs(cells.value) > 0)
+            if counted.any():
+                flow = pd.Series(cells.value[counted]).groupby(cells.period[counted]).sum()
+                uses.append(_Use(layer, spelling, flow))
+    return uses
 
 
-def _flow(cells: Cells, column: str, label: str) -> pd.Series:
-    """By period, where there is any."""
-    if not (own := (cells.keys[column] == label).to_numpy()).any():
-        return pd.Series()
-    own = own[cells.series] & (np.abs(cells.value) > 0)
-    return pd.Series(cells.value[own]).groupby(cells.period[own]).sum()
+def _by_preference(spellings: list[str], uses: list[_Use]) -> list[str]:
+    """Sorts the spellings by the oldest layer that uses them, then by most periods, and then by the earliest start.
+
+    Bytes that were printed as `b'South'` come after all proper spellings, and spellings with no flow come last.
+    """
+    first_uses: dict[str, _Use] = {}
+    for use in uses:
+        first_uses.setdefault(use.spelling, use)
+    used = [spelling for spelling in spellings if spelling in first_uses]
+    unused = [spelling for spelling in spellings if spelling not in first_uses]
+
+    def rank(spelling: str) -> tuple[int, ...]:
+        use = first_uses[spelling]
+        return spelling.startswith("b'"), use.layer, -len(use.flow), use.flow.index[0]
+
+    return sorted(used, key=rank) + unused
 
 
-def _side_by_side(one: tuple[int, str, pd.Series], other: tuple[int, str, pd.Series]) -> bool:
-    (layer, label, flow), (theirs, spelling, second) = one, other
-    if label == spelling:
+def _run_side_by_side(first: _Use, second: _Use) -> bool:
+    """Tells whether two spellings have flow at the same time.
+
+    Across layers the numbers must differ too, because a file may repeat stored periods under a new spelling.
+    """
+    if first.spelling == second.spelling:
         return False
-    if layer == theirs:
-        return bool(flow.index[0] <= second.index[-1] and second.index[0] <= flow.index[-1])
-    shared = flow.index.intersection(second.index)
-    return len(shared) >= 3 and bool((np.abs(flow[shared] - second[shared]) > 0.1 * np.abs(flow[shared])).mean() > 0.5)
+    first_periods = first.flow.index
+    second_periods = second.flow.index
+    if first.layer == second.layer:
+        return bool(first_periods[0] <= second_periods[-1] and second_periods[0] <= first_periods[-1])
+    shared = first_periods.intersection(second_periods)
+    if len(shared) < MIN_SHARED_PERIODS:
+        return False
+    differs = np.abs(first.flow[shared] - second.flow[shared]) > DIFFERENCE_SHARE * np.abs(first.flow[shared])
+    return bool(differs.mean() > 0.5)
 
 
-def respelt(found: Reading, cells: Cells, add: bool = True) -> Cells:
-    """Two values that come to share a series and period are summed, or else the last that is known stands."""
-    columns = {name: found.respelt[name] for name in cells.keys if name in found.respelt}
-    if not any(cells.keys[name].isin(own).any() for name, own in columns.items()):
+def apply_respellings(reading: Reading, cells: Cells, add_up: bool = True) -> Cells:
+    """Puts the chosen spellings into the keys.
+
+    Values that come to share a series and period add up. Without `add_up`, as for a price, the last known one stands.
+    """
+    respellings = {column: reading.respellings[column] for column in cells.keys if column in reading.respellings}
+    if not any(cells.keys[column].isin(chosen).any() for column, chosen in respellings.items()):
         return cells
-    keys, codes = sorted_keys(
-        cells.keys.assign(**{name: [own.get(one, one) for one in cells.keys[name]] for name, own in columns.items()})
-    )
-    cells = replace(cells, keys=keys, series=codes[cells.series])
-    if add:
-        return summed(cells)
-    known = np.argsort(~np.isnan(cells.value), kind="stable")
-    order, first = arrange(cells.series[known], cells.period[known], len(keys))
-    last = known[order[np.roll(first, -1)]]
-    return Cells(keys, cells.series[last], cells.period[last], cells.value[last])
+    keys = cells.keys.copy()
+    for column, chosen in respellings.items():
+        keys[column] = [chosen.get(label, label) for label in keys[column]]
+    keys, new_series = sorted_keys(keys)
+    cells = replace(cells, keys=keys, series=new_series[cells.series])
+    return summed(cells) if add_up else _last_known_values(cells)
 
 
-def warn_of_nodes(found: Reading) -> None:
-    if isinstance(found.structure, Network) and found.config.history.spellings != "keep":
-        nodes = [*map(str, found.structure.nodes), *(node for edge in found.costs for node in edge)]
-        groups = [one for one in look_alikes(nodes) if not any(repr(one[1]) in text for text in found.warnings)]
-        if groups:
-            remedy = "mend the spelling, or set `history.spellings: keep`"
-            found.warnings.append(f"the nodes {_listed(groups)} look alike, but are kept apart; {remedy}")
+def _last_known_values(cells: Cells) -> Cells:
+    """Keeps one cell for each series and period: the last that is not empty, if there is one."""
+    empty_first = np.argsort(~np.isnan(cells.value), kind="stable")
+    order, is_first = arrange(cells.series[empty_first], cells.period[empty_first], len(cells.keys))
+    is_last = np.roll(is_first, -1)
+    kept = empty_first[order[is_last]]
+    return Cells(cells.keys, cells.series[kept], cells.period[kept], cells.value[kept])
+
+
+def warn_of_similar_nodes(reading: Reading) -> None:
+    """Warns of nodes such as `Hub 1` and `HUB1` in the network or edges file, unless a warning has named them."""
+    if not isinstance(reading.structure, Network) or reading.config.history.spellings == "keep":
+        return
+    nodes = [str(node) for node in reading.structure.nodes]
+    nodes += [node for edge in reading.costs for node in edge]
+    similar = []
+    for spellings in look_alikes(nodes):
+        is_reported = any(repr(spellings[1]) in warning for warning in reading.warnings)
+        if not is_reported:
+            similar.append(spellings)
+    if similar:
+        reading.warnings.append(
+            f"the nodes {_quote_spellings(similar)} look alike, but are kept apart; "
+            "mend the spelling, or set `history.spellings: keep`"
+        )
+
+
+def _quote_spellings(labels: list[list[str]]) -> str:
+    """Writes the spellings of the first few labels, as in `'South' and 'SOUTH', '007' and '7'`."""
+    quoted = []
+    for spellings in labels[:MAX_LISTED_LABELS]:
+        quoted.append(" and ".join(repr(spelling) for spelling in spellings[:MAX_LISTED_SPELLINGS]))
+    text = ", ".join(quoted)
+    if len(labels) > MAX_LISTED_LABELS:
+        text += f" ({len(labels):,} such labels)"
+    return text

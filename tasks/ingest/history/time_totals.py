@@ -1,7 +1,14 @@
-"""Totals among a file's times: a year after its months, a quarter's column, a last row of sums."""
+"""Takes out the totals among a file's times, which would count twice.
+
+    2023-11, 2023-12, 2023               a year after its months
+    Jan 23, Feb 23, Mar 23, 2023 Q1      a quarter's column
+    2023-11, 2023-12, Total              a last row of sums, which may also have no label
+    2023-11-01, 2023-12-01, 2023-12-31   a year's sum that is dated like a month
+
+The first three are *odd* times: they are no time at all, or they span several of the file's usual ones.
+"""
 
 import re
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,122 +20,212 @@ from flowrec.tasks.ingest.formats.dates import BadTime, is_date, is_week, months
 from flowrec.tasks.ingest.formats.periods import PREFIXED, fiscal, is_time, is_weekly
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.words import says_total
-from flowrec.tasks.ingest.history.layouts import Entries
+from flowrec.tasks.ingest.history.entries import Entries
 
-MONTH = 30  # days
-close = partial(np.isclose, rtol=1e-3, atol=1e-9)
+# A time's span is in days. It is 0 for a moment or a step.
+NO_TIME = -1  # the span of a text that is no time
+DAYS_IN_MONTH = 30
+DAYS_IN_UNIT = {"month": DAYS_IN_MONTH, "day": 1, "weekday": 1}
+SURE_SHARE_OF_SPAN = 0.93  # of a month's 30 days, even February has this share
+TEXTS_TRIED_PER_SHAPE = 3
+THIRTEENTH_MONTH = r"\d{4}\W?(13|00|99)"  # ledgers put a year's sum there
+SPREADSHEET_MOMENT = re.compile(r"\d{5}[.,]\d+")  # a day number with a fraction
+
+# An odd time is the sum of a run of usual ones if the sums over all series are near, and then those of each series.
+RUN_TOLERANCE = 0.01  # as a share of the total
+MAX_RUNS_TRIED = 20
+SERIES_TOLERANCE = 1e-3  # as a share of the series' total
+MIN_TOTAL_FOR_ROUNDING = 50  # a total above this may also be off by 1
+
+# Totals that are dated like months are sought only in files of a modest size.
+MAX_DATED_TIMES = 2_000
+MAX_DATED_ENTRIES = 1_000_000
+MAX_CROWDED_SHARE = 0.6  # if so many entries share their series' month with another, they are finer data and no totals
+MIN_ENTRIES_WITH_TOTAL = 4  # three months and their sum
 
 
 def without_time_totals(table: Table, entries: Entries, calendar: Calendar) -> Entries:
-    """A label that is no time, or spans several of the others, goes if it says so or if its numbers are their sum."""
+    """Drops each odd time that says `Total` or whose numbers are the sum of other times.
+
+    One that spans several others and is not their sum is refused. One that is no time stays, to be refused later.
+    """
     spans = _spans(entries.times, calendar)
-    if not len(known := spans[spans >= 0]):
+    if (spans == NO_TIME).all():
         return entries
-    sizes, counts = np.unique(known, return_counts=True)
-    usual = sizes[(2 * counts >= counts.max()).argmax()]
-    odd = (spans < 0) | (spans > usual)
-    period = calendar.step * {"month": MONTH, "day": 1, "weekday": 1}.get(calendar.unit, 0)
-    brief = odd & (spans > 0) & (spans <= max(period, 1))  # these may only name their period otherwise
-    starts = _starts(entries.times, table) if brief.any() else None
-    for k in np.flatnonzero(brief).tolist():
-        later = np.zeros(0) if starts is None else starts[spans == usual] - starts[k]
-        held = ((later >= 0) & (later < spans[k] * 0.93)).sum()
-        odd[k] = held > 1 and (spans[k] > 1 or (later == 0).any())
-    totals = odd.copy()
-    for k in np.flatnonzero(odd).tolist():
-        totals[k] = says_total(entries.times[k]) or _is_sum(entries, k, odd, spans[k] > 0)
-        if not totals[k] and spans[k] > 0:
-            raise BadTime(k, "spans several of the file's other times, and is not their sum; mend it or take it out")
-    if totals.any():
-        table.omit(f"the totals under {some(np.array(entries.times)[totals], 3)} are left out")
-        entries = entries.only(~totals[entries.time])
-    return _without_dated_totals(table, entries) if calendar.unit == "month" else entries
+    is_odd = _odd_times(table, entries.times, spans, calendar)
+    is_total = np.zeros(len(spans), dtype=bool)
+    for time in np.flatnonzero(is_odd).tolist():
+        is_dated = spans[time] > 0
+        if says_total(entries.times[time]) or _is_sum(entries, time, is_odd, is_dated):
+            is_total[time] = True
+        elif is_dated:
+            raise BadTime(time, "spans several of the file's other times, and is not their sum; mend it or take it out")
+    if is_total.any():
+        table.omit(f"the totals under {some(np.array(entries.times)[is_total], 3)} are left out")
+        entries = entries.only(~is_total[entries.time])
+    if calendar.unit == "month":
+        entries = _without_dated_totals(table, entries)
+    return entries
 
 
 def _spans(texts: list[str], calendar: Calendar) -> Ints:
-    """The days that each label spans: 0 for a moment, and -1 if it is no time. Labels of one shape are judged once."""
-    shapes = pd.Series(texts).str.replace(r"\d", "0", regex=True)
-    codes, distinct = pd.factorize(shapes)
-    spans = np.zeros(len(distinct), dtype=int)
-    for k in range(len(distinct)) if len(distinct) > 1 else ():
-        own = [texts[place] for place in np.flatnonzero(codes == k)[:3]]
-        if calendar.unit == "step":
-            spans[k] = 0 if is_time(own[0], calendar) or PREFIXED.fullmatch(own[0]) else -1
-        else:
-            spans[k] = next((_days(text, calendar) for text in own if is_time(text, calendar)), -1)
-    spans = spans[codes]
-    if calendar.unit == "month":  # ledgers put a year's sum into a thirteenth month
-        thirteenth = pd.Series(texts).str.fullmatch(r"\d{4}\W?(13|00|99)").to_numpy()
-        spans[thirteenth] = -1
+    """Returns the days that each text spans, `(times,)`.
+
+    Texts that differ only in their digits have one shape, and are judged together. If all have the same, none is odd.
+    """
+    shape_codes, shapes = pd.factorize(pd.Series(texts).str.replace(r"\d", "0", regex=True))
+    shape_spans = np.zeros(len(shapes), dtype=int)
+    if len(shapes) > 1:
+        for shape in range(len(shapes)):
+            places = np.flatnonzero(shape_codes == shape)[:TEXTS_TRIED_PER_SHAPE]
+            shape_spans[shape] = _span_of_shape([texts[place] for place in places], calendar)
+    spans = shape_spans[shape_codes]
+    if calendar.unit == "month":
+        spans[pd.Series(texts).str.fullmatch(THIRTEENTH_MONTH).to_numpy()] = NO_TIME
     return spans
 
 
-def _days(text: str, calendar: Calendar) -> int:
-    if part := fiscal(text):
-        return part[2] * MONTH
-    if is_week(text) or (is_weekly(calendar) and months_spanned(text) == 1 and not any(map(str.isalpha, text))):
+def _span_of_shape(examples: list[str], calendar: Calendar) -> int:
+    if calendar.unit == "step":
+        is_step = is_time(examples[0], calendar) or PREFIXED.fullmatch(examples[0])
+        return 0 if is_step else NO_TIME
+    for text in examples:
+        if is_time(text, calendar):
+            return _days_spanned(text, calendar)
+    return NO_TIME
+
+
+def _days_spanned(text: str, calendar: Calendar) -> int:
+    fiscal_period = fiscal(text)
+    if fiscal_period:
+        _, _, months = fiscal_period
+        return months * DAYS_IN_MONTH
+    if is_week(text):
         return 7
-    return months_spanned(text) * MONTH or int(":" not in text and not re.fullmatch(r"\d{5}[.,]\d+", text))
+    months = months_spanned(text)
+    if months == 1 and is_weekly(calendar) and not any(character.isalpha() for character in text):
+        return 7  # under a weekly frequency, `2024-05` is a week
+    if months:
+        return months * DAYS_IN_MONTH
+    is_moment = ":" in text or SPREADSHEET_MOMENT.fullmatch(text)
+    return 0 if is_moment else 1
 
 
-def _starts(texts: list[str], table: Table) -> Floats | None:
-    """In days. None if they cannot be read, which is reported later."""
+def _odd_times(table: Table, texts: list[str], spans: Ints, calendar: Calendar) -> Mask:
+    """Marks the texts that are no time, or that span several of the usual ones."""
+    distinct_spans, counts = np.unique(spans[spans != NO_TIME], return_counts=True)
+    usual_span = distinct_spans[2 * counts >= counts.max()][0]  # the shortest of those that are common
+    is_odd = (spans == NO_TIME) | (spans > usual_span)
+
+    # A text that spans no more than a period may just name it otherwise: `2024-03` among `2024-02-01`, or a midnight
+    # written as a bare date. It is odd only if the file has several of the usual times within it.
+    period_days = calendar.step * DAYS_IN_UNIT.get(calendar.unit, 0)
+    may_be_a_period = is_odd & (spans > 0) & (spans <= max(period_days, 1))
+    if not may_be_a_period.any():
+        return is_odd
+    start_days = _start_days(table, texts)
+    if start_days is None:
+        return is_odd & ~may_be_a_period
+    usual_starts = start_days[spans == usual_span]
+    for time in np.flatnonzero(may_be_a_period).tolist():
+        days_later = usual_starts - start_days[time]
+        times_within = ((days_later >= 0) & (days_later < spans[time] * SURE_SHARE_OF_SPAN)).sum()
+        stands_for_midnight = spans[time] == 1 and not (days_later == 0).any()
+        is_odd[time] = times_within > 1 and not stands_for_midnight
+    return is_odd
+
+
+def _start_days(table: Table, texts: list[str]) -> Floats | None:
+    """Returns when each text starts, in days since 1970, with NaN where it is no date.
+
+    Returns None if the dates cannot be read together. That is reported when they become periods.
+    """
     dated = np.flatnonzero([is_date(text) for text in texts])
     try:
-        stamps = parse_stamps([texts[k] for k in dated], table.options.dates, "")
+        stamps = parse_stamps([texts[place] for place in dated], table.options.dates, "")
     except BadTime:
         return None
-    starts = np.full(len(texts), np.nan)
-    starts[dated] = stamps.wall / DAY
-    return starts
+    start_days = np.full(len(texts), np.nan)
+    start_days[dated] = stamps.wall / DAY
+    return start_days
 
 
-def _without_dated_totals(table: Table, entries: Entries) -> Entries:
-    """A year's sum may be dated by the first or last day of that year, among months that are dated by a day too."""
-    if not 3 <= len(entries.times) <= 2000 or len(entries.value) > 10**6:
-        return entries
-    if (starts := _starts(entries.times, table)) is None or np.isnan(starts).any():
-        return entries
-    months = starts.astype("datetime64[D]").astype("datetime64[M]").astype(int)[entries.time]
-    rows = pd.DataFrame({"series": entries.series, "month": months, "y": entries.value})
-    crowded = rows.duplicated(["series", "month"], keep=False).to_numpy()
-    totals = np.zeros(len(rows), dtype=bool)
-    for size in (12, 3) if 0 < crowded.mean() < 0.6 else ():
-        own = rows.y.where(~totals).groupby([rows.series, months // size])
-        half = crowded & ~totals & np.isin(months % size, (0, size - 1)) & (own.transform("count") > 3).to_numpy()
-        half &= np.isclose(2 * rows.y, own.transform("sum"), rtol=1e-6, atol=0) & (rows.y != 0).to_numpy()
-        totals |= half if half.sum() >= max(2, 0.5 * own.ngroups) else False
-    if totals.any():
-        table.omit(f"{totals.sum():,} rows are the sum of their year or quarter, and are left out")
-    return entries.only(~totals) if totals.any() else entries
+def _is_sum(entries: Entries, time: int, is_odd: Mask, is_dated: bool) -> bool:
+    """Tells whether this odd time's values are the sums over a run of usual times that stand together in the file."""
+    values = np.nan_to_num(entries.value)
+    in_total = entries.time == time
+    if not values[in_total].any():  # there is nothing to compare, and a word may be a mistyped time
+        return is_dated or entries.times[time] == ""
 
+    series_with_total = np.unique(entries.series[in_total])
+    of_those_series = np.isin(entries.series, series_with_total)
+    # A last row such as `Total,,,4711` makes a series of its own. It can only be compared with the sum over all series.
+    is_grand_total = not values[of_those_series & ~is_odd[entries.time]].any()
+    totals = _sum_by_series(entries, values, in_total)[series_with_total]
+    usual_times = np.flatnonzero(~is_odd)
+    min_length = 1 if is_dated else 2  # a word whose numbers equal those of one other time may be a mistyped time
 
-def _is_sum(entries: Entries, label: int, odd: Mask, dated: bool) -> bool:
-    """Of a run of the other labels, as they stand in the file: over all series, or for each that it has."""
-    own, values = entries.time == label, np.nan_to_num(entries.value)
-    if not values[own].any():
-        return dated or entries.times[label] == ""
-    members = np.isin(entries.series, entries.series[own])
-    for series in (members, np.ones(len(own), dtype=bool)):
-        sums = np.append(0, np.bincount(entries.time[series], values[series], len(odd))[~odd].cumsum())
-        for start, end in _runs(sums, values[own].sum(), 1 if dated else 2):
-            inside = np.isin(entries.time, np.flatnonzero(~odd)[start:end])
-            parts, told = (np.bincount(entries.series[one], values[one], len(entries.keys)) for one in (inside, own))
-            given = np.unique(entries.series[own])
-            if (
-                not np.abs(values[members & ~odd[entries.time]]).any()
-                or (close(parts, told) | (np.abs(parts - told) <= 1) & (told > 50))[given].all()
-            ):
+    for counted in (of_those_series, np.ones(len(values), dtype=bool)):
+        sum_by_time = np.bincount(entries.time[counted], values[counted], len(is_odd)).astype(float)
+        for run in _runs_with_sum(sum_by_time[usual_times], values[in_total].sum(), min_length):
+            if is_grand_total:
+                return True
+            in_run = np.isin(entries.time, usual_times[run])
+            if _all_agree(_sum_by_series(entries, values, in_run)[series_with_total], totals):
                 return True
     return False
 
 
-def _runs(sums: Floats, total: float, least: int) -> list[tuple[int, int]]:
-    """The stretches whose sum is nearest to the total, if that is near."""
-    order = np.argsort(sums, kind="stable")
-    places = np.searchsorted(sums[order], sums + total)
-    ends = order[np.clip([places - 1, places], 0, len(sums) - 1)]
-    misses = np.abs(sums[ends] - sums - total)
-    side, starts = np.nonzero((misses <= 0.01 * abs(total)) & (ends >= np.arange(len(sums)) + least))
-    best = np.argsort(misses[side, starts])[:20]
-    return list(zip(starts[best].tolist(), ends[side, starts][best].tolist(), strict=True))
+def _sum_by_series(entries: Entries, values: Floats, counted: Mask) -> Floats:
+    return np.asarray(np.bincount(entries.series[counted], values[counted], len(entries.keys)), dtype=float)
+
+
+def _all_agree(sums: Floats, totals: Floats) -> bool:
+    is_close = np.isclose(sums, totals, rtol=SERIES_TOLERANCE, atol=1e-9)
+    is_rounded = (np.abs(sums - totals) <= 1) & (totals > MIN_TOTAL_FOR_ROUNDING)
+    return bool((is_close | is_rounded).all())
+
+
+def _runs_with_sum(values: Floats, total: float, min_length: int) -> list[slice]:
+    """Finds runs of neighbouring values whose sum is near the total, with the nearest first."""
+    # The run from `start` to `end` has the sum running[end] - running[start]. Each start gets two ends to try: those
+    # whose running sums lie just below and just above the one that would be exact.
+    running = np.append(0, values.cumsum())
+    order = np.argsort(running, kind="stable")
+    places = np.searchsorted(running[order], running + total)
+    ends = order[np.clip([places - 1, places], 0, len(running) - 1)]  # (2, starts)
+    misses = np.abs(running[ends] - running - total)
+    is_long_enough = ends >= np.arange(len(running)) + min_length
+    sides, starts = np.nonzero((misses <= RUN_TOLERANCE * abs(total)) & is_long_enough)
+    nearest = np.argsort(misses[sides, starts])[:MAX_RUNS_TRIED]
+    return [slice(starts[run], ends[sides[run], starts[run]]) for run in nearest]
+
+
+def _without_dated_totals(table: Table, entries: Entries) -> Entries:
+    """Drops the sums of years or quarters that are dated by their first or last day, among months dated by a day too.
+
+    Such a sum is a second entry of its series in the first or last month, and makes up half of the year or quarter.
+    """
+    if not 3 <= len(entries.times) <= MAX_DATED_TIMES or len(entries.value) > MAX_DATED_ENTRIES:
+        return entries
+    start_days = _start_days(table, entries.times)
+    if start_days is None or np.isnan(start_days).any():
+        return entries
+    months = start_days.astype("datetime64[D]").astype("datetime64[M]").astype(int)[entries.time]
+    is_crowded = pd.DataFrame({"series": entries.series, "month": months}).duplicated(keep=False).to_numpy()
+    if not 0 < is_crowded.mean() < MAX_CROWDED_SHARE:
+        return entries
+
+    is_total = np.zeros(len(months), dtype=bool)
+    for month_count in (12, 3):
+        groups = pd.Series(entries.value).where(~is_total).groupby([entries.series, months // month_count])
+        is_at_edge = np.isin(months % month_count, (0, month_count - 1))
+        has_parts = groups.transform("count").to_numpy() >= MIN_ENTRIES_WITH_TOTAL
+        is_half = np.isclose(2 * entries.value, groups.transform("sum"), rtol=1e-6, atol=0) & (entries.value != 0)
+        looks_like_total = is_crowded & is_at_edge & has_parts & is_half & ~is_total
+        if looks_like_total.sum() >= max(2, groups.ngroups / 2):  # a few may be chance
+            is_total |= looks_like_total
+    if not is_total.any():
+        return entries
+    table.omit(f"{is_total.sum():,} rows are the sum of their year or quarter, and are left out")
+    return entries.only(~is_total)

@@ -1,4 +1,8 @@
-"""History files that a night need not read again: the store holds them exactly as they are."""
+"""Finds the history files that a run need not read again, because the store holds them exactly as they are.
+
+With a file for each day, a run stores a digest of every file in `History.settled`. If the next run finds them all
+unchanged, it reads only the new day's.
+"""
 
 from dataclasses import asdict
 
@@ -8,26 +12,37 @@ from flowrec.tasks.store.files import digest
 from flowrec.tasks.store.history import History
 
 
-def settings(found: Reading) -> str:
-    """A digest of all that shapes how the history is judged; nothing where a part cannot be judged by itself."""
-    config = found.config
+def settings_digest(reading: Reading) -> str:
+    """Returns a digest of all settings that shape how the history is judged.
+
+    It is empty under `history.replace` and `history.roll_up`, where no part of the history can be judged by itself.
+    """
+    config = reading.config
     if config.history.replace or config.history.roll_up:
         return ""
-    own = config.model_dump(mode="json", include={"network", "history", "regressors", "freq", "timezone"})
-    return digest(own, found.given and structure_digest(found.given), found.timeline.created)
+    settings = config.model_dump(mode="json", include={"network", "history", "regressors", "freq", "timezone"})
+    structure = structure_digest(reading.given) if reading.given else None
+    return digest(settings, structure, reading.timeline.created)
 
 
-def stamps(found: Reading, names: list[str]) -> dict[str, str]:
-    """For each file, a digest of its content and of all that shapes how it is read. None where that cannot be told."""
-    if not (shared := settings(found)) or not all(map(found.sources.get, names)):
+def file_digests(reading: Reading, names: list[str]) -> dict[str, str]:
+    """Returns a digest of each file's content and of all that shapes how it is read, or none if any cannot be told."""
+    settings = settings_digest(reading)
+    if not settings or any(name not in reading.sources for name in names):
         return {}
-    return {name: digest(shared, asdict(found.config.form(name)), found.sources[name]) for name in names}
+    return {name: digest(settings, asdict(reading.config.form(name)), reading.sources[name]) for name in names}
 
 
-def unchanged(found: Reading, stored: History | None, names: list[str]) -> set[str]:
-    """Nothing unless all of the last night's files are as they were, since one may overrule another."""
-    if not stored or not stored.settled or not stored.long:  # what a short one's files draw is said every night
+def unchanged_files(reading: Reading, stored: History, names: list[str]) -> set[str]:
+    """Returns the last run's files if all of them are still as they were, and else none.
+
+    It is all or none, because one file may overrule another. The files of a short history are never skipped, so that
+    whatever there is to say about them is said every night.
+    """
+    if not stored.settled or not stored.long:
         return set()
     for name in names:
-        found.source(name)
-    return set(stored.settled) if stored.settled.items() <= stamps(found, names).items() else set()
+        reading.register_source(name)
+    digests = file_digests(reading, names)
+    all_unchanged = all(digests.get(name) == stored_digest for name, stored_digest in stored.settled.items())
+    return set(stored.settled) if all_unchanged else set()
