@@ -8,6 +8,7 @@ import pytest
 from flowrec.errors import FlowRecError, InputError
 from flowrec.tasks.ingest import queries
 from flowrec.tasks.ingest.check import bottom_history, check
+from flowrec.tasks.ingest.ingest import ingest
 from flowrec.tasks.ingest.sources import read_inputs
 from flowrec.tasks.tracking.track import track
 from tests.databases import PASSWORD
@@ -155,7 +156,7 @@ def test_no_hour_is_lost_whichever_zone_the_database_keeps(zone, freq, kept_in, 
     )
     for count in (10, 11, 12):
         database.put("sales", rows[: 24 * count])
-        project.run()
+        ingest(project.config)
     assert bottom_history(read_inputs(project.config)).y.tolist() == ([1] * 288 if freq == "h" else [24] * 12)
 
 
