@@ -4,15 +4,16 @@ The work goes in this order:
 
 1. Which files are read?
      unchanged_files   A run skips those that the store holds already.
-2. Each file becomes cells, driven by `file_cells`.
+2. Each file becomes cells, in `file_cells`.
      pivots            Undoes what pivot tables do to headers and labels.
      layouts           Tells long from wide tables, and lists their `entries`. `period_columns` reads times across.
      time_totals       Drops a year's sum that stands among its months.
-     series_ids        Matches the ids with a paths or matrix file, if there is one.
+     series_ids        Then matches the cells' ids with a paths or matrix file, if there is one.
 3. The files of a stream (`stream_files`) are laid over each other and over the store, driven by `layering`.
      spellings         Makes one series of `South` and `SOUTH`.
      overlaps          Decides whether a later file replaces or adds, by its rows and by `file_names`.
-     roll_up           Sums days into months.
+     roll_up           Sums finer times into periods, such as days into months.
+     late_rows         Refuses a few late rows that would replace a stored sum.
      completeness      Drops zeros that lie in the future. Later, it also warns of missing rows.
      totals            Drops series that are sums of others, which `total_detection` finds.
      empty_labels      Tells a shorter branch from a forgotten label.

@@ -19,8 +19,8 @@ FEW_GAPS = 3
 GAPS_PER_PERIOD = 0.05
 
 REGULAR_PERIODS = 8  # a series with a row in so many periods running is expected in the next
-LOOKBACK_PERIODS = 400  # but only if it has hardly paused within so many periods,
-MIN_PRESENCE = 0.97  # and so has a row in this share of them since its first
+LOOKBACK_PERIODS = 400  # so many periods show whether a series is in the habit of pausing
+MIN_PRESENCE = 0.97  # it is not if it has a row in this share of them, counted from its first
 NOTABLE_VOLUME_SHARE = 0.1  # absent series draw a warning if they carried more than this share of the volume
 
 
@@ -54,7 +54,7 @@ def warn_of_gaps(reading: Reading, last_stored_period: int | None) -> None:
     if reading.config.history.absent == "missing":  # then an absent row does not count as zero, and does no harm
         return
     _warn_of_empty_periods(reading, history, last_stored_period)
-    if not reading.timeline.records:  # an event, such as a closure, may be why a series has stopped
+    if not reading.timeline.has_events:  # an event, such as a closure, may be why a series has stopped
         _warn_of_absent_series(reading, history)
 
 

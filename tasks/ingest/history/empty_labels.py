@@ -1,11 +1,13 @@
 """Decides what an empty label in a group or route column means.
 
-state,city       origin,via,dest
-ACT,             A,,B              A branch with fewer levels, or a route with fewer stops. It is noted.
-NSW,Sydney       A,X,B
-NSW,             A,X,              Unlike its siblings. It is a series beside them if it regularly has rows,
-                                   with a warning. Otherwise someone forgot the label, and it is refused.
-,Sydney          ,X,B              The first column is never empty.
+    state,city      origin,via,dest
+    NSW,Sydney      A,X,B             A full key.
+    ACT,            A,,B              A branch with fewer levels, or a route with fewer stops. This is only noted.
+    NSW,            A,X,              Others of its branch have a label in that column.
+    ,Sydney         ,X,B              An empty first label is always refused.
+
+The third kind is a series beside the others, with a warning, if it regularly has rows. Otherwise someone forgot the
+label, and it is refused.
 """
 
 import numpy as np

@@ -28,7 +28,7 @@ TIME_OF_DAY = re.compile(r":|^\d{5}[.,]")  # a clock, or a spreadsheet's day num
 YEAR_AND_NUMBER = re.compile(r"\d{4}\W?\d\d?")  # 202437, 2024-37
 WEEKS_IN_A_LEAP = (51, 52, 53, 54)  # a year of 52 or 53 weeks, give or take the week that was due
 MONTH_END_DAYS = 4  # a date with fewer days than this after it, such as the last working day, marks the month's end
-MIN_MONTHS_FOR_CUSTOM = 3  # fewer dates do not show by which day a file dates its months
+MIN_DATED_MONTHS = 3  # fewer dates do not show by which day a file dates its months
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ def _require_no_empty_time(table: Table, entries: Entries) -> None:
 
 def _without_month_to_date(table: Table, entries: Entries, calendar: Calendar) -> Entries:
     """Leaves out a last month that was not over, as in `2024-10-31`, `2024-11-30`, `2024-12-20`."""
-    if calendar.unit != "month" or len(entries.times) < MIN_MONTHS_FOR_CUSTOM:
+    if calendar.unit != "month" or len(entries.times) < MIN_DATED_MONTHS:
         return entries
     if any(months_spanned(text) for text in entries.times):  # `2024-12` has no day to go by
         return entries

@@ -1,10 +1,12 @@
 """Tells the layout of a history table, and reads it as entries.
 
-Long                  A column for each series    A column for each period (see `period_columns`)
+    Long                  A column for each series    A column for each period
 
-unique_id,ds,y        ds,p1,p2                    unique_id,2024-01,2024-02
-p1,2024-01,5          2024-01,5,7                 p1,5,6
-p2,2024-01,7          2024-02,6,8                 p2,7,8
+    unique_id,ds,y        ds,p1,p2                    unique_id,2024-01,2024-02
+    p1,2024-01,5          2024-01,5,7                 p1,5,6
+    p2,2024-01,7          2024-02,6,8                 p2,7,8
+
+The first two are read here, and the third in `period_columns`.
 """
 
 import numpy as np

@@ -34,8 +34,7 @@ MAX_MEASURES = 12  # a column with more labels is not taken for a list of measur
 
 def first_label_column(table: Table) -> int:
     """Returns the first column, or the last of several unnamed ones at the left. Those before it are an index."""
-    first_named = next((column for column, name in enumerate(table.header) if name), 0)
-    return max(first_named - 1, 0)
+    return max(table.first_named_column() - 1, 0)
 
 
 def holds_words(table: Table, column: int) -> bool:

@@ -14,6 +14,7 @@ from flowrec.errors import InputError, nearest, some
 from flowrec.structure import Structure, id_index
 from flowrec.tasks.ingest.formats.cells import ID, Cells
 from flowrec.tasks.ingest.formats.numbers import read_numbers
+from flowrec.tasks.ingest.formats.series import SUGGESTED_IDS
 from flowrec.tasks.ingest.formats.spellings import respelled
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.history.entries import Entries
@@ -22,8 +23,6 @@ from flowrec.tasks.ingest.history.stream_files import Stream
 from flowrec.tasks.ingest.history.totals import totals_among_unlisted
 from flowrec.tasks.ingest.reading import Reading
 from flowrec.tasks.prepare.structure import structure_at
-
-MAX_COMPARED_IDS = 20_000  # a suggestion compares the unknown id with each of them, which is slow
 
 
 def with_structure_ids(reading: Reading, table: Table, file_cells: FileCells, stream: Stream) -> Cells:
@@ -62,7 +61,7 @@ def with_structure_ids(reading: Reading, table: Table, file_cells: FileCells, st
 
 def suggest_id(unknown_id: str, structure: Structure) -> str:
     """Returns "; did you mean …?" to end a message with, or nothing if no id is close."""
-    return nearest(unknown_id, structure.ids[:MAX_COMPARED_IDS])
+    return nearest(unknown_id, structure.ids[:SUGGESTED_IDS])
 
 
 def _require_numbers_for_listed_series(table: Table, entries: Entries, structure: Structure) -> None:

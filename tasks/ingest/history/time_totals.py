@@ -98,8 +98,7 @@ def _span_of_shape(examples: list[str], calendar: Calendar) -> int:
 def _days_spanned(text: str, calendar: Calendar) -> int:
     fiscal_period = fiscal(text)
     if fiscal_period:
-        _, _, months = fiscal_period
-        return months * DAYS_IN_MONTH
+        return fiscal_period.months_spanned * DAYS_IN_MONTH
     if is_week(text):
         return 7
     months = months_spanned(text)

@@ -164,7 +164,10 @@ class _Fit:
 
     @property
     def bits(self) -> float:
-        """Says how unlikely it is that so many periods agree by chance: exactly or up to rounding."""
+        """Says how unlikely the agreement is by chance.
+
+        It counts once the periods that agree exactly and once those that agree up to rounding, and takes the larger.
+        """
         exact_odds = 1 + self.moves[self.is_exact] / self.grain
         rounded_odds = self.moves[self.agrees] * self.unit / (ROUNDING_WIDTH * self.rounding_error * self.grain)
         return float(max(np.log2(exact_odds).sum(), np.log2(rounded_odds.clip(min=1)).sum()))
