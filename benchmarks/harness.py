@@ -1,59 +1,74 @@
-"""Timing, options and tables that every benchmark shares."""
+"""The arguments, timing and Markdown tables that every benchmark shares."""
 
 import argparse
 import os
 import platform
 import statistics
-import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
+
+Returned = TypeVar("Returned")
+
+FLOWREC_COMMAND = [sys.executable, "-m", "flows"]
+MAX_TIMED_CALLS = 9
 
 
-def options(description: str | None) -> argparse.ArgumentParser:
+def argument_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, help="the folder of real data sets; see docs/benchmarks.md")
     return parser
 
 
-def timed(
-    work: Callable[..., Any], setup: Callable[[], tuple[Any, ...]] = tuple, budget: float = 3.0
-) -> tuple[float, Any]:
-    """The median seconds of up to 9 calls, fewer if they use up the budget, and the last outcome."""
+class Timing(NamedTuple, Generic[Returned]):
+    seconds: float
+    returned: Returned
+
+
+def time_once(work: Callable[[], Returned]) -> Timing[Returned]:
+    started = time.perf_counter()
+    returned = work()
+    return Timing(time.perf_counter() - started, returned)
+
+
+def time_median(
+    work: Callable[..., Returned], make_arguments: Callable[[], tuple] = tuple, budget_seconds: float = 3.0
+) -> Timing[Returned]:
+    """Returns the median time of repeated calls, and what the last one returned.
+
+    The calls stop at `MAX_TIMED_CALLS`, or once they have used up the budget. `make_arguments` runs before each call,
+    and is not timed.
+    """
     times: list[float] = []
-    while len(times) < 9 and sum(times) < budget:
-        arguments, outcome = setup(), None
+    while len(times) < MAX_TIMED_CALLS and sum(times) < budget_seconds:
+        arguments = make_arguments()
+        returned = None  # frees the previous call's result before the clock starts
         started = time.perf_counter()
-        outcome = work(*arguments)
+        returned = work(*arguments)
         times.append(time.perf_counter() - started)
-    return statistics.median(times), outcome
+    return Timing(statistics.median(times), returned)
 
 
-def duration(seconds: float) -> str:
-    for unit, size in (("s", 1), ("ms", 1e-3)):
-        if seconds >= size:
-            return f"{seconds / size:.3g} {unit}"
+def format_duration(seconds: float) -> str:
+    if seconds >= 1:
+        return f"{seconds:.3g} s"
+    if seconds >= 1e-3:
+        return f"{seconds * 1e3:.3g} ms"
     return f"{seconds * 1e6:.3g} µs"
 
 
-def heading(title: str, *columns: str) -> None:
+def print_heading(title: str, *columns: str) -> None:
+    """Starts a Markdown table under a title."""
     print(f"\n### {title}\n")
-    row(columns)
-    row("---" for _ in columns)
+    print_row(columns)
+    print_row("---" for _ in columns)
 
 
-def row(cells: Iterable[object]) -> None:
+def print_row(cells: Iterable[object]) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def machine() -> str:
-    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
-
-
-def flowrec(*arguments: object) -> None:
-    """Runs the command line, and shows its output only if it fails."""
-    done = subprocess.run([sys.executable, "-m", "flows", *map(str, arguments)], capture_output=True, text=True)
-    if done.returncode:
-        raise SystemExit(done.stderr)
+def print_machine() -> None:
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
