@@ -11,7 +11,7 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from flowrec import InputError
-from flowrec.tasks.forecast.families import neural, registry
+from flowrec.tasks.forecast.families import neural_models, registry
 from flowrec.tasks.forecast.families.devices import free_gpu
 from flowrec.tasks.ingest.check import check
 from flowrec.tasks.publish.prune import prune
@@ -94,7 +94,7 @@ def test_each_gpu_has_one_training_at_a_time(monkeypatch, project):
 
     assert sorted(ThreadPoolExecutor(4).map(train, range(4))) == [0, 0, 1, 1]
     model = registry.spec(project.set(models=["DLinear"]).config, "DLinear")
-    assert neural._settings(model, 2, 1).items() >= {"accelerator": "gpu", "devices": [1]}.items()
+    assert neural_models.network_settings(model, 2, 1).items() >= {"accelerator": "gpu", "devices": [1]}.items()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Some series on the time axis that all share."""
+"""Some series of a batch, cut to the shared time axis, with their idle stretches settled."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,86 +6,71 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
-from flowrec.calendar import Calendar
-from flowrec.tasks.forecast.families.family import Batch, ModelSpec
-from flowrec.tasks.forecast.families.pooled.features import Rhythm
-from flowrec.tasks.prepare.effects.filters import week_length
+from flowrec.tasks.forecast.families.family import Batch
+from flowrec.tasks.forecast.families.pooled.time_axis import TimeAxis
 from flowrec.tasks.prepare.idle import idle
-
-MOST_PERIODS = 2_000
-
-
-@dataclass(frozen=True)
-class Frame:
-    count: int  # periods of history
-    rhythm: Rhythm
-    pause: int  # the fewest periods of zeros that may be one
-    dates: Floats
-
-    @classmethod
-    def of(cls, model: ModelSpec, batch: Batch) -> "Frame":
-        """All batches of a cutoff give the same."""
-        calendar, season, week = batch.calendar, model.season, week_length(batch.calendar)
-        count = min(batch.series.table.shape[1], max(MOST_PERIODS, 4 * season, 4 * week))
-        dates = _dates(calendar, batch.cutoff + 1 + np.arange(-count, model.horizon), season, count)
-        return cls(count, _rhythm(calendar, season, model.horizon, count), max(season, week), dates)
 
 
 @dataclass(frozen=True)
 class Excerpt:
-    rows: Ints  # in the structure, ascending
-    values: Floats
-    known: list[Floats]
-    past: list[Floats]
+    rows: Ints  # The series' rows in the structure, ascending.
+    values: Floats  # Of shape (series, periods), with NaN before a series starts.
+    known: list[Floats]  # Each known regressor, of shape (series, periods + horizon), with no gap.
+    past: list[Floats]  # Each other regressor, of shape (series, periods), with no gap.
 
     @classmethod
-    def of(cls, frame: Frame, batch: Batch, rows: Ints | slice) -> "Excerpt":
-        count = frame.count
-        known = [_without_gaps(one.table[rows, -count - frame.rhythm.horizon :], count) for one in batch.known.values()]
-        past = [_without_gaps(one.table[rows, -count:], count) for one in batch.past.values()]
-        values = _while_active(batch.series.table[rows, -count:].copy(), frame.pause, frame.rhythm.cycles[0])
-        return cls(batch.first + np.arange(len(batch.series))[rows], values, known, past)
+    def of(cls, axis: TimeAxis, batch: Batch, batch_rows: Ints | slice) -> "Excerpt":
+        periods = axis.periods
+        known = [regressor.table[batch_rows, -periods - axis.horizon :] for regressor in batch.known.values()]
+        past = [regressor.table[batch_rows, -periods:] for regressor in batch.past.values()]
+        values = batch.series.table[batch_rows, -periods:].copy()
+        _settle_idle_stretches(values, axis)
+        return cls(
+            rows=batch.first + np.arange(len(batch.series))[batch_rows],
+            values=values,
+            known=[_without_gaps(table, periods) for table in known],
+            past=[_without_gaps(table, periods) for table in past],
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Excerpt"]) -> "Excerpt":
-        rows, values = (np.concatenate([getattr(one, name) for one in parts]) for name in ("rows", "values"))
-        known, past = (zip(*(getattr(one, name) for one in parts), strict=True) for name in ("known", "past"))
-        return cls(rows, values, list(map(np.vstack, known)), list(map(np.vstack, past)))
+        known_by_regressor = zip(*(part.known for part in parts), strict=True)
+        past_by_regressor = zip(*(part.past for part in parts), strict=True)
+        return cls(
+            rows=np.concatenate([part.rows for part in parts]),
+            values=np.concatenate([part.values for part in parts]),
+            known=[np.vstack(tables) for tables in known_by_regressor],
+            past=[np.vstack(tables) for tables in past_by_regressor],
+        )
 
 
-def _without_gaps(table: Floats, count: int) -> Floats:
-    return np.where(np.isnan(table), np.nanmean(table[:, :count], axis=1, keepdims=True), table)
+def _without_gaps(regressor: Floats, history_length: int) -> Floats:
+    """Fills each row's gaps with its mean over the history."""
+    means = np.nanmean(regressor[:, :history_length], axis=1, keepdims=True)
+    return np.where(np.isnan(regressor), means, regressor)
 
 
-def _while_active(values: Floats, season: int, cycle: int) -> Floats:
-    """A series has no value before it started, and goes on as before through a pause that is over."""
-    resting = idle(values, season)
-    rows = np.flatnonzero(resting.any(axis=1))
-    own, times = values[rows], np.arange(values.shape[1])
-    flows = np.nan_to_num(own) != 0
-    first, resting = flows.argmax(axis=1), resting[rows] & (times < times[-1] - flows[:, ::-1].argmax(axis=1)[:, None])
-    own[early := resting & (times < first[:, None])] = np.nan
-    for period in np.flatnonzero((resting := resting & ~early).any(axis=0)):
-        paused = np.flatnonzero(resting[:, period])
-        own[paused, period] = own[paused, period - np.where(period - cycle >= first[paused], cycle, 1)]
-    values[rows] = own
-    return values
+def _settle_idle_stretches(values: Floats, axis: TimeAxis) -> None:
+    """Rewrites, in place, the stretches of zeros that are too long to be chance.
 
+    Those before a series' first flow become NaN, as it had not started. A pause that is over repeats the cycle before
+    it. Zeros after the last flow stay, since the series may have stopped for good.
+    """
+    is_idle = idle(values, axis.shortest_pause)
+    rows = np.flatnonzero(is_idle.any(axis=1))
+    affected = values[rows]
+    periods = np.arange(values.shape[1])
+    has_flow = np.nan_to_num(affected) != 0
+    first_flow = has_flow.argmax(axis=1)
+    last_flow = periods[-1] - has_flow[:, ::-1].argmax(axis=1)
 
-def _rhythm(calendar: Calendar, season: int, horizon: int, count: int) -> Rhythm:
-    week = week_length(calendar)
-    cycles = [one for one in dict.fromkeys((week, season, week // 7 * (week > 7))) if 1 < one <= count]
-    # A long season that the history has only once or twice is mostly noise, so the baseline does without.
-    if not cycles or (not week and cycles[0] > 24 and count < 4 * cycles[0]):
-        cycles.insert(0, 1)
-    year = 52 * week if 52 * week + 8 * week < count and 52 * week not in cycles else 0
-    return Rhythm(tuple(cycles), year, horizon)
-
-
-def _dates(calendar: Calendar, periods: Ints, season: int, count: int) -> Floats:
-    """Period × feature. A date's place in the month or year counts only once the history has had it twice."""
-    found = [periods % season * (count >= 2 * season)]
-    if week := week_length(calendar):
-        times = calendar.labels(periods)
-        found += [times.dayofweek, times.hour, times.day * (count > 26 * week), times.dayofyear * (count > 104 * week)]
-    return np.column_stack(found)
+    ended_later = is_idle[rows] & (periods < last_flow[:, None])
+    not_started = ended_later & (periods < first_flow[:, None])
+    paused = ended_later & ~not_started
+    affected[not_started] = np.nan
+    cycle = axis.cycles[0]
+    for period in np.flatnonzero(paused.any(axis=0)):
+        paused_rows = np.flatnonzero(paused[:, period])
+        lag = np.where(period - cycle >= first_flow[paused_rows], cycle, 1)
+        affected[paused_rows, period] = affected[paused_rows, period - lag]
+    values[rows] = affected

@@ -1,11 +1,11 @@
-"""`PooledLinear`, and `PooledTrees`, whose trees correct it."""
+"""The family of `PooledLinear` and of `PooledTrees`, whose trees correct the linear model."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import fields
 
 import numpy as np
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError
 from flowrec.tasks.forecast.families.arguments import require_known
 from flowrec.tasks.forecast.families.fallback import fall_back, naive_forecast, with_fallbacks
@@ -16,14 +16,17 @@ from flowrec.tasks.forecast.families.family import (
     FittedModel,
     GlobalFamily,
     ModelSpec,
+    Ragged,
     SeriesForecast,
 )
 from flowrec.tasks.forecast.families.pooled import training
-from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt, Frame
+from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt
 from flowrec.tasks.forecast.families.pooled.pool import Pool
 from flowrec.tasks.forecast.families.pooled.survey import Survey
+from flowrec.tasks.forecast.families.pooled.time_axis import TimeAxis
 
-ARGUMENTS: dict[str, dict[str, float]] = {
+# `rows` is the size of the training sample, and the others are LightGBM's.
+DEFAULTS: dict[str, dict[str, float]] = {
     "PooledLinear": {"rows": 60_000},
     "PooledTrees": {
         "rows": 60_000,
@@ -33,32 +36,29 @@ ARGUMENTS: dict[str, dict[str, float]] = {
         "min_child_samples": 50,
     },
 }
-SHORTEST = 5  # periods
+LARGEST_FACTOR = 100  # An argument may be this many times its default.
+FEWEST_PERIODS = 5
+FIXED_SECONDS = 1
+SECONDS_PER_TRAINING_ROW = 5e-5
+SECONDS_PER_VALUE = 2e-6
 
 
 class Pooled(GlobalFamily):
     adjusts = True
 
     def kinds(self) -> Collection[str]:
-        return ARGUMENTS
+        return DEFAULTS
 
     def validate(self, model: ModelSpec) -> None:
-        usual = ARGUMENTS[model.kind]
-        require_known(model.arguments, set(usual), model.kind)
-        for key, value in model.arguments.items():
-            if (
-                type(value) not in (int, type(usual[key]))
-                or not 0 < value <= 100 * usual[key]
-                or (key, value) == ("num_leaves", 1)
-            ):
-                raise InputError(f"`{key}` must be a number like {usual[key]}, not {value!r}")
+        defaults = DEFAULTS[model.kind]
+        require_known(model.arguments, set(defaults), model.kind)
+        for name, value in model.arguments.items():
+            default = defaults[name]
+            above = 1 if name == "num_leaves" else 0
+            if type(value) not in (int, type(default)) or not above < value <= LARGEST_FACTOR * default:
+                raise InputError(f"`{name}` must be a number like {default}, not {value!r}")
         if model.kind == "PooledTrees":
-            try:
-                import lightgbm  # noqa: F401
-            except OSError:
-                raise InputError(
-                    "LightGBM needs OpenMP: run `apt install libgomp1`, or `brew install libomp`"
-                ) from None
+            _require_lightgbm()
 
     def dependence(self, model: ModelSpec) -> Dependence:
         return Dependence(
@@ -66,50 +66,81 @@ class Pooled(GlobalFamily):
         )
 
     def cost(self, model: ModelSpec, series: int, periods: int) -> float:
-        return 1 + 5e-5 * min(_settings(model)["rows"], series * periods * model.horizon) + 2e-6 * series * periods
+        training_rows = min(_sample_size(model), series * periods * model.horizon)
+        return FIXED_SECONDS + SECONDS_PER_TRAINING_ROW * training_rows + SECONDS_PER_VALUE * series * periods
 
     def shared_settings(self, model: ModelSpec) -> object:
-        return _settings(model)["rows"], model.kept_residuals
+        return _sample_size(model), model.kept_residuals
 
     def fit(self, models: Sequence[ModelSpec], batches: Sequence[Batch]) -> FittedModel:
-        """Nothing, if there is nothing to learn from."""
-        model, structure = models[0], (first := batches[0]).structure
+        """Surveys all series, and trains on a sample of them. The result is empty if there is nothing to learn from."""
+        model = models[0]
+        first_batch = batches[0]
+        structure = first_batch.structure
         assert structure
-        if (frame := Frame.of(model, first)).count < SHORTEST:
+        axis = TimeAxis.of(model, first_batch)
+        if axis.periods < FEWEST_PERIODS:
             return {}
-        survey = Survey.of(frame, batches, structure)
-        if not (sample := training.draw_sample(frame, survey, int(_settings(model)["rows"]), model.seed)):
+        survey = Survey.of(axis, batches, structure)
+        sample = training.draw_sample(axis, survey, _sample_size(model), model.seed)
+        if not sample:
             return {}
-        parts = []
-        for batch in batches:
-            rows = sample.series - batch.first
-            parts.append(Excerpt.of(frame, batch, rows[(rows >= 0) & (rows < len(batch.series))]))
-        forests = [{key: value for key, value in _settings(one).items() if key != "rows"} for one in models]
-        pool = Pool(frame, survey, structure, Excerpt.joined(parts))
-        coefficients, trees = training.train(pool, sample, forests, model.seed)
+
+        excerpts = [Excerpt.of(axis, batch, _rows_in(batch, sample.structure_rows)) for batch in batches]
+        pool = Pool(axis, survey, structure, Excerpt.joined(excerpts))
+        coefficients, trees = training.train(pool, sample, [_tree_settings(member) for member in models], model.seed)
         return vars(survey) | {"coefficients": coefficients, "trees": np.array(trees, dtype=bytes)}
 
     def predict(self, models: Sequence[ModelSpec], fitted: FittedModel, batch: Batch) -> list[BaseForecast]:
         if not fitted:
-            return [BaseForecast.of_series([_untaught(model, y) for y in batch.series]) for model in models]
+            return [BaseForecast.of_series([_untrained(model, row) for row in batch.series]) for model in models]
         assert batch.structure
-        frame, survey = Frame.of(models[0], batch), Survey(*(fitted[one.name] for one in fields(Survey)))
-        pool = Pool(frame, survey, batch.structure, Excerpt.of(frame, batch, slice(None)))
-        trees = [one.decode() for one in fitted["trees"]]
-        forecasts, residuals = training.forecast(pool, fitted["coefficients"], trees, models[0].kept_residuals)
-        # Such a series has shown that it does not follow its relatives.
-        table, long = batch.series.table, batch.series.lengths > max(models[0].season, SHORTEST)
-        constant = (long & (np.nanmin(table, axis=1) == np.nanmax(table, axis=1)))[:, None]
+        axis = TimeAxis.of(models[0], batch)
+        survey = Survey(**{field.name: fitted[field.name] for field in fields(Survey)})
+        pool = Pool(axis, survey, batch.structure, Excerpt.of(axis, batch, slice(None)))
+        trees = [text.decode() for text in fitted["trees"]]
+        points, residuals = training.forecast(pool, fitted["coefficients"], trees, models[0].kept_residuals)
+
+        # A series that has long been constant has shown that it does not follow its relatives, so it stays as it is.
+        constant = _long_constant(batch.series, models[0].season)[:, None]
+        last_values = batch.series.table[:, -1:]
         return [
-            with_fallbacks(model, batch.series, np.where(constant, table[:, -1:], own), residuals * ~constant)
-            for model, own in zip(models, forecasts, strict=True)
+            with_fallbacks(model, batch.series, np.where(constant, last_values, point), residuals * ~constant)
+            for model, point in zip(models, points, strict=True)
         ]
 
 
-def _settings(model: ModelSpec) -> dict[str, float]:
-    return ARGUMENTS[model.kind] | model.arguments
+def _require_lightgbm() -> None:
+    try:
+        import lightgbm  # noqa: F401
+    except OSError:
+        raise InputError("LightGBM needs OpenMP: run `apt install libgomp1`, or `brew install libomp`") from None
 
 
-def _untaught(model: ModelSpec, y: Floats) -> SeriesForecast:
-    found = fall_back(model, y, "there is nothing to learn from")
-    return found if y.any() else naive_forecast(model, y)
+def _sample_size(model: ModelSpec) -> int:
+    return int(model.arguments.get("rows", DEFAULTS[model.kind]["rows"]))
+
+
+def _tree_settings(model: ModelSpec) -> dict[str, float]:
+    """Returns LightGBM's settings, which are empty for the linear model."""
+    settings = DEFAULTS[model.kind] | model.arguments
+    del settings["rows"]
+    return settings
+
+
+def _rows_in(batch: Batch, structure_rows: Ints) -> Ints:
+    """Returns the batch's own row numbers of those of these series that it holds."""
+    rows = structure_rows - batch.first
+    return rows[(rows >= 0) & (rows < len(batch.series))]
+
+
+def _long_constant(series: Ragged, season: int) -> Mask:
+    long_enough = series.lengths > max(season, FEWEST_PERIODS)
+    return long_enough & (np.nanmin(series.table, axis=1) == np.nanmax(series.table, axis=1))
+
+
+def _untrained(model: ModelSpec, history: Floats) -> SeriesForecast:
+    """Gives the naive forecast. For a series of zeros that is right, and does not count as a fallback."""
+    if history.any():
+        return fall_back(model, history, "there is nothing to learn from")
+    return naive_forecast(model, history)

@@ -1,44 +1,70 @@
-"""Some series with their relatives, regressors and dates, ready for a pooled model."""
+"""Some series with their relatives and standardised regressors, ready for a pooled model."""
 
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
 from flowrec.structure import Structure
-from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt, Frame
-from flowrec.tasks.forecast.families.pooled.features import Features, Rows
+from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt
+from flowrec.tasks.forecast.families.pooled.features import FeatureRows, Features
 from flowrec.tasks.forecast.families.pooled.survey import Survey
+from flowrec.tasks.forecast.families.pooled.time_axis import TimeAxis
+
+LARGEST_Z_SCORE = 8
+# A series that starts late borrows the season of its relatives' last cycles, at the level of its own first periods.
+BORROWED_CYCLES = 6
+FEWEST_FIRST_PERIODS = 8
+QUIET_PHASES = 0.1  # If it began in phases with less than this share of the usual flow, it borrows no season.
 
 
 class Pool:
-    def __init__(self, frame: Frame, survey: Survey, structure: Structure, part: Excerpt) -> None:
-        self.rhythm, self.dates = frame.rhythm, frame.dates
-        self.starts, self.levels = survey.starts[part.rows], survey.levels[part.rows]
-        self.size = np.log(survey.volume[part.rows] / survey.volume.max() + 1e-12)
-        tables = zip((*part.known, *part.past), survey.scales, strict=True)
-        standard = [((table - mean) / spread).clip(-8, 8) for table, (mean, spread) in tables]
-        self.known, self.past = standard[: len(part.known)], standard[len(part.known) :]
-        self.relatives = survey.relatives_of(structure, part.rows)
-        self.values = _with_borrowed_past(part.values, self.relatives, self.rhythm.cycles[0])
+    """All tables have a row for each series of the excerpt, and no gap."""
+
+    def __init__(self, axis: TimeAxis, survey: Survey, structure: Structure, excerpt: Excerpt) -> None:
+        self.axis = axis
+        self.starts = survey.starts[excerpt.rows]
+        self.levels = survey.levels[excerpt.rows]
+        self.log_size = np.log(survey.volume[excerpt.rows] / survey.volume.max() + 1e-12)
+        self.relatives = survey.relatives_of(structure, excerpt.rows)
+        self.values = _with_borrowed_past(excerpt.values, self.relatives, axis.cycles[0])
+
+        standardised = []
+        for table, (mean, deviation) in zip((*excerpt.known, *excerpt.past), survey.regressor_scales, strict=True):
+            standardised.append(((table - mean) / deviation).clip(-LARGEST_Z_SCORE, LARGEST_Z_SCORE))
+        self.known = standardised[: len(excerpt.known)]
+        self.past = standardised[len(excerpt.known) :]
 
     def features(self, rows: slice) -> Features:
-        known, past = ([table[rows] for table in tables] for tables in (self.known, self.past))
-        return Features(self.values[rows], self.relatives[rows], known, past, self.rhythm)
+        known = [table[rows] for table in self.known]
+        past = [table[rows] for table in self.past]
+        return Features(self.values[rows], self.relatives[rows], known, past, self.axis)
 
-    def table(self, found: Rows, linear: Floats, series: Ints, targets: Ints) -> Floats:
-        """What the trees see."""
-        own = [self.levels[series], self.size[series], linear]
-        return np.column_stack([found.rivals, found.traits, found.others, *own, self.dates[targets]]).astype(np.float32)
+    def tree_table(self, features: FeatureRows, linear: Floats, series: Ints, targets: Ints) -> Floats:
+        """Returns what the trees see: the features, each row's series, the linear model's answer and the date."""
+        columns = [features.rivals, features.traits, features.for_trees]
+        columns += [self.levels[series], self.log_size[series], linear, self.axis.dates[targets]]
+        return np.column_stack(columns).astype(np.float32)
 
 
 def _with_borrowed_past(values: Floats, relatives: Floats, cycle: int) -> Floats:
-    """Before its first value, a series has its relatives' season at its own first level."""
-    values, starts = values.copy(), np.isnan(values).argmin(axis=1)
+    """Gives each series a past before its first value: its relatives' season, at its own first level."""
+    values = values.copy()
+    starts = np.isnan(values).argmin(axis=1)
     for start in np.unique(starts[starts > 0]):
-        rows, turns = np.flatnonzero(starts == start), min(start // cycle, 6)
-        own, shape = values[rows, start : start + max(2 * cycle, 8)], np.ones((len(rows), cycle))
-        if turns:
-            theirs = relatives[rows, start - turns * cycle : start].reshape(len(rows), turns, cycle).mean(axis=1)
-            seen = theirs[:, np.arange(own.shape[1]) % cycle].mean(axis=1, keepdims=True)
-            np.divide(theirs, seen, out=shape, where=seen > 0.1 * np.abs(theirs).mean(axis=1, keepdims=True))
-        values[rows, :start] = own.mean(axis=1, keepdims=True) * shape[:, (np.arange(start) - start) % cycle]
+        rows = np.flatnonzero(starts == start)
+        first_values = values[rows, start : start + max(2 * cycle, FEWEST_FIRST_PERIODS)]
+        index = _borrowed_index(relatives[rows, :start], cycle, first_values.shape[1])
+        phases = (np.arange(start) - start) % cycle
+        values[rows, :start] = first_values.mean(axis=1, keepdims=True) * index[:, phases]
     return values
+
+
+def _borrowed_index(relatives: Floats, cycle: int, first_periods: int) -> Floats:
+    """Returns the relatives' last season, of shape (series, phases), with a mean of 1 over the periods that follow."""
+    index = np.ones((len(relatives), cycle))
+    cycle_count = min(relatives.shape[1] // cycle, BORROWED_CYCLES)
+    if not cycle_count:
+        return index
+    season = relatives[:, -cycle_count * cycle :].reshape(len(relatives), cycle_count, cycle).mean(axis=1)
+    in_first_periods = season[:, np.arange(first_periods) % cycle].mean(axis=1, keepdims=True)
+    usable = in_first_periods > QUIET_PHASES * np.abs(season).mean(axis=1, keepdims=True)
+    return np.divide(season, in_first_periods, out=index, where=usable)

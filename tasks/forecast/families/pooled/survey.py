@@ -1,4 +1,8 @@
-"""What a pooled model needs to know of all series together, gathered from one batch at a time."""
+"""What a pooled model needs to know of all series together, gathered from one batch at a time.
+
+A series' profile is its history divided by its mean volume. Its relatives' profile is what the structure suggests for
+it: a bottom series gets the mean profile of the aggregates above it, and an aggregate the mean of what its parts get.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,66 +14,109 @@ from flowrec.arrays import Floats, Ints
 from flowrec.blocks import CELLS, blocks
 from flowrec.structure import Structure
 from flowrec.tasks.forecast.families.family import Batch
-from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt, Frame
+from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt
+from flowrec.tasks.forecast.families.pooled.time_axis import TimeAxis
 from flowrec.tasks.prepare.relatives import of_ancestors, of_parts, volumes
+
+PRODUCT_CELLS = 100 * CELLS  # The bottom series' relatives are worked out for this many values at a time.
+CONSTANT = 1e-12  # A regressor whose deviation is below this share of its largest value counts as constant.
 
 
 @dataclass(frozen=True)
 class Survey:
-    volume: Floats  # of each series
-    starts: Ints
-    levels: Ints
-    shapes: Floats  # of the aggregates that have several parts, and last that of all series together
-    relatives: Floats  # of the aggregates
-    scales: Floats  # regressor × its mean and spread
+    volume: Floats  # Each series' mean absolute value.
+    starts: Ints  # Each series' first period.
+    levels: Ints  # The number of each series' level.
+    # Of shape (informative aggregates + 1, periods). The last row is the profile of all series together.
+    profiles: Floats
+    aggregate_relatives: Floats  # Of shape (aggregates, periods).
+    regressor_scales: Floats  # Of shape (regressors, 2): the mean and the standard deviation.
 
     @classmethod
-    def of(cls, frame: Frame, batches: Sequence[Batch], structure: Structure) -> "Survey":
-        m, count, moments = structure.n_aggregates, frame.count, []
-        volume, starts, shapes = np.zeros(len(structure)), np.zeros(len(structure), int), np.zeros((m, count))
-        flow, weight = np.zeros(count), np.zeros(count)
+    def of(cls, axis: TimeAxis, batches: Sequence[Batch], structure: Structure) -> "Survey":
+        tally = _Tally(structure, axis.periods)
         for batch in batches:
-            for part in (Excerpt.of(frame, batch, rows) for rows in blocks(len(batch.series), count)):
-                own = volume[part.rows] = volumes(part.values)
-                starts[part.rows] = (missing := np.isnan(part.values)).argmin(axis=1)
-                flow, weight = flow + np.nansum(part.values, axis=0), weight + own @ ~missing
-                above = part.rows < m
-                shapes[part.rows[above]] = part.values[above] / np.where(own > 0, own, np.nan)[above, None]
-                tables = [one[:, :count] for one in (*part.known, *part.past)]
-                moments.append([(one.size, one.mean(), one.var(), np.abs(one).max()) for one in tables])
-        overall, shapes = flow / np.maximum(weight, 1e-300), shapes[_telling(structure)]
-        shapes = np.vstack([np.where(np.isnan(shapes), overall, shapes), overall])
-        down, up = _kin(structure, shapes, slice(None)), of_parts(structure, volume[m:])[:m]
-        relatives = np.hstack([up @ (down @ shapes[:, part]) for part in blocks(count, len(volume), 100 * CELLS)])
-        levels = np.zeros(len(volume), int)
-        for number, rows in enumerate(structure.tags.values()):
-            levels[rows] = number
-        return cls(volume, starts, levels, shapes, relatives, _scales(np.reshape(moments, (len(moments), -1, 4))))
+            for rows in blocks(len(batch.series), axis.periods):
+                tally.add(Excerpt.of(axis, batch, rows))
+
+        profiles = tally.profiles()
+        levels = np.zeros(len(structure), int)
+        for number, level_rows in enumerate(structure.tags.values()):
+            levels[level_rows] = number
+        relatives = _aggregate_relatives(structure, profiles, tally.volume)
+        return cls(tally.volume, tally.starts, levels, profiles, relatives, tally.regressor_scales())
 
     def relatives_of(self, structure: Structure, rows: Ints) -> Floats:
-        """A bottom series has the mean shape of the aggregates above it, and an aggregate the mean of its parts'."""
-        m = structure.n_aggregates
-        return np.vstack(
-            [self.relatives[rows[rows < m]], _kin(structure, self.shapes, rows[rows >= m] - m) @ self.shapes]
-        )
+        """Returns the relatives' profile for each of these ascending rows, of shape (rows, periods)."""
+        first_bottom = structure.n_aggregates
+        of_aggregates = self.aggregate_relatives[rows[rows < first_bottom]]
+        bottom = rows[rows >= first_bottom] - first_bottom
+        return np.vstack([of_aggregates, _profile_weights(structure, self.profiles, bottom) @ self.profiles])
 
 
-def _telling(structure: Structure) -> Ints:
-    """An aggregate with one part tells nothing new."""
+class _Tally:
+    """The sums that a survey is made from."""
+
+    def __init__(self, structure: Structure, periods: int) -> None:
+        self.structure = structure
+        self.volume = np.zeros(len(structure))
+        self.starts = np.zeros(len(structure), int)
+        self.aggregate_profiles = np.zeros((structure.n_aggregates, periods))
+        self.total_flow = np.zeros(periods)
+        self.started_volume = np.zeros(periods)  # The volume of the series that had started by each period.
+        self.moments: list[list[tuple[float, ...]]] = []  # By block and regressor: count, mean, variance and peak.
+
+    def add(self, excerpt: Excerpt) -> None:
+        volume = volumes(excerpt.values)
+        missing = np.isnan(excerpt.values)
+        self.volume[excerpt.rows] = volume
+        self.starts[excerpt.rows] = missing.argmin(axis=1)
+        self.total_flow += np.nansum(excerpt.values, axis=0)
+        self.started_volume += volume @ ~missing
+
+        is_aggregate = excerpt.rows < self.structure.n_aggregates
+        divisor = np.where(volume > 0, volume, np.nan)
+        self.aggregate_profiles[excerpt.rows[is_aggregate]] = excerpt.values[is_aggregate] / divisor[is_aggregate, None]
+
+        histories = [table[:, : len(self.total_flow)] for table in (*excerpt.known, *excerpt.past)]
+        self.moments.append([(table.size, table.mean(), table.var(), np.abs(table).max()) for table in histories])
+
+    def profiles(self) -> Floats:
+        """Returns the informative aggregates' profiles, and last the overall one, which also fills their gaps."""
+        overall = self.total_flow / np.maximum(self.started_volume, 1e-300)
+        informative = self.aggregate_profiles[_informative_aggregates(self.structure)]
+        return np.vstack([np.where(np.isnan(informative), overall, informative), overall])
+
+    def regressor_scales(self) -> Floats:
+        """Pools the blocks' moments. A constant regressor gets an infinite deviation, which scales it to zero."""
+        moments = np.reshape(self.moments, (len(self.moments), -1, 4))
+        counts, means, variances, peaks = moments.transpose(2, 0, 1)
+        shares = counts / counts.sum(axis=0)
+        mean = (shares * means).sum(axis=0)
+        deviation = np.sqrt((shares * (variances + (means - mean) ** 2)).sum(axis=0))
+        varies = deviation > CONSTANT * peaks.max(axis=0)
+        return np.column_stack([mean, np.where(varies, deviation, np.inf)])
+
+
+def _informative_aggregates(structure: Structure) -> Ints:
+    """Lists the aggregates with several parts. One with a single part tells that part nothing new."""
     return np.flatnonzero(np.diff(structure.A.indptr) > 1)
 
 
-def _kin(structure: Structure, shapes: Floats, bottom: Ints | slice) -> sparse.csr_matrix:
-    """These bottom series × `shapes`."""
-    above = of_ancestors(structure, _telling(structure), bottom)
-    alone = above @ shapes[:-1].any(axis=1) == 0
-    return sparse.hstack([above, sparse.csr_matrix(alone[:, None] * 1.0)], format="csr")
+def _profile_weights(structure: Structure, profiles: Floats, bottom: Ints | slice) -> sparse.csr_matrix:
+    """Returns the weights of the profiles in the relatives of these bottom series, of shape (bottom, profiles).
+
+    A series with no aggregate above it that has any flow gets the overall profile.
+    """
+    ancestors = of_ancestors(structure, _informative_aggregates(structure), bottom)
+    has_flow = profiles[:-1].any(axis=1)
+    alone = ancestors @ has_flow == 0
+    return sparse.hstack([ancestors, sparse.csr_matrix(alone[:, None].astype(float))], format="csr")
 
 
-def _scales(moments: Floats) -> Floats:
-    """From block × regressor × its size, mean, variance and largest value. A constant's spread is infinite."""
-    sizes, means, variances, peaks = moments.transpose(2, 0, 1)
-    shares = sizes / sizes.sum(axis=0)
-    mean = (shares * means).sum(axis=0)
-    spread = np.sqrt((shares * (variances + (means - mean) ** 2)).sum(axis=0))
-    return np.column_stack([mean, np.where(spread > 1e-12 * peaks.max(axis=0), spread, np.inf)])
+def _aggregate_relatives(structure: Structure, profiles: Floats, volume: Floats) -> Floats:
+    first_bottom = structure.n_aggregates
+    to_bottom = _profile_weights(structure, profiles, slice(None))
+    to_aggregates = of_parts(structure, volume[first_bottom:])[:first_bottom]
+    spans = blocks(profiles.shape[1], len(structure), PRODUCT_CELLS)
+    return np.hstack([to_aggregates @ (to_bottom @ profiles[:, periods]) for periods in spans])
