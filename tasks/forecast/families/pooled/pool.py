@@ -40,7 +40,7 @@ class Pool:
 
     def tree_table(self, features: FeatureRows, linear: Floats, series: Ints, targets: Ints) -> Floats:
         """Returns what the trees see: the features, each row's series, the linear model's answer and the date."""
-        columns = [features.rivals, features.traits, features.for_trees]
+        columns: list[np.ndarray] = [features.rivals, features.traits, features.for_trees]
         columns += [self.levels[series], self.log_size[series], linear, self.axis.dates[targets]]
         return np.column_stack(columns).astype(np.float32)
 
