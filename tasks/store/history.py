@@ -75,7 +75,7 @@ class History:
     Attributes:
         calendar: What the numbers of the periods mean.
         streams: The cells of each stream.
-        known: The index of "rows", if it is at hand already. It must be if there are unread blocks. Read `index`.
+        prebuilt_index: The index of "rows" if the maker has it, as it must with unread blocks. Readers use `index`.
         categories: For each regressor that is not a number, the labels that its values stand for.
         totals: The keys of the series that were left out because they proved to be sums of others.
         settled: The input files that this history holds exactly as they are, with a digest of each.
@@ -85,7 +85,7 @@ class History:
 
     calendar: Calendar
     streams: dict[str, Cells]
-    known: Index | None = None
+    prebuilt_index: Index | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
     totals: list[list[str]] = field(default_factory=list)
     settled: dict[str, str] = field(default_factory=dict)
@@ -112,7 +112,7 @@ class History:
     @cached_property
     def index(self) -> Index:
         """The index of "rows", unread blocks included. Building it hashes every value, so that waits for a need."""
-        return self.known or Index.of(self.streams["rows"])
+        return self.prebuilt_index or Index.of(self.streams["rows"])
 
     @cached_property
     def indexes(self) -> dict[str, Index]:
