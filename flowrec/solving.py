@@ -12,7 +12,7 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.constraints import Shared
 from flowrec.errors import InfeasibleError, InputError, some
 from flowrec.losses import L2
-from flowrec.solvers import sides
+from flowrec.solvers import side_constraints as sides
 from flowrec.solvers.across import Across
 from flowrec.solvers.dispatch import Solution, Solver, Unsolvable
 from flowrec.solvers.problem import Status

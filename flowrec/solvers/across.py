@@ -12,11 +12,11 @@ from scipy.sparse.csgraph import connected_components
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError
 from flowrec.losses import L2
-from flowrec.solvers.crossed import Crossed
 from flowrec.solvers.dispatch import Solution, Solver, Unsolvable
 from flowrec.solvers.equations import Equations
 from flowrec.solvers.problem import Status
 from flowrec.solvers.rounding import Rounder
+from flowrec.solvers.temporal_equations import Crossed
 
 FEW_ROWS = 600  # up to here, forming the equations is quicker than iterating
 MOST_FACTOR_CELLS = 30_000_000

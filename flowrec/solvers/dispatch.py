@@ -13,7 +13,7 @@ from flowrec.solvers.gram import conjugate_gradients
 from flowrec.solvers.kernels import largest
 from flowrec.solvers.problem import COHERENT, Answer, Problem, Status
 from flowrec.solvers.projection import Projector
-from flowrec.solvers.sides import Sides
+from flowrec.solvers.side_constraints import Sides
 from flowrec.solvers.threads import each, serial_blas, small
 
 

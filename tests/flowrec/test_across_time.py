@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from flowrec import Constraint, Hierarchy, InfeasibleError, InputError, Lp, reconcile, reconcile_across_time
 from flowrec.solvers import across, conic
-from flowrec.solvers.crossed import Crossed
+from flowrec.solvers.temporal_equations import Crossed
 from tests.flowrec.test_convex_losses import LOSSES
 from tests.networks import dense_shrink, mesh, noisy, oracle, past_errors
 
