@@ -1,4 +1,9 @@
-"""Puts a structure, its constraints and a solver together, and names whatever the solver complains of."""
+"""Joins a structure, its constraints and a `Solver`, and rounds to integers if that is asked for.
+
+Under ℓ2, constraints can go to the solver as side constraints. Otherwise each is one more aggregate, which has limits
+and no forecast. An *extended* table has those rows, between the aggregates and the bottom series. Callers never see
+one: their tables have a row for each series, and a solution's prices have the constraints last.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,89 +14,42 @@ import numpy as np
 from scipy import sparse
 
 from flowrec.arrays import Floats, Ints, Mask
+from flowrec.conflicts import explain_unsolvable
 from flowrec.constraints import Shared
-from flowrec.errors import InfeasibleError, InputError, some
+from flowrec.errors import InputError
 from flowrec.losses import L2
-from flowrec.solvers import side_constraints as sides
-from flowrec.solvers.across import Across
-from flowrec.solvers.dispatch import Solution, Solver, Unsolvable
-from flowrec.solvers.problem import Status
+from flowrec.solvers.across import TemporalSolver
+from flowrec.solvers.bounds import Bounds, has_bound, unbounded
+from flowrec.solvers.dispatch import Solver
+from flowrec.solvers.problem import Status, worst_status
 from flowrec.solvers.rounding import Rounder
+from flowrec.solvers.side_constraints import MAX_CONSTRAINTS, ConstraintMatrix, SideConstraints
+from flowrec.solvers.solution import Solution, Unsolvable
 from flowrec.structure import Structure
 
-Bounds = tuple[Floats, Floats]
+# Under ℓ2, forecasts whose largest size is outside this range are rescaled, so that their squares stay finite.
+MIN_SAFE_PEAK = 1e-100
+MAX_SAFE_PEAK = 1e100
+
+INTEGER_SLACK = 1e-9  # a fixed series this close to an integer must take that integer
+FREE_ROUNDING = 1e-9  # rounding that adds at most this share of the objective leaves the answer optimal
 
 
 class Engine:
-    """Keep it to keep its factorisations.
+    """Reconciles tables of one structure. Keep it, and it keeps its factorisations.
 
-    To a general solver a constraint is one more aggregate, with limits and no forecast. Tables that have those rows
-    between the aggregates and the bottom series are *wide*. A solution's prices have them last.
+    Its methods raise `InfeasibleError` or `InputError` if a column has no answer. They take `labels`, which name the
+    columns in those errors.
     """
 
     def __init__(self, structure: Structure, solver: Solver, shared: Shared | None = None, whole: bool = False) -> None:
-        self.structure, self.shared, self.whole = structure, shared or Shared(), whole
-        self.solver = replace(solver, epsilon=0.0) if solver.epsilon and (self.shared or whole) else solver
-        self.m, self.k = structure.n_aggregates, len(self.shared)
-
-    @cached_property
-    def rows(self) -> sparse.csr_matrix:
-        return self.shared.matrix(self.structure.find, len(self.structure))
-
-    @cached_property
-    def _units(self) -> Floats:
-        """Powers of two that bring each constraint's coefficients near 1, and round nothing."""
-        largest = abs(self.rows).max(axis=1).toarray() if self.k else np.ones((0, 1))
-        return np.asarray(2.0 ** np.floor(np.log2(np.where(largest > 0, largest, 1))))
-
-    @cached_property
-    def _scaled(self) -> sparse.csr_matrix:
-        return sparse.csr_matrix(self.rows.multiply(1 / self._units))
-
-    @cached_property
-    def _sides(self) -> tuple[Ints, sides.Rows]:
-        limited = (np.isfinite(self.shared.lower) | np.isfinite(self.shared.upper)).any(axis=1)
-        used = np.flatnonzero(limited & (np.diff(self.rows.indptr) > 0))
-        return used, sides.Rows(self._scaled[used], self.solver.equations)
-
-    @cached_property
-    def _wide(self) -> Solver:
-        solver, U = self.solver, self.solver.factors
-        if not self.k:
-            return solver
-        equations = solver.equations.with_rows(self._scaled @ self.structure.S)
-        return replace(
-            solver,
-            equations=equations,
-            weights=self._widen(solver.weights, 0),
-            factors=None if U is None else self._widen(U, 0),
-        )
-
-    @cached_property
-    def _counting(self) -> Solver:
-        """With the constraints in their own units, in which a sum of whole numbers is whole."""
-        equations = self.solver.equations
-        return replace(self._wide, equations=equations.with_rows(self.rows @ self.structure.S) if self.k else equations)
-
-    @cached_property
-    def _rounder(self) -> Rounder:
-        return Rounder(self._counting.equations, np.arange(self.m + self.k) < self.m, self.solver.seconds)
-
-    def _widen(self, table: Floats, rows: Floats | float) -> Floats:
-        if not self.k:
-            return table
-        if np.ndim(rows) == 2 and table.shape[1] == 1:
-            table = np.broadcast_to(table, (len(table), np.shape(rows)[1]))
-        return np.concatenate([table[: self.m], np.broadcast_to(rows, (self.k, *table.shape[1:])), table[self.m :]])
-
-    def _narrowed(self, found: Solution) -> Solution:
-        if not self.k:
-            return found
-        own = np.s_[self.m : self.m + self.k]
-        values, prices = np.delete(found.values, own, axis=0), found.prices
-        if len(prices):
-            prices = np.vstack([np.delete(prices, own, axis=0), prices[own] / self._units])
-        return replace(found, values=values, prices=prices, incoherence=np.array([self.structure.incoherence(values)]))
+        """`shared` holds the constraints, and `whole` asks for integer flows."""
+        self.structure = structure
+        self.shared = shared or Shared()
+        self.whole = whole
+        self.n_constraints = len(self.shared)
+        needs_exact_solve = self.n_constraints or whole
+        self.solver = replace(solver, epsilon=0.0) if solver.epsilon and needs_exact_solve else solver
 
     def solve(
         self,
@@ -102,18 +60,25 @@ class Engine:
         fixed: Mask | None = None,
         start: Floats | None = None,
     ) -> Solution:
-        """`steps` says which of the constraints' steps each column is. `bounds` hold the `fixed` series already."""
-        limits = self.limits(steps)
-        with self._naming(labels):
-            found = self._rescaled(base, bounds, limits)
-        if not self.whole or Status.NOT_CONVERGED in found.status:
-            return found
-        values = self.rounded(found.values, bounds, labels, steps, fixed, start)
-        return _with_gap(found, values, self.solver.cost(values - base))
+        """Reconciles each column of `base` by itself.
+
+        Args:
+            base: (series, columns), with NaN for a missing forecast.
+            bounds: (series, columns) or (series, 1). They must hold the `fixed` series at their forecasts already.
+            steps: for each column, the step whose constraint limits apply. By default the columns are all steps.
+            fixed, start: only for integer flows; see `rounded`.
+        """
+        with self._explaining_errors(labels):
+            solution = self._solve_in_safe_units(base, bounds, self.limits(steps))
+        if not self.whole or Status.NOT_CONVERGED in solution.status:
+            return solution
+        values = self.rounded(solution.values, bounds, labels, steps, fixed, start)
+        return _as_rounded(solution, values, self.solver.cost(values - base))
 
     def limits(self, steps: Sequence[int] | None) -> Bounds:
-        own = slice(None) if steps is None or not self.k else list(steps)
-        return self.shared.lower[:, own], self.shared.upper[:, own]
+        """Returns the constraints' limits at these steps, or at all, as (constraints, steps)."""
+        columns = slice(None) if steps is None or not self.n_constraints else list(steps)
+        return self.shared.lower[:, columns], self.shared.upper[:, columns]
 
     def rounded(
         self,
@@ -125,46 +90,21 @@ class Engine:
         start: Floats | None = None,
         quick: bool = False,
     ) -> Floats:
-        """Whole flows near these coherent ones."""
-        bounds = bounds if fixed is None else _loosened(values, bounds, fixed[:, None])
-        wide = (self._widen(bound, limit) for bound, limit in zip(bounds, self.limits(steps), strict=True))
-        with self._naming(labels, whole=True):
-            start = None if start is None else self._widen(start, 0)
-            return self.structure.aggregate(self._rounder(self._widen(values, 0), next(wide), next(wide), start, quick))
+        """Returns coherent integer values near these coherent ones, as (series, columns).
 
-    def _rescaled(self, base: Floats, bounds: Bounds, limits: Bounds) -> Solution:
-        peak = float(np.nanmax(np.abs(base), initial=0.0)) or 1.0
-        if self.solver.loss != L2 or 1e-100 < peak < 1e100:
-            try:
-                return self._continuous(base, bounds, limits)
-            except OverflowError:
-                message = f"values of up to {peak:.0e} are too large for the loss {self.solver.loss}; rescale them"
-                raise InputError(message) from None
-        engine = Engine(self.structure, replace(self.solver, epsilon=self.solver.epsilon / peak), self.shared)
-        found = engine._continuous(base / peak, *((low / peak, high / peak) for low, high in (bounds, limits)))
-        with np.errstate(over="ignore"):
-            linear = {name: getattr(found, name) * peak for name in ("values", "incoherence", "distance", "prices")}
-            return replace(found, **linear, objective=found.objective * peak * peak, gap=found.gap * peak * peak)
-
-    def _continuous(self, base: Floats, bounds: Bounds, limits: Bounds) -> Solution:
-        solver = self.solver
-        if not self.k:
-            return solver.solve(base, *bounds)
-        low, high = (limit / self._units for limit in limits)
-        if solver.plain and solver.factors is None and not np.isnan(base).any():
-            used, rows = self._sides
-            zero_will_do = np.delete((low <= 0) & (high >= 0), used, axis=0).all()
-            if len(used) <= sides.MOST_ROWS and zero_will_do:
-                try:
-                    found = solver.solve(base, *bounds, sides.Sides(rows, low[used], high[used]) if len(used) else None)
-                except Unsolvable as error:
-                    raise Unsolvable(True, error.rows + self.k * (error.rows >= self.m), error.column) from None
-                if Status.NOT_CONVERGED not in found.status:
-                    own = np.zeros((self.k * solver.priced, base.shape[1]))
-                    own[used[: len(own)]] = found.prices[len(base) :] / self._units[used[: len(own)]]
-                    return replace(found, prices=np.vstack([found.prices[: len(base)], own]))
-        tables = self._widen(base, np.nan), self._widen(bounds[0], low), self._widen(bounds[1], high)
-        return self._narrowed(self._wide.solve(*tables))
+        Args:
+            fixed: (series,). These series may take the integer on either side of their value.
+            start: integer values to keep where no move brings a gain.
+            quick: whether to search only briefly.
+        """
+        if fixed is not None:
+            bounds = _loosen_fixed(values, bounds, fixed[:, None])
+        lower, upper = self._extend_bounds(bounds, self.limits(steps))
+        if start is not None:
+            start = self._extend(start, 0)
+        with self._explaining_errors(labels, integer=True):
+            flows = self._rounder.round(self._extend(values, 0), lower, upper, start, quick)
+        return self.structure.aggregate(flows)
 
     def across(
         self,
@@ -176,56 +116,226 @@ class Engine:
         limits: Bounds | None = None,
         fixed: Mask | None = None,
     ) -> Solution:
-        """Tables are series × (periods, then steps), as are the constraints' `limits`. See `Across`."""
-        limits = limits or unbounded((self.k, len(labels)))
-        bounds = bounds or (unbounded(base.shape) if self.k or self.whole else None)
-        scale = scale if scale.ndim == 1 else self._widen(scale, 1)
-        low, high = (bounds and self._widen(bounds[k], limits[k] / self._units) for k in (0, 1))
-        with self._naming(labels):
-            found = self._narrowed(Across(self._wide, periods, scale).solve(self._widen(base, np.nan), low, high))
-        if not self.whole or bounds is None or Status.NOT_CONVERGED in found.status:
-            return found
-        bounds = bounds if fixed is None else _loosened(found.values, bounds, fixed)
-        joint, counted = Across(self._counting, periods, scale), self._widen(np.ones(len(base)), 0) > 0
-        with self._naming(labels, whole=True):
-            least, most = map(self._widen, bounds, limits)
-            flows = joint.rounded(self._widen(found.values, 0), least, most, counted)
-        values = joint.summed(self.structure.aggregate(flows))
-        return _with_gap(found, values, np.array([joint.cost(self._widen(values - base, np.nan))]))
+        """Reconciles across series and time at once. The times are the coarse periods, and then the steps.
+
+        Args:
+            periods: (periods, steps), with a 1 for each step in a period.
+            scale: multiplies the series' weights; (times,) or (series, times).
+            base, bounds, fixed: (series, times).
+            limits: those of the constraints, as (constraints, times).
+        """
+        limits = limits or unbounded((self.n_constraints, len(labels)))
+        if bounds is None and (self.n_constraints or self.whole):
+            bounds = unbounded(base.shape)
+        if scale.ndim != 1:
+            scale = self._extend(scale, 1)
+
+        extended_bounds = None if bounds is None else self._extend_bounds(bounds, self._scale_limits(limits))
+        solver = TemporalSolver(self._extended_solver, periods, scale)
+        with self._explaining_errors(labels):
+            solution = self._from_extended(solver.solve(self._extend(base, np.nan), extended_bounds))
+        if not self.whole or bounds is None or Status.NOT_CONVERGED in solution.status:
+            return solution
+
+        if fixed is not None:
+            bounds = _loosen_fixed(solution.values, bounds, fixed)
+        solver = TemporalSolver(self._integer_solver, periods, scale)
+        lower, upper = self._extend_bounds(bounds, limits)
+        with self._explaining_errors(labels, integer=True):
+            flows = solver.round(self._extend(solution.values, 0), lower, upper, self._is_series)
+        values = solver.with_periods(self.structure.aggregate(flows))
+        objective = solver.cost(self._extend(values - base, np.nan))
+        return _as_rounded(solution, values, np.array([objective]))
 
     @contextmanager
-    def _naming(self, labels: Sequence[str], whole: bool = False) -> Iterator[None]:
+    def _explaining_errors(self, labels: Sequence[str], integer: bool = False) -> Iterator[None]:
+        """Turns `Unsolvable`, whose rows are those of an extended table, into an error for the user."""
         try:
             yield
         except Unsolvable as error:
-            rows, when, m, k = error.rows.tolist(), labels[error.column], self.m, self.k
-            own = [row - m for row in rows if m <= row < m + k]
-            series = [self.structure.ids[row - k * (row >= m)] for row in rows if not m <= row < m + k]
-            if not error.infeasible:
-                cause = "has no base forecast and the aggregates do not determine it; give one"
-                raise InputError(f"at {when}, {some(series, 12)} {cause}") from None
-            names = list(dict.fromkeys(self.shared.names[row] for row in own))
-            named = list(dict.fromkeys(name for row in own for name in self.shared.terms[row]))
-            parties = [f"the constraint{'s' * (len(names) > 1)} {some(names, 12)} (on {some(named, 8)})"] * bool(names)
-            parties += [f"the bounds and fixed values of {some(series, 12)}"] * bool(series)
-            message = f"at {when}, {' and '.join(parties)} cannot all hold{' in whole numbers' * whole}; loosen one"
-            raise InfeasibleError(message, list(dict.fromkeys([*series, *named])), names) from None
+            raise explain_unsolvable(error, self.structure, self.shared, labels[error.column], integer) from None
+
+    # Solving without integers.
+
+    def _solve_in_safe_units(self, base: Floats, bounds: Bounds, limits: Bounds) -> Solution:
+        """Rescales an ℓ2 problem whose values are extreme. Other losses depend on the units, and are left alone."""
+        loss = self.solver.loss
+        peak = float(np.nanmax(np.abs(base), initial=0.0)) or 1.0
+        if loss != L2 or MIN_SAFE_PEAK < peak < MAX_SAFE_PEAK:
+            try:
+                return self._solve_continuous(base, bounds, limits)
+            except OverflowError:
+                message = f"values of up to {peak:.0e} are too large for the loss {loss}; rescale them"
+                raise InputError(message) from None
+
+        engine = Engine(self.structure, replace(self.solver, epsilon=self.solver.epsilon / peak), self.shared)
+        solution = engine._solve_continuous(base / peak, _divide(bounds, peak), _divide(limits, peak))
+        with np.errstate(over="ignore"):
+            return replace(
+                solution,
+                values=solution.values * peak,
+                objective=solution.objective * peak * peak,
+                gap=solution.gap * peak * peak,
+                incoherence=solution.incoherence * peak,
+                distance=solution.distance * peak,
+                prices=solution.prices * peak,
+            )
+
+    def _solve_continuous(self, base: Floats, bounds: Bounds, limits: Bounds) -> Solution:
+        """Solves with side constraints where that is possible and converges, and otherwise on extended tables."""
+        if not self.n_constraints:
+            return self.solver.solve(base, *bounds)
+        limits = self._scale_limits(limits)
+        if self._can_use_side_constraints(base, limits):
+            solution = self._solve_with_side_constraints(base, bounds, limits)
+            if Status.NOT_CONVERGED not in solution.status:
+                return solution
+        solution = self._extended_solver.solve(self._extend(base, np.nan), *self._extend_bounds(bounds, limits))
+        return self._from_extended(solution)
+
+    def _can_use_side_constraints(self, base: Floats, limits: Bounds) -> bool:
+        if not self.solver.is_projection or self.solver.factors is not None or np.isnan(base).any():
+            return False
+        # A constraint on series that are all absent sums to zero. If that breaks it, the other way reports so.
+        lower, upper = limits
+        others_hold = np.delete((lower <= 0) & (upper >= 0), self._active_constraints, axis=0).all()
+        return bool(others_hold) and len(self._active_constraints) <= MAX_CONSTRAINTS
+
+    def _solve_with_side_constraints(self, base: Floats, bounds: Bounds, limits: Bounds) -> Solution:
+        """Solves an ℓ2 problem under the active constraints, whose `limits` are scaled."""
+        active = self._active_constraints
+        lower, upper = limits
+        constraints = SideConstraints(self._side_matrix, lower[active], upper[active]) if len(active) else None
+        try:
+            solution = self.solver.solve(base, *bounds, constraints)
+        except Unsolvable as error:
+            raise error.relocated(rows=np.flatnonzero(self._is_series)[error.rows]) from None
+        if not self.solver.priced:
+            return solution
+
+        n_series, n_columns = base.shape
+        constraint_prices = np.zeros((self.n_constraints, n_columns))
+        constraint_prices[active] = solution.prices[n_series:] / self._constraint_units[active]
+        return replace(solution, prices=np.vstack([solution.prices[:n_series], constraint_prices]))
+
+    # The constraints as matrices.
+
+    @cached_property
+    def _constraint_matrix(self) -> sparse.csr_matrix:
+        """The coefficients, as (constraints, series)."""
+        return self.shared.matrix(self.structure.find, len(self.structure))
+
+    @cached_property
+    def _constraint_units(self) -> Floats:
+        """Powers of two, as (constraints, 1), that bring each constraint's coefficients near 1 without roundoff."""
+        if not self.n_constraints:
+            return np.ones((0, 1))
+        largest = abs(self._constraint_matrix).max(axis=1).toarray()
+        return np.asarray(2.0 ** np.floor(np.log2(np.where(largest > 0, largest, 1))))
+
+    @cached_property
+    def _scaled_matrix(self) -> sparse.csr_matrix:
+        return sparse.csr_matrix(self._constraint_matrix.multiply(1 / self._constraint_units))
+
+    def _scale_limits(self, limits: Bounds) -> Bounds:
+        return _divide(limits, self._constraint_units)
+
+    @cached_property
+    def _active_constraints(self) -> Ints:
+        """The constraints that have a limit at some step, and a series in this structure."""
+        has_series = np.diff(self._constraint_matrix.indptr) > 0
+        return np.flatnonzero(has_bound(self.shared.lower, self.shared.upper) & has_series)
+
+    @cached_property
+    def _side_matrix(self) -> ConstraintMatrix:
+        return ConstraintMatrix(self._scaled_matrix[self._active_constraints], self.solver.equations)
+
+    # The constraints as further aggregates.
+
+    @cached_property
+    def _extended_solver(self) -> Solver:
+        """The solver for extended tables, in which the constraints are scaled and have no weight."""
+        solver = self.solver
+        if not self.n_constraints:
+            return solver
+        return replace(
+            solver,
+            equations=solver.equations.with_rows(self._scaled_matrix @ self.structure.S),
+            weights=self._extend(solver.weights, 0),
+            factors=None if solver.factors is None else self._extend(solver.factors, 0),
+        )
+
+    @cached_property
+    def _integer_solver(self) -> Solver:
+        """The extended solver with the constraints in their own units, in which a sum of integers stays an integer."""
+        if not self.n_constraints:
+            return self.solver
+        equations = self.solver.equations.with_rows(self._constraint_matrix @ self.structure.S)
+        return replace(self._extended_solver, equations=equations)
+
+    @cached_property
+    def _rounder(self) -> Rounder:
+        equations = self._integer_solver.equations
+        return Rounder(equations, self._is_series[: equations.m], self.solver.seconds)
+
+    @property
+    def _is_series(self) -> Mask:
+        """Marks the rows of an extended table that are not constraints."""
+        return self._extend(np.ones(len(self.structure)), 0) > 0
+
+    def _extend(self, table: Floats, constraint_rows: Floats | float) -> Floats:
+        """Inserts the constraints' rows into a table or a vector. A number fills them all."""
+        if not self.n_constraints:
+            return table
+        if np.ndim(constraint_rows) == 2 and table.shape[1] == 1:  # a bound that is the same in every column
+            table = np.broadcast_to(table, (len(table), np.shape(constraint_rows)[1]))
+        m = self.structure.n_aggregates
+        inserted = np.broadcast_to(constraint_rows, (self.n_constraints, *table.shape[1:]))
+        return np.concatenate([table[:m], inserted, table[m:]])
+
+    def _extend_bounds(self, bounds: Bounds, limits: Bounds) -> Bounds:
+        return self._extend(bounds[0], limits[0]), self._extend(bounds[1], limits[1])
+
+    def _from_extended(self, solution: Solution) -> Solution:
+        """Takes the constraints' rows out of a solution's values and its incoherence, and puts their prices last."""
+        if not self.n_constraints:
+            return solution
+        m = self.structure.n_aggregates
+        constraint_rows = slice(m, m + self.n_constraints)
+        values = np.delete(solution.values, constraint_rows, axis=0)
+        prices = solution.prices
+        if len(prices):
+            constraint_prices = prices[constraint_rows] / self._constraint_units
+            prices = np.vstack([np.delete(prices, constraint_rows, axis=0), constraint_prices])
+        incoherence = np.array([self.structure.incoherence(values)])  # one figure for all columns
+        return replace(solution, values=values, prices=prices, incoherence=incoherence)
 
 
-def unbounded(shape: tuple[int, ...]) -> Bounds:
-    return np.full(shape, -np.inf), np.full(shape, np.inf)
+def _divide(bounds: Bounds, unit: Floats | float) -> Bounds:
+    lower, upper = bounds
+    return lower / unit, upper / unit
 
 
-def _loosened(values: Floats, bounds: Bounds, fixed: Mask) -> Bounds:
-    """A fixed series may take the whole number on either side of its forecast."""
-    return np.where(fixed, np.floor(values + 1e-9), bounds[0]), np.where(fixed, np.ceil(values - 1e-9), bounds[1])
+def _loosen_fixed(values: Floats, bounds: Bounds, fixed: Mask) -> Bounds:
+    """Lets each fixed series take the integer on either side of its value."""
+    lower, upper = bounds
+    return (
+        np.where(fixed, np.floor(values + INTEGER_SLACK), lower),
+        np.where(fixed, np.ceil(values - INTEGER_SLACK), upper),
+    )
 
 
-def _with_gap(found: Solution, values: Floats, objective: Floats) -> Solution:
-    extra = objective - found.objective
-    status = [
-        max(one, Status.LOCAL_OPTIMUM, key=list(Status).index) if worse else one
-        for one, worse in zip(found.status, extra > 1e-9 * objective, strict=True)
-    ]
-    gap = np.maximum(found.gap + extra, 0)
-    return replace(found, values=values, objective=objective, gap=gap, status=status, incoherence=0 * found.incoherence)
+def _as_rounded(continuous: Solution, values: Floats, objective: Floats) -> Solution:
+    """Puts integer values and their objective into a solution. What rounding costs is added to the gap."""
+    rounding_cost = objective - continuous.objective
+    statuses = list(continuous.status)
+    for column in np.flatnonzero(rounding_cost > FREE_ROUNDING * objective):
+        statuses[column] = worst_status([statuses[column], Status.LOCAL_OPTIMUM])
+    return replace(
+        continuous,
+        values=values,
+        status=statuses,
+        objective=objective,
+        gap=np.maximum(continuous.gap + rounding_cost, 0),
+        incoherence=np.zeros_like(continuous.incoherence),
+    )

@@ -1,9 +1,15 @@
 """One optimum across series and time, by the cheapest way that the loss, the weights and the bounds allow.
 
-Every table is series × time, where the times are the coarse periods and then the steps.
+Every table is (series, times), where the times are the coarse *periods* and then the *steps*. The problem is to
+minimise the weighted loss over all cells, so that the series are coherent at each time, each period is the sum of
+its steps, and every cell is within its bounds. There are two ways:
+
+- For ℓ2 with weights that are a series' weight times a time's, project in time and then across series.
+- Otherwise cut time into *stretches* that no period ties together, and solve each as one large column.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,174 +18,284 @@ from scipy.sparse.csgraph import connected_components
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError
 from flowrec.losses import L2
-from flowrec.solvers.dispatch import Solution, Solver, Unsolvable
+from flowrec.solvers.bounds import Bounds, unbounded
+from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.equations import Equations
-from flowrec.solvers.problem import Status
+from flowrec.solvers.problem import Status, worst_status
 from flowrec.solvers.rounding import Rounder
-from flowrec.solvers.temporal_equations import Crossed
+from flowrec.solvers.solution import Solution, Unsolvable
+from flowrec.solvers.temporal_equations import TemporalEquations
 
-FEW_ROWS = 600  # up to here, forming the equations is quicker than iterating
-MOST_FACTOR_CELLS = 30_000_000
+MAX_FORMED_ROWS = 600  # up to here, forming the equations as a matrix is quicker than iterating
+BOUND_SLACK = 1e-12  # a value may pass a bound by this share of the largest value, which is roundoff
+
+MAX_GRADIENT_STEPS = 499
+GRADIENT_TOLERANCE = 1e-9  # gradient steps end once none moves a value by more than this share of the largest
+
+MOST_FACTOR_CELLS = 30_000_000  # the size of the largest matrix of covariance factors that is laid out over time
 TOO_LARGE = "at this size, weights 'shrink' take no limit on a coarser period"
-FIGURES = ("objective", "iterations", "gap", "incoherence", "distance")
+
+
+class _Stretch(NamedTuple):
+    """Some steps, and the periods that tie them together."""
+
+    steps: Ints
+    times: Ints  # its columns in a table: the periods, then the steps
+    periods: Floats  # its part of `TemporalSolver.periods`
 
 
 @dataclass(frozen=True)
-class Across:
-    """A cell weighs its series' weight in `solver`, times its entry of `scale`."""
+class TemporalSolver:
+    """Reconciles across series and time. A cell weighs its series' weight in `solver` times its entry of `scale`."""
 
     solver: Solver
-    periods: Floats  # coarse period × step, with a 1 for each step in it
-    scale: Floats  # for each time, or for each cell
+    periods: Floats  # (periods, steps), with a 1 for each step in a period
+    scale: Floats  # (times,), or (series, times)
 
-    def summed(self, steps: Floats) -> Floats:
-        return np.hstack([steps @ self.periods.T, steps])
+    @property
+    def n_periods(self) -> int:
+        return len(self.periods)
+
+    def with_periods(self, at_steps: Floats) -> Floats:
+        """Makes a whole table from values as (series, steps), by summing them over each period."""
+        return np.hstack([at_steps @ self.periods.T, at_steps])
 
     def cost(self, moves: Floats) -> float:
+        """Returns the objective of a table of adjustments, in which NaN stands for a missing forecast."""
         if self.scale.ndim == 1:
             return float(self.solver.cost(moves) @ self.scale)
-        weights = (self.solver.weights[:, None] * self.scale).ravel()
-        return float(replace(self.solver, weights=weights).cost(moves.reshape(-1, 1))[0])
+        cell_weights = (self.solver.weights[:, None] * self.scale).ravel()
+        return float(replace(self.solver, weights=cell_weights).cost(moves.reshape(-1, 1))[0])
 
-    def solve(self, base: Floats, lower: Floats | None, upper: Floats | None) -> Solution:
-        """Bounds are both None, or both whole tables. Each figure of the solution has one entry."""
-        q, found = len(self.periods), None
+    def solve(self, base: Floats, bounds: Bounds | None) -> Solution:
+        """Reconciles a table. Bounds are whole tables too. The solution has one status, objective and so on for all."""
         missing = np.isnan(base)
-        known = np.asarray(~missing.all(axis=0))
-        gaps = missing.any() and not (missing == missing[:, known].all(axis=1, keepdims=True) | ~known).all()
-        if self.solver.loss == L2 and not self.solver.flow and self.scale.ndim == 1 and not gaps and known[q:].all():
-            found = self._separated(base, known, lower, upper)
-        if found is None:
-            if lower is None or upper is None:
-                lower, upper = np.full(base.shape, -np.inf), np.full(base.shape, np.inf)
-            found = self._by_blocks(base, lower, upper)
-        worst = max(found.status, key=list(Status).index)
-        figures = {name: getattr(found, name).max(keepdims=True) for name in ("iterations", "incoherence", "distance")}
-        totals = {name: getattr(found, name).sum(keepdims=True) for name in ("objective", "gap")}
-        return replace(found, status=[worst], **figures, **totals)
+        has_forecasts = np.asarray(~missing.all(axis=0))
+        if self._is_separable(missing, has_forecasts):
+            solution = self._solve_separately(base, has_forecasts, bounds)
+            if solution is not None:
+                return _summarise([solution], solution.values, solution.prices)
+        return self._solve_by_stretches(base, *(bounds or unbounded(base.shape)))
 
-    def _separated(self, base: Floats, known: Mask, lower: Floats | None, upper: Floats | None) -> Solution | None:
-        """Projecting in time and then across series is the optimum, unless that breaks a bound."""
-        q, h = self.periods.shape
-        S = np.vstack([self.periods, np.eye(h)])[known]
-        curvature, given = S.T @ (self.scale[known, None] * S), base if known.all() else base[:, known]
-        steps = given @ linalg.solve(curvature, S.T * self.scale[known], assume_a="pos").T
-        found = self.solver.solve(steps, np.full((len(base), 1), -np.inf), np.full((len(base), 1), np.inf))
+    def round(self, values: Floats, lower: Floats, upper: Floats, stay_close: Mask) -> Floats:
+        """Returns integer flows as (bottom series, steps), whose sums over series and periods stay close too.
 
-        def within(values: Floats) -> bool:
-            slack = 1e-12 * np.abs(values).max() if lower is not None else 0.0
-            return lower is None or upper is None or not ((values < lower - slack) | (values > upper + slack)).any()
-
-        if not within(values := self.summed(found.values)):
-            if self.solver.factors is None or lower is None or upper is None:
-                return None
+        `stay_close` marks the series that should stay near their values. The others only have limits.
+        """
+        n_bottom = self.solver.equations.p
+        flows = np.empty((n_bottom, self.periods.shape[1]))
+        for stretch in self._stretches(np.ones(self.n_periods, dtype=bool)):
+            equations = TemporalEquations(self.solver.equations, stretch.periods)
+            close_cells = equations.flatten(np.broadcast_to(stay_close[:, None], (len(values), len(stretch.times))))
+            seconds = self.solver.seconds * len(stretch.steps)
+            rounder = Rounder(Equations(equations.A), close_cells[: equations.m] > 0, seconds)
+            cells, low, high = (_as_columns(table, equations, [stretch]) for table in (values, lower, upper))
             try:
-                found = self._by_gradients(steps, curvature, found.values, lower[:, q:], upper[:, q:])
+                flows[:, stretch.steps] = rounder.round(cells, low, high).reshape(n_bottom, -1)
             except Unsolvable as error:
-                raise Unsolvable(error.infeasible, error.rows, q + error.column) from None
-            if not within(values := self.summed(found.values)):
-                return None
-        values = values if lower is None else np.clip(values, lower, upper)
-        prices = np.pad(found.prices, ((0, 0), (q, 0)))
-        return replace(found, values=values, objective=np.array([self.cost(values - base)]), prices=prices)
-
-    def _by_gradients(self, aim: Floats, curvature: Floats, steps: Floats, lower: Floats, upper: Floats) -> Solution:
-        """Accelerated projections of each step, which keep correlated weights in their small form."""
-        least, most = linalg.eigvalsh(curvature)[[0, -1]]
-        momentum, ahead = (1 - np.sqrt(least / most)) / (1 + np.sqrt(least / most)), steps
-        for count in range(1, 500):
-            found = self.solver.solve(ahead - (ahead - aim) @ curvature / most, lower, upper)
-            change, steps = found.values - steps, found.values
-            ahead = steps + momentum * change
-            if Status.NOT_CONVERGED in found.status or np.abs(change).max() <= 1e-9 * np.nanmax(np.abs(aim)):
-                return replace(found, prices=found.prices * most, iterations=np.array([count]))
-        return replace(found, status=[Status.NOT_CONVERGED])
-
-    def _blocks(self, used: Mask) -> list[tuple[Ints, Ints]]:
-        """The periods and the steps of each stretch of time that no period ties to another."""
-        periods, own = np.flatnonzero(used), sparse.csr_matrix(self.periods[used])
-        count, block = connected_components(own.T @ own, directed=False)
-        owner = block[own.indices[own.indptr[:-1]]]
-        return [(periods[owner == k], np.flatnonzero(block == k)) for k in range(count)]
-
-    def _bounded(self, lower: Floats, upper: Floats) -> Mask:
-        """The periods with a bound that those of their steps do not imply."""
-        q, over = len(self.periods), sparse.csr_matrix(self.periods)
-        return np.asarray(((over @ lower[:, q:].T < lower[:, :q].T) | (over @ upper[:, q:].T > upper[:, :q].T)).any(1))
-
-    def _by_blocks(self, base: Floats, lower: Floats, upper: Floats) -> Solution:
-        solver, q = self.solver, len(self.periods)
-        scale = np.broadcast_to(self.scale, base.shape)
-        blocks = self._blocks(~np.isnan(base[:, :q]).all(axis=0) | self._bounded(lower, upper))
-        groups: dict[object, tuple[Floats, list[Ints]]] = {}
-        for periods, steps in blocks:  # equal blocks are the columns of one solve
-            times, own = np.append(periods, q + steps), self.periods[periods][:, steps]
-            groups.setdefault((own.shape, own.tobytes(), scale[:, times].tobytes()), (own, []))[1].append(times)
-        values, prices, parts = np.empty(base.shape), np.zeros((len(base) * solver.priced, base.shape[1])), []
-        for own, alike in groups.values():
-            crossed = Crossed(solver.equations, own)
-            equations = Equations(crossed.A) if crossed.m <= FEW_ROWS else crossed
-            joint = replace(
-                solver,
-                equations=equations if len(own) else solver.equations,
-                weights=crossed.flat(solver.weights[:, None] * scale[:, alike[0]]),
-                factors=None if solver.factors is None else _tiled(solver.factors, crossed, self.scale[alike[0]]),
-                seconds=solver.seconds * own.shape[1],
-            )
-            given, low, high = (
-                np.column_stack([crossed.flat(one[:, times]) for times in alike]) for one in (base, lower, upper)
-            )
-            try:
-                parts.append(found := joint.solve(given, low, high))
-            except Unsolvable as error:
-                raise _placed(error, crossed, alike[error.column]) from None
-            for k, times in enumerate(alike):
-                values[:, times] = crossed.table(found.values[:, k])
-                if solver.priced:
-                    prices[:, times] = crossed.table(found.prices[:, k])
-        joined = {name: np.hstack([vars(one)[name] for one in parts]) for name in FIGURES}
-        status = [one for part in parts for one in part.status]
-        values = np.clip(self.summed(values[:, q:]), lower, upper)
-        return Solution(values=values, prices=prices, status=status, **joined)
-
-    def rounded(self, values: Floats, lower: Floats, upper: Floats, counted: Mask) -> Floats:
-        """Whole flows for the bottom series and steps, whose sums over the periods stay close too."""
-        q, m = len(self.periods), self.solver.equations.m
-        flows = np.empty((len(values) - m, values.shape[1] - q))
-        for periods, steps in self._blocks(np.ones(q, dtype=bool)):
-            crossed, times = (
-                Crossed(self.solver.equations, self.periods[periods][:, steps]),
-                np.append(periods, q + steps),
-            )
-            close = crossed.flat(np.broadcast_to(counted[:, None], (len(values), len(times))))[: crossed.m] > 0
-            rounder = Rounder(Equations(crossed.A), close, self.solver.seconds * len(steps))
-            given, low, high = (crossed.flat(one[:, times])[:, None] for one in (values, lower, upper))
-            try:
-                found = rounder(given, low, high)
-            except Unsolvable as error:
-                raise _placed(error, crossed, times) from None
-            flows[:, steps] = found.reshape(len(flows), -1)
+                raise _in_table_terms(error, equations, stretch) from None
         return flows
 
+    # The first way: in time, and then across series.
 
-def _placed(error: Unsolvable, crossed: Crossed, times: Ints) -> Unsolvable:
-    """With the rows as series, and the first of their times as the column."""
-    series, time = (crossed.flat(one)[error.rows] for one in np.indices((crossed.n, len(times))))
-    return Unsolvable(error.infeasible, np.array(list(dict.fromkeys(series.tolist()))), int(times[time[0]]))
+    def _is_separable(self, missing: Mask, has_forecasts: Mask) -> bool:
+        """Tells whether the loss is ℓ2 and each cell's weight is a series' weight times a time's.
+
+        A missing forecast has no weight, so forecasts may be missing only for whole series and whole periods.
+        """
+        if self.solver.loss != L2 or self.solver.flow or self.scale.ndim != 1:
+            return False
+        if not has_forecasts[self.n_periods :].all():
+            return False
+        if not missing.any():
+            return True
+        never_forecast = missing[:, has_forecasts].all(axis=1, keepdims=True)
+        return bool((missing == (never_forecast | ~has_forecasts)).all())
+
+    def _solve_separately(self, base: Floats, has_forecasts: Mask, bounds: Bounds | None) -> Solution | None:
+        """Projects in time and then across series, which is the optimum. Returns None if that breaks a bound."""
+        n_periods, n_steps = self.periods.shape
+        # Each series' steps are fitted to its forecasts at all times by weighted least squares.
+        S = np.vstack([self.periods, np.eye(n_steps)])[has_forecasts]
+        time_weights = self.scale[has_forecasts]
+        curvature = S.T @ (time_weights[:, None] * S)
+        forecasts = base if has_forecasts.all() else base[:, has_forecasts]
+        fitted = forecasts @ linalg.solve(curvature, S.T * time_weights, assume_a="pos").T
+
+        solution = self.solver.solve(fitted, *unbounded((len(base), 1)))
+        values = self.with_periods(solution.values)
+        if bounds is not None:
+            if not _is_within(values, bounds):
+                if self.solver.factors is None:
+                    return None
+                solution = self._descend_within_step_bounds(fitted, curvature, solution.values, bounds)
+                values = self.with_periods(solution.values)
+                if not _is_within(values, bounds):
+                    return None
+            values = np.clip(values, *bounds)
+
+        prices = np.pad(solution.prices, ((0, 0), (n_periods, 0)))
+        return replace(solution, values=values, objective=np.array([self.cost(values - base)]), prices=prices)
+
+    def _descend_within_step_bounds(self, fitted: Floats, curvature: Floats, start: Floats, bounds: Bounds) -> Solution:
+        """Meets the bounds of the steps, though not those of the periods, by accelerated projected gradients.
+
+        It minimises the distance from `fitted` under the `curvature` in time. Each iteration reconciles every step
+        by itself, which keeps correlated weights in their small form. `fitted` and `start` are (series, steps).
+        """
+        lower, upper = (bound[:, self.n_periods :] for bound in bounds)
+        flattest, steepest = linalg.eigvalsh(curvature)[[0, -1]]
+        momentum = (1 - np.sqrt(flattest / steepest)) / (1 + np.sqrt(flattest / steepest))
+        tolerance = GRADIENT_TOLERANCE * np.nanmax(np.abs(fitted))
+        values = start
+        look_ahead = start
+        for iteration in range(1, MAX_GRADIENT_STEPS + 1):
+            try:
+                solution = self.solver.solve(look_ahead - (look_ahead - fitted) @ curvature / steepest, lower, upper)
+            except Unsolvable as error:
+                raise error.relocated(column=self.n_periods + error.column) from None
+            change = solution.values - values
+            values = solution.values
+            look_ahead = values + momentum * change
+            if Status.NOT_CONVERGED in solution.status or np.abs(change).max() <= tolerance:
+                return replace(solution, prices=solution.prices * steepest, iterations=np.array([iteration]))
+        return replace(solution, status=[Status.NOT_CONVERGED])
+
+    # The second way: each stretch of time as one column.
+
+    def _solve_by_stretches(self, base: Floats, lower: Floats, upper: Floats) -> Solution:
+        """Solves under any loss, weights and bounds. A period with no forecast and no bound of its own is left out."""
+        has_forecasts = ~np.isnan(base[:, : self.n_periods]).all(axis=0)
+        stretches = self._stretches(has_forecasts | self._bounded_periods(lower, upper))
+        cell_scale = np.broadcast_to(self.scale, base.shape)
+
+        values = np.empty(base.shape)
+        prices = np.zeros((len(base) if self.solver.priced else 0, base.shape[1]))
+        parts = []
+        for group in _group_equal_stretches(stretches, cell_scale):
+            equations = TemporalEquations(self.solver.equations, group[0].periods)
+            solver = self._stretch_solver(equations, group[0], cell_scale)
+            cells, low, high = (_as_columns(table, equations, group) for table in (base, lower, upper))
+            try:
+                part = solver.solve(cells, low, high)
+            except Unsolvable as error:
+                raise _in_table_terms(error, equations, group[error.column]) from None
+            parts.append(part)
+            for column, stretch in enumerate(group):
+                values[:, stretch.times] = equations.to_table(part.values[:, column])
+                if self.solver.priced:
+                    prices[:, stretch.times] = equations.to_table(part.prices[:, column])
+
+        values = np.clip(self.with_periods(values[:, self.n_periods :]), lower, upper)
+        return _summarise(parts, values, prices)
+
+    def _bounded_periods(self, lower: Floats, upper: Floats) -> Mask:
+        """Marks the periods that have a bound which those of their steps do not imply."""
+        n_periods = self.n_periods
+        sum_steps = sparse.csr_matrix(self.periods)  # sparse, so that 0 · ∞ does not give NaN
+        tighter_below = sum_steps @ lower[:, n_periods:].T < lower[:, :n_periods].T
+        tighter_above = sum_steps @ upper[:, n_periods:].T > upper[:, :n_periods].T
+        return np.asarray((tighter_below | tighter_above).any(axis=1))
+
+    def _stretches(self, used_periods: Mask) -> list[_Stretch]:
+        """Cuts time wherever none of the used periods ties the steps together."""
+        membership = sparse.csr_matrix(self.periods[used_periods])
+        n_stretches, stretch_of_step = connected_components(membership.T @ membership, directed=False)
+        first_steps = membership.indices[membership.indptr[:-1]]
+        stretch_of_period = stretch_of_step[first_steps]
+
+        stretches = []
+        for number in range(n_stretches):
+            periods = np.flatnonzero(used_periods)[stretch_of_period == number]
+            steps = np.flatnonzero(stretch_of_step == number)
+            times = np.append(periods, self.n_periods + steps)
+            stretches.append(_Stretch(steps, times, self.periods[periods][:, steps]))
+        return stretches
+
+    def _stretch_solver(self, equations: TemporalEquations, stretch: _Stretch, cell_scale: Floats) -> Solver:
+        """Returns a solver whose series are the cells of a stretch."""
+        cell_equations: Equations = equations
+        if not equations.n_periods:  # the stretch is a single step
+            cell_equations = self.solver.equations
+        elif equations.m <= MAX_FORMED_ROWS:
+            cell_equations = Equations(equations.A)
+
+        factors = self.solver.factors
+        if factors is not None:
+            factors = _factors_over_time(factors, equations.n_periods, self.scale[stretch.times])
+        return replace(
+            self.solver,
+            equations=cell_equations,
+            weights=equations.flatten(self.solver.weights[:, None] * cell_scale[:, stretch.times]),
+            factors=factors,
+            seconds=self.solver.seconds * len(stretch.steps),
+        )
+
+
+def _is_within(values: Floats, bounds: Bounds) -> bool:
+    lower, upper = bounds
+    slack = BOUND_SLACK * np.abs(values).max()
+    return not ((values < lower - slack) | (values > upper + slack)).any()
+
+
+def _group_equal_stretches(stretches: list[_Stretch], cell_scale: Floats) -> list[list[_Stretch]]:
+    """Groups the stretches that have the same periods and weights, and so can be the columns of one solve."""
+    groups: dict[object, list[_Stretch]] = {}
+    for stretch in stretches:
+        key = (stretch.periods.shape, stretch.periods.tobytes(), cell_scale[:, stretch.times].tobytes())
+        groups.setdefault(key, []).append(stretch)
+    return list(groups.values())
+
+
+def _as_columns(table: Floats, equations: TemporalEquations, stretches: list[_Stretch]) -> Floats:
+    """Flattens each stretch of a table into one column. Returns (cells, stretches)."""
+    return np.column_stack([equations.flatten(table[:, stretch.times]) for stretch in stretches])
+
+
+def _summarise(parts: list[Solution], values: Floats, prices: Floats) -> Solution:
+    """Returns one solution for a whole table, with the worst or the total of the figures of all the parts' columns."""
+    return Solution(
+        values=values,
+        status=[worst_status(status for part in parts for status in part.status)],
+        objective=np.hstack([part.objective for part in parts]).sum(keepdims=True),
+        iterations=np.hstack([part.iterations for part in parts]).max(keepdims=True),
+        gap=np.hstack([part.gap for part in parts]).sum(keepdims=True),
+        incoherence=np.hstack([part.incoherence for part in parts]).max(keepdims=True),
+        distance=np.hstack([part.distance for part in parts]).max(keepdims=True),
+        prices=prices,
+    )
+
+
+def _in_table_terms(error: Unsolvable, equations: TemporalEquations, stretch: _Stretch) -> Unsolvable:
+    """Restates an error about a stretch's cells: its rows become their series, and its column the first one's time."""
+    series_of_cell, time_of_cell = np.indices((equations.n_series, len(stretch.times)))
+    series = equations.flatten(series_of_cell)[error.rows]
+    first_time = equations.flatten(time_of_cell)[error.rows[0]]
+    distinct_series = np.array(list(dict.fromkeys(series.tolist())))
+    return error.relocated(rows=distinct_series, column=int(stretch.times[first_time]))
 
 
 def tiles(series: int, rank: int, times: int) -> bool:
-    """Whether factors of this rank can be laid out for each of these times."""
+    """Tells whether covariance factors of this rank, for so many series, can be laid out for so many times."""
     return series * min(series, rank) * times**2 <= MOST_FACTOR_CELLS
 
 
-def _tiled(factors: Floats, crossed: Crossed, scale: Floats) -> Floats:
-    """Each time has the series' factors, and is independent of the other times."""
-    if not tiles(len(factors), factors.shape[1], len(scale)):
+def _factors_over_time(factors: Floats, n_periods: int, scale: Floats) -> Floats:
+    """Gives each time its own copy of the series' factors, so that it is independent of the other times.
+
+    `scale` is (times,). Returns (cells, times · rank), with the cells in the order of a flat vector.
+    """
+    n_series = len(factors)
+    n_times = len(scale)
+    if not tiles(n_series, factors.shape[1], n_times):
         raise InputError(f"{TOO_LARGE}, nor forecasts that are missing at some times; use weights 'variance'")
-    factors = np.transpose(np.linalg.qr(factors.T, mode="r")) if factors.shape[1] > len(factors) else factors
-    count, rank = len(scale), factors.shape[1]
-    tiled = np.zeros((len(factors), count, count, rank))
-    for time in range(count):
-        tiled[:, time, time] = factors / np.sqrt(scale[time])
-    return np.vstack([part.reshape(-1, count * rank) for part in (tiled[:, : crossed.q], tiled[:, crossed.q :])])
+    if factors.shape[1] > n_series:  # a square matrix gives the same covariance
+        factors = np.transpose(np.linalg.qr(factors.T, mode="r"))
+
+    rank = factors.shape[1]
+    by_time = np.zeros((n_series, n_times, n_times, rank))
+    for time in range(n_times):
+        by_time[:, time, time] = factors / np.sqrt(scale[time])
+    period_cells = by_time[:, :n_periods].reshape(-1, n_times * rank)
+    step_cells = by_time[:, n_periods:].reshape(-1, n_times * rank)
+    return np.vstack([period_cells, step_cells])

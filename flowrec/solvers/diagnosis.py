@@ -1,46 +1,63 @@
-"""Why a problem has no answer, or no single one. Both findings are row numbers."""
+"""Finds the series that keep a problem from having an answer, or from having only one."""
 
-import highspy
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from flowrec.arrays import Ints, Mask
+from flowrec.solvers import highs
 from flowrec.solvers.equations import Equations
-from flowrec.solvers.linear import programme
-from flowrec.solvers.problem import COHERENT, Problem
+from flowrec.solvers.problem import COHERENCE_TOLERANCE, Problem
+
+NONZERO = 1e-7  # both findings are vectors with entries of about 1, in which anything smaller is roundoff
+
+# For the least-squares solve that finds undetermined series.
+LSMR_TOLERANCE = 1e-14
+LSMR_ITERATIONS_PER_UNKNOWN = 20
+LSMR_EXTRA_ITERATIONS = 100
 
 
 def conflict(problem: Problem) -> Ints:
-    """Series whose bounds cannot all hold, aggregates first; empty if the bounds can be met.
+    """Returns the rows of series whose bounds cannot all hold, or none if the bounds can be met.
 
-    The equations are allowed to break at a cost. If some must, their multipliers are a proof of
-    infeasibility (Farkas), and the series in that proof are the conflict.
+    A linear programme lets the equations break at a cost. If some must, their multipliers are a proof of
+    infeasibility (Farkas' lemma), and the series in that proof are the conflict.
     """
     C = problem.equations
-    slack, target = C.fold, problem.target
-    low = np.concatenate([problem.lower / problem.scale, np.zeros(2 * C.m)])
-    high = np.concatenate([problem.upper / problem.scale, np.full(2 * C.m, np.inf)])
-    cost = np.concatenate([np.zeros(C.m + C.p), np.ones(2 * C.m)])
-    model = programme(sparse.hstack([C.matrix, slack, -slack]), cost, (low, high), (target, target))
+    # The variables are the adjustments, and then each equation's shortfall and its excess.
+    n_slacks = 2 * C.m
+    matrix = sparse.hstack([C.folded_matrix, C.fold, -C.fold])
+    cost = np.concatenate([np.zeros(C.m + C.p), np.ones(n_slacks)])
+    lower = np.concatenate([problem.lower / problem.scale, np.zeros(n_slacks)])
+    upper = np.concatenate([problem.upper / problem.scale, np.full(n_slacks, np.inf)])
+    rhs = problem.scaled_rhs
+    model = highs.linear_programme(matrix, cost, (lower, upper), (rhs, rhs))
     model.run()
-    broken = model.getInfo().objective_function_value * problem.scale
-    if model.getModelStatus() != highspy.HighsModelStatus.kOptimal or broken <= COHERENT * problem.scale:
+
+    least_incoherence = model.getInfo().objective_function_value * problem.scale
+    if not highs.is_optimal(model) or least_incoherence <= COHERENCE_TOLERANCE * problem.scale:
         return np.zeros(0, dtype=int)
-    return np.flatnonzero(np.abs(C.matrix.T @ np.array(model.getSolution().row_dual)) > 1e-7)
+    proof = C.folded_matrix.T @ np.array(model.getSolution().row_dual)
+    return np.flatnonzero(np.abs(proof) > NONZERO)
 
 
-def undetermined(C: Equations, known: Mask) -> Ints:
-    """The unknown bottom series that the known aggregates leave free.
+def undetermined(equations: Equations, known: Mask) -> Ints:
+    """Returns the rows of the unknown bottom series that the known aggregates leave free. `known` is (series,).
 
-    A generic vector comes back from its known sums only in the entries that those sums determine.
+    It sums a random vector into the known aggregates, and recovers it from those sums by least squares. The vector
+    comes back only in the entries that the sums determine.
     """
-    m = C.m
+    m = equations.m
     unknown = np.flatnonzero(~known[m:])
     if not len(unknown):
         return unknown
-    sums = C.A[:, unknown][known[:m]]
+
+    known_rows = equations.A[:, unknown][known[:m]]
     probe = np.random.default_rng(0).standard_normal(len(unknown))
-    if sums.nnz:
-        probe -= lsmr(sums, sums @ probe, atol=1e-14, btol=1e-14, conlim=0, maxiter=20 * len(unknown) + 100)[0]
-    return m + unknown[np.abs(probe) > 1e-7]
+    recovered = np.zeros(len(unknown))
+    if known_rows.nnz:
+        max_iterations = LSMR_ITERATIONS_PER_UNKNOWN * len(unknown) + LSMR_EXTRA_ITERATIONS
+        recovered, *_ = lsmr(
+            known_rows, known_rows @ probe, atol=LSMR_TOLERANCE, btol=LSMR_TOLERANCE, conlim=0, maxiter=max_iterations
+        )
+    return m + unknown[np.abs(probe - recovered) > NONZERO]

@@ -1,303 +1,101 @@
-"""Compiled loops: products with A, and the factorisation in `nested.py`.
+"""The `kernel` decorator, which compiles a loop with numba, and the compiled products with the matrix A.
 
-There, an *item* is a bottom series or a nested aggregate, with a sparse vector over the crossing rows.
-Items are stored together, bottom series first, as `start`, `index` and `value`.
-Indices are unsigned, which spares each access numba's test for a negative one.
+A sparse matrix reaches a kernel as three arrays, by columns: the entries of column j are at the places k from
+`start[j]` up to `start[j + 1]`, in row `index[k]` and with the value `value[k]`.
+
+A has many more columns (bottom series) than rows (aggregates). By columns, the long side of a product streams by
+once, while the short side stays in cache.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from scipy import sparse
 
 from flowrec.arrays import Floats, Ints
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiles a function at its first call. It releases the GIL, and divides by zero as NumPy does."""
     try:
         return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no folder to cache in
+    except RuntimeError:  # there is no folder to cache the compiled code in
         return numba.njit(nogil=True, error_model="numpy")(function)
 
 
-@kernel
-def nest(start: Ints, index: Ints, order: Ints, columns: int) -> tuple[Ints, Ints]:
-    """Takes, in `order`, each row that wholly contains every taken row that it touches.
+class SparseColumns(NamedTuple):
+    """A sparse matrix as kernels take it. Unsigned indices spare each access numba's test for a negative one."""
 
-    Returns the rows taken, and each item's parent among them (-1 for none).
-    """
-    taken = np.empty(len(order), np.int64)
-    parent = np.full(columns + len(order), -1, np.int32)
-    top = np.full(columns, -1, np.int32)
-    size = np.zeros(len(order), np.int64)
-    seen = np.zeros(len(order), np.int64)
-    count = 0
-    for row in order:
-        members = index[start[row] : start[row + 1]]
-        unseen = 0
-        for column in members:
-            group = top[column]
-            if group >= 0:
-                if seen[group] != row + 1:
-                    seen[group] = row + 1
-                    unseen += size[group]
-                unseen -= 1
-        if unseen == 0:
-            for column in members:
-                parent[column if top[column] < 0 else columns + top[column]] = count
-                top[column] = count
-            taken[count], size[count] = row, len(members)
-            count += 1
-    return taken[:count], parent[: columns + count]
+    start: Ints
+    indices: Ints
+    value: Floats
 
-
-# Slice assignment and `sort` would take numba several seconds more to compile than these loops.
-@kernel
-def _grown(array: Ints, size: int) -> Ints:
-    grown = np.empty(size, np.uint32)
-    for k in range(len(array)):
-        grown[k] = array[k]
-    return grown
+    @classmethod
+    def of(cls, matrix: sparse.spmatrix) -> "SparseColumns":
+        by_column = matrix.tocsc()
+        return cls(by_column.indptr.astype(np.uint64), by_column.indices.astype(np.uint32), by_column.data)
 
 
 @kernel
-def _sort(array: Ints) -> None:
-    for gap in (1750, 301, 57, 23, 10, 4, 1):  # Shell's method
-        for k in range(gap, len(array)):
-            held, place = array[k], k
-            while place >= gap and array[place - gap] > held:
-                array[place] = array[place - gap]
-                place -= gap
-            array[place] = held
+def column_peaks(table: Floats) -> Floats:
+    """Returns the largest magnitude in each column, or NaN if it holds one. NumPy is slow at this on short rows."""
+    peaks = np.zeros(table.shape[1])
+    for row in range(table.shape[0]):
+        for column in range(table.shape[1]):
+            size = abs(table[row, column])
+            is_nan = size != size
+            peaks[column] = size if size > peaks[column] or is_nan else peaks[column]
+    return peaks
 
 
 @kernel
-def merge_patterns(start: Ints, index: Ints, kin: Ints, child: Ints, rows: int) -> tuple[Ints, Ints]:
-    """Appends to the bottom series' patterns each nested aggregate's: the union of its children's."""
-    columns, nested = len(start) - 1, len(kin) - 1
-    ends = np.empty(columns + nested + 1, np.uint64)
-    for k in range(columns + 1):
-        ends[k] = start[k]
-    merged = _grown(index, 2 * len(index) + rows)
-    seen = np.full(rows, -1, np.int64)
-    end = len(index)
-    for node in range(nested):
-        if end + rows > len(merged):
-            merged = _grown(merged, 2 * len(merged))
-        first = end
-        for item in child[kin[node] : kin[node + 1]]:
-            for k in range(ends[item], ends[item + 1]):
-                if seen[merged[k]] != node:
-                    seen[merged[k]] = node
-                    merged[end] = merged[k]
-                    end += 1
-        if rows < 30 * (end - first):  # a scan sorts a fairly full pattern faster than comparisons do
-            for row in range(rows):
-                if seen[row] == node:
-                    merged[first] = row
-                    first += 1
-        else:
-            _sort(merged[first:end])
-        ends[columns + node + 1] = end
-    return ends, merged[:end]
-
-
-@kernel
-def transpose(start: Ints, index: Ints, rows: int) -> tuple[Ints, Ints, Ints]:
-    """For each row, the items that it is in, and where."""
-    first = np.zeros(rows + 1, np.int64)
-    for row in index:
-        first[row + 1] += 1
-    free = np.zeros(rows, np.int64)
-    for k in range(rows):
-        free[k] = first[k]
-        first[k + 1] += first[k]
-    items, places = np.empty(len(index), np.uint32), np.empty(len(index), np.uint32)
-    for item in range(len(start) - 1):
-        for k in range(start[item], start[item + 1]):
-            slot = free[index[k]]
-            items[slot], places[slot] = item, k
-            free[index[k]] += 1
-    return first, items, places
-
-
-@kernel
-def eliminate(
-    start: Ints, index: Ints, value: Floats, kin: Ints, child: Ints, bottom: Floats, own: Floats, rows: int
-) -> Floats:
-    """Fills in the nested aggregates' vectors, children first; returns the variance below each."""
-    columns = len(bottom)
-    below = np.zeros(len(own))
-    total = np.zeros(rows)
-    for node in range(len(own)):
-        for item in child[kin[node] : kin[node + 1]]:
-            if item < columns:
-                share = bottom[item]
-                below[node] += share
-            else:
-                share = own[item - columns] / (own[item - columns] + below[item - columns])
-                below[node] += share * below[item - columns]
-            if share != 0:
-                for k in range(start[item], start[item + 1]):
-                    total[index[k]] += share * value[k]
-        for k in range(start[columns + node], start[columns + node + 1]):
-            value[k] = total[index[k]]
-            total[index[k]] = 0.0
-    return below
-
-
-@kernel
-def add_gram(
-    gram: Floats,
-    rows: Ints,
-    first: Ints,
-    items: Ints,
-    places: Ints,
-    start: Ints,
-    index: Ints,
-    value: Floats,
-    weight: Floats,
-) -> None:
-    """Adds Σ weight · v vᵀ to some rows of the upper triangle; one row at a time stays in cache."""
-    for row in rows:
-        line = gram[row]
-        for entry in range(first[row], first[row + 1]):
-            item = items[entry]
-            if weight[item] != 0:
-                place = np.uint64(places[entry])
-                scale = weight[item] * value[place]
-                for k in range(place, start[item + 1]):
-                    line[index[k]] += scale * value[k]
-
-
-@kernel
-def sweep_up(
-    nested: Floats,
-    crossing: Floats,
-    parent: Ints,
-    start: Ints,
-    index: Ints,
-    value: Floats,
-    below: Floats,
-    pivot: Floats,
-) -> None:
-    """Forward substitution through the nested rows, in place."""
-    carried = np.zeros(nested.shape)
-    for node in range(len(nested)):
-        for h in range(nested.shape[1]):
-            nested[node, h] = (nested[node, h] - carried[node, h]) / pivot[node]
-        if parent[node] >= 0:
-            for h in range(nested.shape[1]):
-                carried[parent[node], h] += carried[node, h] + below[node] * nested[node, h]
-        if nested.shape[1] == 1:
-            own = nested[node, 0]
-            for k in range(start[node], start[node + 1]):
-                crossing[index[k], 0] -= value[k] * own
-            continue
-        for k in range(start[node], start[node + 1]):
-            row, entry = index[k], value[k]
-            for h in range(nested.shape[1]):
-                crossing[row, h] -= entry * nested[node, h]
-
-
-@kernel
-def sweep_down(
-    nested: Floats,
-    crossing: Floats,
-    parent: Ints,
-    start: Ints,
-    index: Ints,
-    value: Floats,
-    below: Floats,
-    pivot: Floats,
-) -> None:
-    """Back substitution through the nested rows, in place."""
-    above = np.zeros(nested.shape)
-    total = np.empty(nested.shape[1])
-    for node in range(len(nested) - 1, -1, -1):
-        for h in range(nested.shape[1]):
-            if parent[node] >= 0:
-                above[node, h] = above[parent[node], h] + nested[parent[node], h]
-            total[h] = below[node] * above[node, h]
-        if nested.shape[1] == 1:
-            own = 0.0
-            for k in range(start[node], start[node + 1]):
-                own += value[k] * crossing[index[k], 0]
-            total[0] += own
-        else:
-            for k in range(start[node], start[node + 1]):
-                row, entry = index[k], value[k]
-                for h in range(nested.shape[1]):
-                    total[h] += entry * crossing[row, h]
-        for h in range(nested.shape[1]):
-            nested[node, h] -= total[h] / pivot[node]
-
-
-@kernel
-def largest(array: Floats) -> Floats:
-    """The largest magnitude in each column, or NaN; NumPy is slow at this when rows are short."""
-    found = np.zeros(array.shape[1])
-    for row in range(array.shape[0]):
-        for column in range(array.shape[1]):
-            size = abs(array[row, column])
-            found[column] = size if size > found[column] or size != size else found[column]
-    return found
-
-
-@kernel
-def densify(start: Ints, index: Ints, value: Floats, items: Ints, rows: int) -> Floats:
-    dense = np.zeros((len(items), rows))
-    for line, item in enumerate(items):
-        for k in range(start[item], start[item + 1]):
-            dense[line, index[k]] = value[k]
-    return dense
-
-
-@kernel
-def product(start: Ints, index: Ints, value: Floats, bottom: Floats, rows: int) -> Floats:
-    """A · bottom, for A by columns: the long side streams by while the short one stays in cache."""
-    sums = np.zeros((rows, bottom.shape[1]))
-    for column in range(len(bottom)):
+def product(start: Ints, index: Ints, value: Floats, bottom: Floats, n_rows: int) -> Floats:
+    """Returns A · bottom as (n_rows, columns), where `bottom` is (bottom series, columns)."""
+    sums = np.zeros((n_rows, bottom.shape[1]))
+    for series in range(len(bottom)):
         if bottom.shape[1] > 1:
-            for k in range(start[column], start[column + 1]):
-                row, entry = index[k], value[k]
-                for h in range(bottom.shape[1]):
-                    sums[row, h] += entry * bottom[column, h]
-        elif bottom[column, 0] != 0:
-            flow = bottom[column, 0]
-            for k in range(start[column], start[column + 1]):
+            for k in range(start[series], start[series + 1]):
+                row = index[k]
+                entry = value[k]
+                for column in range(bottom.shape[1]):
+                    sums[row, column] += entry * bottom[series, column]
+        elif bottom[series, 0] != 0:
+            flow = bottom[series, 0]
+            for k in range(start[series], start[series + 1]):
                 sums[index[k], 0] += value[k] * flow
     return sums
 
 
 @kernel
-def negative_transposed(start: Ints, index: Ints, value: Floats, multipliers: Floats, out: Floats) -> None:
-    """out = −Aᵀ · multipliers, for A by columns."""
-    for column in range(len(out)):
+def negative_transpose_product(start: Ints, index: Ints, value: Floats, multipliers: Floats, out: Floats) -> None:
+    """Writes −Aᵀ · multipliers into `out`. They are (aggregates, columns) and (bottom series, columns)."""
+    for series in range(len(out)):
         if out.shape[1] > 1:
-            for h in range(out.shape[1]):
-                out[column, h] = 0.0
-            for k in range(start[column], start[column + 1]):
-                row, entry = index[k], value[k]
-                for h in range(out.shape[1]):
-                    out[column, h] -= entry * multipliers[row, h]
+            for column in range(out.shape[1]):
+                out[series, column] = 0.0
+            for k in range(start[series], start[series + 1]):
+                row = index[k]
+                entry = value[k]
+                for column in range(out.shape[1]):
+                    out[series, column] -= entry * multipliers[row, column]
         else:
             total = 0.0
-            for k in range(start[column], start[column + 1]):
+            for k in range(start[series], start[series + 1]):
                 total -= value[k] * multipliers[index[k], 0]
-            out[column, 0] = total
+            out[series, 0] = total
 
 
 @kernel
-def gram_product(start: Ints, index: Ints, value: Floats, weight: Floats, multipliers: Floats) -> Floats:
-    """A diag(weight) Aᵀ · multipliers, for A by columns."""
+def gram_product(start: Ints, index: Ints, value: Floats, diagonal: Floats, multipliers: Floats) -> Floats:
+    """Returns A · diag(diagonal) · Aᵀ · multipliers, for one vector of multipliers."""
     sums = np.zeros(len(multipliers))
-    for column in range(len(weight)):
+    for series in range(len(diagonal)):
         total = 0.0
-        for k in range(start[column], start[column + 1]):
+        for k in range(start[series], start[series + 1]):
             total += value[k] * multipliers[index[k]]
-        total *= weight[column]
-        for k in range(start[column], start[column + 1]):
+        total *= diagonal[series]
+        for k in range(start[series], start[series + 1]):
             sums[index[k]] += value[k] * total
     return sums

@@ -1,148 +1,209 @@
-"""Semismooth Newton ascent on the dual: m unknowns, however many bottom series there are.
+"""Semismooth Newton ascent on the dual, which has m unknowns however many bottom series there are.
 
-Given multipliers μ, each series on its own minimises its cost plus g·x, with g = Cᵀμ, within its
-bounds. The dual's gradient is then the incoherence of those responses, and its Hessian is −C D Cᵀ,
-where D holds how fast each response yields to g. Optimality is exactly zero incoherence.
+There is one multiplier in μ for each of the m equations C x + offset = 0. Given μ, each series on its own minimises
+its cost plus g · x within its bounds, where g = Cᵀμ. The dual's gradient is then the incoherence of those responses,
+and its Hessian is −C D Cᵀ, where the diagonal D holds how fast each response yields to g. The optimum is exactly
+where the incoherence is zero.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.solvers.equations import Equations
-from flowrec.solvers.nested import Solve
+from flowrec.solvers.line_search import Respond, search
+from flowrec.solvers.nested import Inverse
 from flowrec.solvers.problem import Problem
 
-Respond = Callable[[Floats], tuple[Floats, Floats]]
+MAX_STEPS = 150
 
-MOST_STEPS = 150
-COSTLY_ORDER = 500  # from here on, a few conjugate gradient steps cost less than a new factor
-LOOSEST = 0.1  # the share of the residual that a direction may leave
-LOOSE_STEPS = 25  # a problem that needs more is badly conditioned, and gets exact directions
+# Incoherence as a share of the problem's scale: what the ascent aims at, and what will do once progress stalls.
+AIMED_INCOHERENCE = 1e-13
+ACCEPTABLE_INCOHERENCE = 1e-9
+
+FIRST_DAMPING = 1e-3
+MIN_DAMPING = 1e-9
+MAX_DAMPING = 1e3
+SHORT_STEP = 0.1  # after a shorter step than this, the damping grows
+DAMPING_GROWTH = 10
+DAMPING_DECAY = 0.1  # after a step that was longer than Newton's own
+MIN_RIDGE = 1e-12
+
+# A direction's slack is the share of the residual that it may leave.
+MAX_SLACK = 0.1
+CAREFUL_SLACK = 1e-2  # near the optimum, and as the test of a factorisation in single precision
+MIN_SLACK = 1e-6
+
+COSTLY_ORDER = 500  # above this dense order, a few conjugate gradient iterations cost less than a new factorisation
+MAX_INEXACT_STEPS = 25  # a problem that needs more is badly conditioned, and gets exact directions
+
+# A factorisation costs about as much as this many iterations, plus one for so many rows of its dense part.
+FACTORISATION_ITERATIONS = 8
+ROWS_PER_ITERATION = 200
+OVERDRAFT_ITERATIONS = 3  # an old factorisation may exceed that budget by this many, to finish a direction
+SINGLE_PRECISION_ITERATIONS = 10  # if a fresh factorisation in single precision needs more, it is too rough
 
 
 @dataclass(frozen=True)
 class Ascent:
-    x: Floats
-    yields: Floats
-    multipliers: Floats
+    """Where an ascent ended."""
+
+    x: Floats  # (series,)
+    yields: Floats  # (series,): −dx/dg, which is zero where a bound holds
+    multipliers: Floats  # (aggregates,)
     steps: int
     converged: bool
+
+
+class Damping:
+    """Keeps the Hessian regular. An aggregate that a bound holds does not yield, which can make it singular."""
+
+    def __init__(self) -> None:
+        self.level = FIRST_DAMPING
+
+    def ridge(self, error: float, scale: float) -> float:
+        """Returns the share of its usual yield that a held aggregate keeps. It fades with the error."""
+        return np.clip(self.level * error / scale, MIN_RIDGE, 1)
+
+    def multiply(self, factor: float) -> None:
+        self.level = np.clip(self.level * factor, MIN_DAMPING, MAX_DAMPING)
+
+
+def aimed_incoherence(problem: Problem) -> float:
+    """Returns the incoherence at which an exact ascent stops at once."""
+    return max(AIMED_INCOHERENCE * problem.scale, problem.roundoff / 10)
 
 
 def ascend(
     problem: Problem,
     respond: Respond,
     multipliers: Floats,
-    softness: Floats,
+    free_yields: Floats,
     tolerance: float,
-    solve: Solve | None = None,
+    inverse: Inverse | None = None,
 ) -> Ascent:
-    """`respond` maps g to x and −dx/dg; `softness` is that rate for a series that no bound holds.
+    """Takes Newton steps from these multipliers until the responses are coherent.
 
-    `solve` is the factor of any similar Hessian, if there is one to reuse.
+    Args:
+        respond: maps the pull g to each series' adjustment and yield.
+        free_yields: (series,), about how fast each series yields when no bound holds it.
+        tolerance: the incoherence at which to stop, or zero to go as far as roundoff allows.
+        inverse: the factorisation of a similar Hessian, if there is one to reuse.
     """
     C = problem.equations
-    tolerance = max(tolerance, 1e-13 * problem.scale, problem.rounding / 10)
-    acceptable = max(tolerance, 1e-9 * problem.scale, problem.rounding)
-    g = C.spread(multipliers)
+    tolerance = max(tolerance, aimed_incoherence(problem))
+    acceptable = max(tolerance, ACCEPTABLE_INCOHERENCE * problem.scale, problem.roundoff)
+    directions = _Directions(C, inverse)
+    damping = Damping()
+
+    g = C.transpose_times(multipliers)
     x, yields = respond(g)
-    previous, damping, directions = np.inf, 1e-3, _Directions(C, solve)
-    for step in range(MOST_STEPS + 1):
+    last_incoherence = np.inf
+    for step in range(MAX_STEPS + 1):
         residual = problem.residual(x)
-        size = np.abs(residual).max(initial=0)
-        if size <= tolerance or (directions.whole and previous / 2 < size <= acceptable) or step == MOST_STEPS:
+        incoherence = np.abs(residual).max(initial=0)
+        stalled = directions.met_slack and incoherence > last_incoherence / 2
+        if incoherence <= tolerance or (stalled and incoherence <= acceptable) or step == MAX_STEPS:
             break
-        # An aggregate held by a bound does not yield, which can make the Hessian singular.
+
         diagonal = yields.copy()
-        floor = softness[: C.m] * np.clip(damping * size / problem.scale, 1e-12, 1)
-        np.maximum(diagonal[: C.m], floor, out=diagonal[: C.m])
-        # As long as series still meet or leave their bounds, a precise direction gains nothing.
-        slack = LOOSEST if not step else min(LOOSEST, max(0.5 * (size / previous) ** 2, 0.3 * tolerance / size, 1e-6))
-        direction = directions.next(diagonal, residual, slack if size > acceptable else min(slack, 1e-2))
-        change = C.spread(direction)
-        found = search(respond, g, change, x, float(direction @ residual))
-        if found is None:
+        least_yields = free_yields[: C.m] * damping.ridge(incoherence, problem.scale)
+        np.maximum(diagonal[: C.m], least_yields, out=diagonal[: C.m])
+        slack = _slack(incoherence, last_incoherence, tolerance) if step else MAX_SLACK
+        if incoherence <= acceptable:
+            slack = min(slack, CAREFUL_SLACK)
+        direction = directions.next(diagonal, residual, slack)
+
+        change = C.transpose_times(direction)
+        peak = search(respond, g, change, x, float(direction @ residual))
+        if peak is None:
             break
-        length, x, yields = found
-        damping = np.clip(damping * (10 if length < 0.1 else 0.1 if length > 1 else 1), 1e-9, 1e3)
-        multipliers, g, previous = multipliers + length * direction, g + length * change, size
-    return Ascent(x, yields, multipliers, step, bool(size <= acceptable))
+        length, (x, yields) = peak
+        multipliers = multipliers + length * direction
+        g = g + length * change
+        last_incoherence = incoherence
+        if length < SHORT_STEP:
+            damping.multiply(DAMPING_GROWTH)
+        elif length > 1:
+            damping.multiply(DAMPING_DECAY)
+    return Ascent(x, yields, multipliers, step, converged=bool(incoherence <= acceptable))
+
+
+def _slack(incoherence: float, last_incoherence: float, tolerance: float) -> float:
+    """Returns the share of the residual that the next direction may leave.
+
+    While series still meet or leave their bounds, progress is slow and a precise direction gains nothing. Nor does
+    one that would end far below the tolerance.
+    """
+    by_progress = 0.5 * (incoherence / last_incoherence) ** 2
+    by_tolerance = 0.3 * tolerance / incoherence
+    return min(MAX_SLACK, max(by_progress, by_tolerance, MIN_SLACK))
 
 
 class _Directions:
-    """Newton's, exactly while factors are cheap, and otherwise by conjugate gradients on an older or rougher factor."""
+    """Solves C D Cᵀ · direction = residual at each Newton step.
 
-    def __init__(self, C: Equations, solve: Solve | None) -> None:
-        self.C, self.solve, self.taken = C, solve, 0
-        self.worth = self.left = C.dense_order // 200 + 8  # the steps that a factor may serve before the next pays
-        self.whole, self.rough = True, True  # whether the last direction is as asked; and whether single precision does
+    Where factorising is cheap, it does so exactly. Otherwise it runs conjugate gradients, preconditioned by an older
+    factorisation. Once that has served as many iterations as it cost, it is renewed in single precision.
+    """
+
+    def __init__(self, equations: Equations, inverse: Inverse | None) -> None:
+        self.equations = equations
+        self.inverse = inverse
+        self.steps_taken = 0
+        self.iteration_budget = equations.dense_order // ROWS_PER_ITERATION + FACTORISATION_ITERATIONS
+        self.iterations_left = self.iteration_budget
+        self.met_slack = True  # whether the last direction was as precise as was asked
+        self.single_precision_works = True
 
     def next(self, diagonal: Floats, residual: Floats, slack: float) -> Floats:
-        C, self.taken = self.C, self.taken + 1
-        loose = C.dense_order > COSTLY_ORDER and self.taken <= LOOSE_STEPS
-        if loose and self.solve and self.left > 0:
-            direction = self._refined(self.solve, diagonal, residual, slack, self.left + 3)
+        """Returns the direction for D = diag(diagonal). It aims to leave at most `slack` of the residual."""
+        self.steps_taken += 1
+        may_be_inexact = self.equations.dense_order > COSTLY_ORDER and self.steps_taken <= MAX_INEXACT_STEPS
+        if may_be_inexact and self.inverse is not None and self.iterations_left > 0:
+            direction = self._iterate(diagonal, residual, slack, self.iterations_left + OVERDRAFT_ITERATIONS)
             if direction.any():
                 return direction
-        self.solve, self.left = None, self.worth
-        if loose and self.rough:
-            self.solve = C.factor(diagonal, single=True)
-            direction = self._refined(self.solve, diagonal, residual, min(slack, 1e-2), 10)
-            if self.whole:
+
+        self.inverse = None  # frees the old factorisation before the next is made
+        self.iterations_left = self.iteration_budget
+        if may_be_inexact and self.single_precision_works:
+            self.inverse = self.equations.factor(diagonal, single_precision=True)
+            direction = self._iterate(diagonal, residual, min(slack, CAREFUL_SLACK), SINGLE_PRECISION_ITERATIONS)
+            if self.met_slack:
                 return direction
-            self.rough, self.left = False, self.worth
-        self.solve, self.whole = C.factor(diagonal), True
-        return self.solve(residual[:, None])[:, 0]
+            self.single_precision_works = False
+            self.iterations_left = self.iteration_budget
 
-    def _refined(self, solve: Solve, diagonal: Floats, residual: Floats, slack: float, most: int) -> Floats:
-        """Wherever it stops, the dual rises along it."""
-        direction, heading, previous, goal = (
-            np.zeros(self.C.m),
-            np.zeros(self.C.m),
-            1.0,
-            slack * np.linalg.norm(residual),
-        )
-        for _ in range(most):
-            scaled = solve(residual[:, None])[:, 0]
-            size = float(residual @ scaled)
-            heading = scaled + size / previous * heading
-            image = self.C.gram(diagonal, heading)
-            if not (size > 0 and 0 < (curvature := float(heading @ image)) < np.inf):  # beyond single precision
-                self.left, self.whole = 0, False
+        self.inverse = self.equations.factor(diagonal)
+        self.met_slack = True
+        return self.inverse(residual[:, None])[:, 0]
+
+    def _iterate(self, diagonal: Floats, residual: Floats, slack: float, max_iterations: int) -> Floats:
+        """Runs preconditioned conjugate gradients. Wherever they stop, the dual rises along their solution."""
+        assert self.inverse is not None
+        solution = np.zeros(self.equations.m)
+        heading = np.zeros(self.equations.m)
+        last_squared_norm = 1.0
+        aimed_norm = slack * np.linalg.norm(residual)
+        for _ in range(max_iterations):
+            preconditioned = self.inverse(residual[:, None])[:, 0]
+            squared_norm = float(residual @ preconditioned)
+            heading = preconditioned + squared_norm / last_squared_norm * heading
+            image = self.equations.gram_times(diagonal, heading)
+            curvature = float(heading @ image) if squared_norm > 0 else 0.0
+            if not 0 < curvature < np.inf:  # the problem is beyond single precision
+                self.iterations_left = 0
+                self.met_slack = False
                 break
-            length = size / curvature
-            direction, residual, previous = direction + length * heading, residual - length * image, size
-            self.left, self.whole = self.left - 1, bool(np.linalg.norm(residual) <= goal)
-            if self.whole:
+
+            length = squared_norm / curvature
+            solution = solution + length * heading
+            residual = residual - length * image
+            last_squared_norm = squared_norm
+            self.iterations_left -= 1
+            self.met_slack = bool(np.linalg.norm(residual) <= aimed_norm)
+            if self.met_slack:
                 break
-        return direction
-
-
-def search(
-    respond: Respond, g: Floats, change: Floats, x: Floats, rise: float, longest: float = np.inf
-) -> tuple[float, Floats, Floats] | None:
-    """A step length near where the dual stops rising; None if it never does, as when bounds conflict."""
-    if not rise > 0:
-        return None
-    length, low, high = 1.0, (0.0, rise), None
-    for attempt in range(60):
-        moved, yields = respond(g + length * change)
-        slope = rise + float(change @ (moved - x))
-        if -1e-6 * rise <= slope <= 0.5 * rise or (slope > 0 and length >= longest):
-            return length, moved, yields
-        if slope > 0:
-            low = (length, slope)
-        else:
-            high = (length, slope)
-        if high is None:
-            length *= 4
-            if length > 1e12:
-                return None
-        else:
-            # Aim a little short of the root, where the dual has surely risen; bisect if that stalls.
-            share = (low[1] - 0.02 * rise) / (low[1] - high[1]) if attempt < 2 or attempt % 2 else 0.5
-            length = low[0] + (high[0] - low[0]) * (share if share > 0 else 0.5)
-    return (low[0], *respond(g + low[0] * change)) if low[0] else None
+        return solution

@@ -1,4 +1,13 @@
-"""The hard losses: ℓ0 and steps as a mixed-integer programme, and 0 < p < 1 by reweighting."""
+"""The losses that are not convex. Both methods start from the ℓ1 solution.
+
+For ℓ0 and `Steps`, each series buys an integer number of *units* of room to move, and a mixed-integer programme
+
+    minimises Σ weight · units, subject to rise + fall ≤ room · units, coherence and the bounds,
+
+where x = rise − fall. For `Steps` a unit is a truck. For ℓ0 a series buys at most one unit, which is very large.
+
+For |x|ᵖ with 0 < p < 1, reweighted ℓ1 programmes lead to a local optimum.
+"""
 
 from dataclasses import replace
 
@@ -8,84 +17,123 @@ from scipy import sparse
 
 from flowrec.arrays import Floats
 from flowrec.losses import Lp, Steps
-from flowrec.solvers.linear import cheapest, programme, split_bounds, unsolved
-from flowrec.solvers.problem import Answer, Problem, Status
+from flowrec.solvers import highs
+from flowrec.solvers.linear import cheapest_adjustment, rise_and_fall_bounds
+from flowrec.solvers.problem import NEGLIGIBLE_MOVE, Answer, Problem, Status, no_answer
 
-# ℓ0 needs a cap on each move: this many times the total incoherence plus the total ℓ1 adjustment.
-REACH = 2.0
+L0_ROOM_FACTOR = 2.0  # ℓ0's unit of room is this many times the total incoherence plus the total ℓ1 adjustment
+SOLVED_GAP = 1e-6  # as a share of the objective, or of a typical weight if that is more
+
+MAX_REWEIGHTINGS = 100
+MIN_IMPROVEMENT = 1e-12  # a round that saves less than this share of the objective ends the reweighting
 
 
-def solve_integer(problem: Problem, seconds: float) -> Answer:
-    """Each series buys whole units of room to move. The ℓ1 solution is the first incumbent."""
-    w, n, C = problem.weights, len(problem.weights), problem.equations.matrix
-    first = cheapest(problem, w, w)
-    if first is None:
-        return unsolved(problem)
-    x = first[0]
+def solve_mixed_integer(problem: Problem, seconds: float) -> Answer:
+    """Solves for ℓ0 or `Steps`. After `seconds` it returns the best answer so far, with its gap."""
+    weights = problem.weights
+    l1_optimum = cheapest_adjustment(problem, weights, weights)
+    if l1_optimum is None:
+        return no_answer(problem)
+    x = l1_optimum.x
+
     if isinstance(problem.loss, Steps):
-        room, most = problem.loss.size, np.inf
+        room = problem.loss.size
+        max_units = np.inf
     else:
-        room, most = REACH * float(np.abs(problem.offset).sum() + np.abs(x).sum()), 1.0
-
-    unit, identity = float(np.median(w[w > 0])), sparse.identity(n, format="csr")[w > 0]
-    matrix = sparse.bmat([[C, -C, None], [identity, identity, -room / problem.scale * identity]])
-    (low, high), target, k = split_bounds(problem), problem.target, identity.shape[0]
-    model = programme(
-        matrix,
-        np.concatenate([np.zeros(2 * n), w / unit]),
-        (np.concatenate([low, np.zeros(n)]), np.concatenate([high, np.full(n, most)])),
-        (np.concatenate([target, np.full(k, -np.inf)]), np.concatenate([target, np.zeros(k)])),
-    )
-    model.changeColsIntegrality(n, np.arange(2 * n, 3 * n, dtype=np.int32), np.ones(n, dtype=np.uint8))
-    for option, value in {"time_limit": seconds, "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-9}.items():
-        model.setOptionValue(option, value)
-    incumbent = np.concatenate([np.maximum([x, -x], 0).ravel() / problem.scale, problem.loss.value(x)])
-    model.setSolution(3 * n, np.arange(3 * n, dtype=np.int32), incumbent)
+        room = L0_ROOM_FACTOR * float(np.abs(problem.offset).sum() + np.abs(x).sum())
+        max_units = 1.0
+    cost_unit = float(np.median(weights[weights > 0]))
+    model = _units_programme(problem, room, max_units, cost_unit, seconds)
+    _set_incumbent(model, problem, x)
     model.run()
 
-    info = model.getInfo()
-    if info.primal_solution_status == highspy.kSolutionStatusFeasible:
-        # Rounding the units and moving as little as they allow removes what integer tolerances let through.
-        allowed = np.where(w > 0, room * np.round(model.getSolution().col_value[2 * n :]), np.inf)
-        exact = cheapest(_within(problem, allowed), w, w)
-        if exact and problem.objective(exact[0]) <= problem.objective(x):
-            x = exact[0]
-    x = problem.settle(x)
+    if highs.has_solution(model):
+        # Rounding the units, and moving as little as they allow, removes what integer tolerances let through.
+        units = np.round(model.getSolution().col_value[2 * len(weights) :])
+        max_moves = np.where(weights > 0, room * units, np.inf)
+        polished = cheapest_adjustment(_with_max_moves(problem, max_moves), weights, weights)
+        if polished is not None and problem.objective(polished.x) <= problem.objective(x):
+            x = polished.x
+
+    x = problem.repair(x)
     objective = problem.objective(x)
-    gap = max(objective - max(info.mip_dual_bound * unit, 0.0), 0.0)
-    if problem.coherent(x) and gap <= 1e-6 * max(objective, unit):
+    info = model.getInfo()
+    least_possible = max(info.mip_dual_bound * cost_unit, 0.0)
+    gap = max(objective - least_possible, 0.0)
+    is_coherent = problem.is_coherent(x)
+    if is_coherent and gap <= SOLVED_GAP * max(objective, cost_unit):
         return Answer(x, Status.SOLVED, info.mip_node_count, objective)
-    timed_out = problem.coherent(x) and model.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
-    return Answer(x, Status.TIME_LIMIT if timed_out else Status.NOT_CONVERGED, info.mip_node_count, objective, gap)
+    status = Status.TIME_LIMIT if is_coherent and highs.timed_out(model) else Status.NOT_CONVERGED
+    return Answer(x, status, info.mip_node_count, objective, gap)
+
+
+def _units_programme(
+    problem: Problem, room: float, max_units: float, cost_unit: float, seconds: float
+) -> highspy.Highs:
+    """Builds the programme. Its variables are all rises, then all falls, then all units."""
+    n = len(problem.weights)
+    C = problem.equations.folded_matrix
+    weighted = sparse.identity(n, format="csr")[problem.weights > 0]  # the other series move for free
+    matrix = sparse.bmat([[C, -C, None], [weighted, weighted, -room / problem.scale * weighted]])
+    cost = np.concatenate([np.zeros(2 * n), problem.weights / cost_unit])
+
+    move_lower, move_upper = rise_and_fall_bounds(problem)
+    lower = np.concatenate([move_lower, np.zeros(n)])
+    upper = np.concatenate([move_upper, np.full(n, max_units)])
+    rhs = problem.scaled_rhs
+    row_lower = np.concatenate([rhs, np.full(weighted.shape[0], -np.inf)])
+    row_upper = np.concatenate([rhs, np.zeros(weighted.shape[0])])
+
+    model = highs.linear_programme(matrix, cost, (lower, upper), (row_lower, row_upper))
+    highs.require_integers(model, range(2 * n, 3 * n), seconds, relative_gap=0.0)
+    return model
+
+
+def _set_incumbent(model: highspy.Highs, problem: Problem, x: Floats) -> None:
+    """Gives the search the adjustments x as its first feasible point."""
+    rises_and_falls = np.maximum([x, -x], 0).ravel() / problem.scale
+    units = problem.loss.value(x)
+    variables = np.concatenate([rises_and_falls, units])
+    model.setSolution(len(variables), np.arange(len(variables), dtype=np.int32), variables)
 
 
 def solve_concave(problem: Problem) -> Answer:
-    """Minimises the loss's tangent again and again from the ℓ1 solution, which can only lower the loss.
+    """Solves for |x|ᵖ with 0 < p < 1, by minimising the loss's tangent again and again, which can only lower the loss.
 
-    The slope at zero is infinite, so a series that has stopped moving is held there, and a point that
-    its own tangent cannot improve is a local optimum.
+    The slope at zero is infinite, so a series that has stopped moving is held there. A point that its own tangent
+    cannot improve is a local optimum. Nothing is known of the global one, so the gap is the whole objective.
     """
     assert isinstance(problem.loss, Lp)
-    w, p = problem.weights, problem.loss.p
-    found = cheapest(problem, w, w)
-    if found is None:
-        return unsolved(problem)
-    x, status = found[0], Status.NOT_CONVERGED
-    for rounds in range(1, 101):  # noqa: B007
+    weights = problem.weights
+    optimum = cheapest_adjustment(problem, weights, weights)
+    if optimum is None:
+        return no_answer(problem)
+
+    x = optimum.x
+    status = Status.NOT_CONVERGED
+    rounds = 0
+    while rounds < MAX_REWEIGHTINGS:
+        rounds += 1
         size = np.abs(x) / problem.scale
-        still = (size <= 1e-9) & (w > 0)
-        cost = w * np.maximum(size, 1e-9) ** (p - 1) * ~still
-        found = cheapest(_within(problem, np.where(still, np.abs(x), np.inf)), cost, cost)
-        if found is None:
+        stopped = (size <= NEGLIGIBLE_MOVE) & (weights > 0)
+        slopes = weights * np.maximum(size, NEGLIGIBLE_MOVE) ** (problem.loss.p - 1)
+        slopes[stopped] = 0
+        max_moves = np.where(stopped, np.abs(x), np.inf)
+        optimum = cheapest_adjustment(_with_max_moves(problem, max_moves), slopes, slopes)
+        if optimum is None:
             break
-        if problem.objective(found[0]) >= problem.objective(x) * (1 - 1e-12):
+        if problem.objective(optimum.x) >= problem.objective(x) * (1 - MIN_IMPROVEMENT):
             status = Status.LOCAL_OPTIMUM
             break
-        x = found[0]
-    x = problem.settle(x)
+        x = optimum.x
+
+    x = problem.repair(x)
+    if not problem.is_coherent(x):
+        status = Status.NOT_CONVERGED
     objective = problem.objective(x)
-    return Answer(x, status if problem.coherent(x) else Status.NOT_CONVERGED, rounds, objective, objective)
+    return Answer(x, status, rounds, objective, gap=objective)
 
 
-def _within(problem: Problem, reach: Floats) -> Problem:
-    return replace(problem, lower=np.maximum(problem.lower, -reach), upper=np.minimum(problem.upper, reach))
+def _with_max_moves(problem: Problem, max_moves: Floats) -> Problem:
+    """Tightens the bounds so that |x| ≤ max_moves."""
+    return replace(problem, lower=np.maximum(problem.lower, -max_moves), upper=np.minimum(problem.upper, max_moves))

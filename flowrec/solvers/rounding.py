@@ -1,8 +1,11 @@
-"""Whole flows near given ones, at every level and within all limits.
+"""Finds integer flows near fractional ones, at every level and within all limits.
 
-Each bottom series goes down or up, whichever leaves the squared distance of all series smaller, so that what one loses
-to rounding its neighbours make up. Annealed swaps improve on that. Where a limit is still broken, HiGHS mends it.
+The *flows* are the values of the bottom series, and A sums them into the m aggregates. Each flow goes down or up,
+whichever leaves the squared distance over all series smaller, so that what one loses to rounding its neighbours make
+up. Annealed swaps improve on that (see `annealing`). If a limit is still broken, HiGHS mends it with few changes.
 """
+
+from typing import NamedTuple
 
 import highspy
 import numpy as np
@@ -10,190 +13,195 @@ from scipy import sparse
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import SolverError
-from flowrec.solvers.dispatch import Unsolvable
-from flowrec.solvers.equations import Equations
-from flowrec.solvers.kernels import kernel
-from flowrec.solvers.linear import programme
+from flowrec.solvers import annealing, highs
+from flowrec.solvers.bounds import Bounds
+from flowrec.solvers.equations import MIN_THREADED_ENTRIES, Equations
+from flowrec.solvers.kernels import SparseColumns
+from flowrec.solvers.solution import Conflict
 from flowrec.solvers.threads import each
 
-PENALTY = 1e4  # for each unit beyond a limit, beside the squared distances
-SWEEPS, LEAST_MOVES = 6, 60_000  # moves tried for each bottom series, and at least
-PARTNERS = 5  # that are tried for a swap
-NEAR, REACH = 3_000, 12  # the bottom series that HiGHS may move at first, and how far
+# Limits are widened by this much, and this share of the value, so that roundoff does not cost a whole unit.
+ABSOLUTE_SLACK = 1e-9
+RELATIVE_SLACK = 1e-12
+NEARLY_INTEGER = 1e-7  # a target this close to an integer is that integer
+
+# The moves that annealing tries.
+MOVES_PER_SERIES = 6
+MIN_MOVES = 60_000
+QUICK_MOVES_PER_SERIES = 2
+FIRST_TEMPERATURE = 0.3
+
+# For mending.
+MAX_NEARBY_SERIES = 3_000  # how many bottom series HiGHS may move at first
+MAX_NEARBY_CHANGE = 12  # and how far
+CHANGE_COST = 1.1  # per unit. Up to 1 is taken off for a change towards the target, and added for one away from it.
+MENDING_GAP = 0.3  # HiGHS stops within this share of the cheapest changes
+
+
+class _Column(NamedTuple):
+    """What the flows of one column should be near, and must be within."""
+
+    target: Floats  # (bottom series,)
+    lower: Floats  # (series,), with the aggregates first
+    upper: Floats
+
+
+class _Freedom(NamedTuple):
+    """What one attempt at mending may change."""
+
+    series: Ints  # positions among the bottom series
+    max_change: float
+    keep_sign: bool  # whether each flow must stay on its target's side of zero
 
 
 class Rounder:
-    def __init__(self, equations: Equations, counted: Mask, seconds: float) -> None:
-        """`counted` marks the aggregates that should stay close; the others only have limits."""
-        self.equations, self.weights, self.seconds = equations, counted.astype(float), seconds
-        self.A, self.columns = equations.A, equations.A.tocsc()
-        self.exact = np.ones(equations.m, dtype=bool)  # the aggregates that are whole when their parts are
-        self.exact[np.searchsorted(self.A.indptr, np.flatnonzero(self.A.data % 1), side="right") - 1] = False
+    """Rounds tables under one set of equations."""
 
-    def __call__(
+    def __init__(self, equations: Equations, stay_close: Mask, seconds: float) -> None:
+        """`stay_close` marks the aggregates that should stay near their values. The others only have limits.
+
+        `seconds` is the time limit for each attempt at mending.
+        """
+        self.equations = equations
+        self.A = equations.A
+        self.columns = SparseColumns.of(self.A)
+        self.weights = stay_close.astype(float)
+        self.seconds = seconds
+        # An aggregate is an integer whenever the flows are, unless it has a fractional coefficient.
+        self.is_integer = np.ones(equations.m + equations.p, dtype=bool)
+        self.is_integer[np.searchsorted(self.A.indptr, np.flatnonzero(self.A.data % 1), side="right") - 1] = False
+
+    def round(
         self, values: Floats, lower: Floats, upper: Floats, start: Floats | None = None, quick: bool = False
     ) -> Floats:
-        """The bottom series. With a `start` of whole flows, those stay unless a move brings a gain."""
-        m, shape = self.equations.m, values.shape
-        whole = np.append(self.exact, np.ones(shape[0] - m, dtype=bool))[:, None]
-        lower, upper = (np.broadcast_to(bound, shape) for bound in (lower, upper))
+        """Returns integer flows as (bottom series, columns). Raises `Conflict` if none meet the limits.
 
-        def one(column: int) -> Floats:
-            own, slack = values[:, column], 1e-9 + 1e-12 * np.abs(values[:, column])
-            low, high = lower[:, column] - slack, upper[:, column] + slack
-            low, high = np.where(whole[:, 0], np.ceil(low), low), np.where(whole[:, 0], np.floor(high), high)
+        Args:
+            values: (series, columns), coherent.
+            lower, upper: (series, columns), or (series, 1).
+            start: integer values to begin from, as (series, columns). They stay, as far as they are next to
+                `values`, unless a move brings a gain.
+            quick: whether to try only a few moves, and only those that bring a gain.
+        """
+        m = self.equations.m
+        lower = np.broadcast_to(lower, values.shape)
+        upper = np.broadcast_to(upper, values.shape)
+
+        def round_column(number: int) -> Floats:
             try:
-                if (low > high).any():
-                    raise Unsolvable(True, np.flatnonzero(low > high), 0)
-                return self._column(own[m:], low, high, None if start is None else start[m:, column], quick)
-            except Unsolvable as error:
-                raise Unsolvable(True, error.rows, column) from None
+                column = self._prepare(values[:, number], lower[:, number], upper[:, number])
+                return self._round_column(column, None if start is None else start[m:, number], quick)
+            except Conflict as error:
+                raise error.relocated(column=number) from None
 
-        return np.column_stack(each(one, range(shape[1]), self.A.nnz > 20_000)) + 0.0
-
-    def _column(self, target: Floats, low: Floats, high: Floats, start: Floats | None, quick: bool) -> Floats:
-        m, nearest = self.equations.m, target.round()
-        target = np.where(np.abs(target - nearest) <= 1e-7, nearest, target)
-        least, most = (np.clip(end(target), low[m:], high[m:]) for end in (np.floor, np.ceil))
-        flows = np.clip(target if start is None else start.round(), least, most)
-        moves = 2 * len(flows) if quick else max(SWEEPS * len(flows), LEAST_MOVES)
-        self._search(flows, target, least, most, low, high, moves, 0.0 if quick or start is not None else 0.3)
-        if self._broken(flows, low, high).any():
-            flows = self._mended(flows, target, low, high)
-            better = flows.copy()
-            self._search(better, target, np.minimum(least, flows), np.maximum(most, flows), low, high, moves, 0.0)
-            return flows if self._broken(better, low, high).any() else better
+        flows = np.column_stack(each(round_column, range(values.shape[1]), self.A.nnz > MIN_THREADED_ENTRIES))
+        flows += 0.0  # turns −0.0 into 0.0
         return flows
 
-    def _search(
-        self,
-        flows: Floats,
-        target: Floats,
-        least: Floats,
-        most: Floats,
-        low: Floats,
-        high: Floats,
-        moves: int,
-        heat: float,
-    ) -> None:
-        m, sums, columns = self.equations.m, self.A @ target, self.columns
-        state = np.column_stack([self.A @ flows - sums, self.weights, low[:m] - sums, high[:m] - sums])
-        table = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32), columns.data
-        own = np.column_stack([flows, target, least, most])
-        _round_each(*table, state, own)
-        if len(movable := np.flatnonzero(least < most)):
-            _anneal(*table, self.A.indptr, self.A.indices, state, own, movable, moves, heat)
-        flows[:] = own[:, 0].round()
+    def _prepare(self, values: Floats, lower: Floats, upper: Floats) -> _Column:
+        """Tightens one column's limits to integers where its series will be integers."""
+        slack = ABSOLUTE_SLACK + RELATIVE_SLACK * np.abs(values)
+        lower = lower - slack
+        upper = upper + slack
+        lower = np.where(self.is_integer, np.ceil(lower), lower)
+        upper = np.where(self.is_integer, np.floor(upper), upper)
+        if (lower > upper).any():
+            raise Conflict(np.flatnonzero(lower > upper), 0)
 
-    def _broken(self, flows: Floats, low: Floats, high: Floats) -> Mask:
+        target = values[self.equations.m :]
+        nearest = target.round()
+        return _Column(np.where(np.abs(target - nearest) <= NEARLY_INTEGER, nearest, target), lower, upper)
+
+    def _round_column(self, column: _Column, start: Floats | None, quick: bool) -> Floats:
+        """Searches among the integers next to each target, and mends the result if it breaks a limit."""
+        m = self.equations.m
+        least = np.clip(np.floor(column.target), column.lower[m:], column.upper[m:])
+        most = np.clip(np.ceil(column.target), column.lower[m:], column.upper[m:])
+        flows = np.clip(column.target if start is None else start.round(), least, most)
+        n_moves = QUICK_MOVES_PER_SERIES * len(flows) if quick else max(MOVES_PER_SERIES * len(flows), MIN_MOVES)
+        temperature = 0.0 if quick or start is not None else FIRST_TEMPERATURE
+        flows = self._search(column, flows, (least, most), n_moves, temperature)
+        if not self._broken_aggregates(column, flows).any():
+            return flows
+
+        mended = self._mend(column, flows)
+        flow_range = (np.minimum(least, mended), np.maximum(most, mended))
+        improved = self._search(column, mended, flow_range, n_moves, temperature=0.0)
+        return mended if self._broken_aggregates(column, improved).any() else improved
+
+    def _search(self, column: _Column, flows: Floats, flow_range: Bounds, n_moves: int, temperature: float) -> Floats:
+        """Rounds the flows and anneals them, each within its range. The result may break an aggregate's limit."""
+        m = self.equations.m
+        least, most = flow_range
+        target_sums = self.A @ column.target
+        # The two tables have their columns in the order that `annealing` names.
+        aggregates = np.column_stack(
+            [self.A @ flows - target_sums, self.weights, column.lower[:m] - target_sums, column.upper[:m] - target_sums]
+        )
+        bottom = np.column_stack([flows, column.target, least, most])
+
+        annealing.round_greedily(*self.columns, aggregates, bottom)
+        movable = np.flatnonzero(least < most)
+        if len(movable):
+            by_rows = (self.A.indptr, self.A.indices)
+            annealing.anneal(*self.columns, *by_rows, aggregates, bottom, movable, n_moves, temperature)
+        return bottom[:, annealing.FLOW].round()
+
+    def _broken_aggregates(self, column: _Column, flows: Floats) -> Mask:
+        m = self.equations.m
         sums = self.A @ flows
-        return np.asarray((sums < low[: len(sums)]) | (sums > high[: len(sums)]))
+        return np.asarray((sums < column.lower[:m]) | (sums > column.upper[:m]))
 
-    def _mended(self, flows: Floats, target: Floats, low: Floats, high: Floats) -> Floats:
-        """By few changes: first to series near the broken limits, and then to all."""
-        m, broken = self.equations.m, np.flatnonzero(self._broken(flows, low, high))
-        least, most = self.equations.extremes(low[m:], high[m:])
-        limited = np.flatnonzero((low[:m] > least) | (high[:m] < most))
-        near = np.unique(self.A[broken].indices)
-        near = near[np.argsort(-(np.abs(target[near] % 1 - 0.5) ** 2), kind="stable")[::-1][:NEAR]]
-        same_side = np.where(target >= 0, 0, -np.inf), np.where(target < 0, 0, np.inf)
-        every, sums = np.unique(self.A[limited].indices), self.A[limited] @ flows
-        for series, reach, (bottom, top) in (
-            (near, REACH, same_side),
-            (every, np.inf, same_side),
-            (every, np.inf, (-np.inf, np.inf)),
-        ):
-            rooms = np.minimum(high[m:], top) - flows, flows - np.maximum(low[m:], bottom)
-            room = np.concatenate([one[series] for one in rooms]).clip(0, reach)
-            away = np.concatenate([sign * (flows - target)[series] for sign in (1, -1)])
-            block = self.A[limited][:, series]
-            limits = low[limited] - sums, high[limited] - sums
-            model = programme(sparse.hstack([block, -block]), 1.1 + away.clip(-1, 1), (0 * away, room), limits)
-            model.changeColsIntegrality(len(room), np.arange(len(room), dtype=np.int32), np.ones(len(room), np.uint8))
-            for name, value in {
-                "time_limit": self.seconds,
-                "mip_rel_gap": 0.3,
-                "mip_feasibility_tolerance": 1e-9,
-            }.items():
-                model.setOptionValue(name, value)
+    def _mend(self, column: _Column, flows: Floats) -> Floats:
+        """Changes few flows so that all limits hold. It tries series near the broken limits first, and then all."""
+        m = self.equations.m
+        broken = np.flatnonzero(self._broken_aggregates(column, flows))
+        least, most = self.equations.implied_bounds(column.lower[m:], column.upper[m:])
+        limited = np.flatnonzero((column.lower[:m] > least) | (column.upper[:m] < most))
+        all_series = np.unique(self.A[limited].indices)
+        attempts = (
+            _Freedom(self._nearby_series(column, broken), MAX_NEARBY_CHANGE, keep_sign=True),
+            _Freedom(all_series, np.inf, keep_sign=True),
+            _Freedom(all_series, np.inf, keep_sign=False),
+        )
+        for freedom in attempts:
+            model = self._mending_programme(column, flows, limited, freedom)
             model.run()
-            if len(series) and model.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible:
-                found, steps = flows.copy(), np.round(model.getSolution().col_value).reshape(2, -1)
-                found[series] += steps[0] - steps[1]
-                if not self._broken(found, low, high).any():
-                    return found
-        if model.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+            if len(freedom.series) and highs.has_solution(model):
+                rises, falls = np.round(model.getSolution().col_value).reshape(2, -1)
+                mended = flows.copy()
+                mended[freedom.series] += rises - falls
+                if not self._broken_aggregates(column, mended).any():
+                    return mended
+        if highs.timed_out(model):
             raise SolverError("no whole flows within all limits were found in time; raise `time_limit`")
-        raise Unsolvable(True, broken, 0)
+        raise Conflict(broken, 0)
 
+    def _nearby_series(self, column: _Column, aggregates: Ints) -> Ints:
+        """Lists bottom series of these aggregates, starting with those whose target is nearest to a half."""
+        series = np.unique(self.A[aggregates].indices)
+        decidedness = np.abs(column.target[series] % 1 - 0.5) ** 2
+        most_decided_first = np.argsort(-decidedness, kind="stable")
+        return series[most_decided_first[::-1][:MAX_NEARBY_SERIES]]
 
-# In the kernels, a row of `state` is an aggregate's distance from its target, its weight, and the limits of that
-# distance. A row of `own` is a bottom series' flow, its target, and the least and most that it may be.
-@kernel
-def _cost(start: Ints, index: Ints, value: Floats, state: Floats, own: Floats, series: int, step: float) -> float:
-    total = step * (2 * (own[series, 0] - own[series, 1]) + step)
-    for k in range(start[series], start[series + 1]):
-        row = index[k]
-        before, low, high = state[row, 0], state[row, 2], state[row, 3]
-        after = before + step * value[k]
-        beyond = max(low - after, after - high, 0.0) - max(low - before, before - high, 0.0)
-        total += state[row, 1] * (after * after - before * before) + PENALTY * beyond
-    return total
+    def _mending_programme(self, column: _Column, flows: Floats, limited: Ints, freedom: _Freedom) -> highspy.Highs:
+        """Builds a programme in integer rises and then falls, which keeps the `limited` aggregates within limits."""
+        series = freedom.series
+        target = column.target[series]
+        lower = column.lower[self.equations.m + series]
+        upper = column.upper[self.equations.m + series]
+        if freedom.keep_sign:
+            lower = np.maximum(lower, np.where(target >= 0, 0, -np.inf))
+            upper = np.minimum(upper, np.where(target < 0, 0, np.inf))
+        room = np.concatenate([upper - flows[series], flows[series] - lower]).clip(0, freedom.max_change)
 
+        above_target = flows[series] - target
+        cost = CHANGE_COST + np.concatenate([above_target, -above_target]).clip(-1, 1)
 
-@kernel
-def _move(start: Ints, index: Ints, value: Floats, state: Floats, own: Floats, series: int, step: float) -> None:
-    own[series, 0] += step
-    for k in range(start[series], start[series + 1]):
-        state[index[k], 0] += step * value[k]
-
-
-@kernel
-def _round_each(start: Ints, index: Ints, value: Floats, state: Floats, own: Floats) -> None:
-    for series in range(len(own)):
-        down = np.floor(own[series, 0]) - own[series, 0]
-        if down != 0:
-            up = _cost(start, index, value, state, own, series, down + 1) < _cost(
-                start, index, value, state, own, series, down
-            )
-            _move(start, index, value, state, own, series, down + up)
-            own[series, 0] = np.rint(own[series, 0])
-
-
-@kernel
-def _anneal(
-    start: Ints,
-    index: Ints,
-    value: Floats,
-    first: Ints,
-    members: Ints,
-    state: Floats,
-    own: Floats,
-    movable: Ints,
-    moves: int,
-    heat: float,
-) -> None:
-    """Moves each series in turn by one, alone or against another of one of its aggregates. The heat falls to none."""
-    seed = 1
-    for move in range(moves):
-        series = movable[move % len(movable)]
-        seed = (seed * 48_271) % 2_147_483_647
-        allowed = -heat * max(1 - 1.5 * move / moves, 0.0) * np.log(seed / 2_147_483_647) - 1e-9
-        step = 1.0 if own[series, 0] < own[series, 3] and (own[series, 0] == own[series, 2] or seed & 1) else -1.0
-        cost = _cost(start, index, value, state, own, series, step)
-        _move(start, index, value, state, own, series, step)
-        count = np.int64(start[series + 1] - start[series])
-        best, partner, other_step = 0.0, -1, 0.0
-        for _ in range(PARTNERS if cost >= allowed and count else 0):
-            seed = (seed * 48_271) % 2_147_483_647
-            row = index[np.int64(start[series]) + seed % count]
-            other = members[first[row] + (seed >> 6) % (first[row + 1] - first[row])]
-            back = -step if own[other, 2] <= own[other, 0] - step <= own[other, 3] else step
-            if other != series and own[other, 2] <= own[other, 0] + back <= own[other, 3]:
-                gain = _cost(start, index, value, state, own, other, back)
-                if gain < best:
-                    best, partner, other_step = gain, other, back
-        if cost + best >= allowed:
-            _move(start, index, value, state, own, series, -step)
-        elif partner >= 0:
-            _move(start, index, value, state, own, partner, other_step)
+        rows = self.A[limited]
+        sums = rows @ flows
+        block = rows[:, series]
+        row_bounds = (column.lower[limited] - sums, column.upper[limited] - sums)
+        model = highs.linear_programme(sparse.hstack([block, -block]), cost, (np.zeros(len(room)), room), row_bounds)
+        highs.require_integers(model, range(len(room)), self.seconds, MENDING_GAP)
+        return model

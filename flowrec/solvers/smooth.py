@@ -1,7 +1,12 @@
-"""Smooth convex losses by the proximal point method, each of whose steps is a dual Newton solve.
+"""Smooth convex losses, by the proximal point method.
 
-The proximal term keeps every response single-valued where the loss is linear (Huber) or has no
-weight (a missing forecast). It fades as the iterates settle, so the limit is the true optimum.
+The problem is to minimise Σ weight · loss(x) over the coherent x within bounds. Each round instead minimises
+
+    Σ weight · loss(x) + Σ inertia · (x − centre)² / (2 · step),
+
+where the centre is the last round's answer, by Newton ascent on the dual. The second term keeps every response
+single-valued where the loss is linear (Huber) or has no weight (a missing forecast). It fades as the rounds settle,
+so their limit is the true optimum.
 """
 
 from functools import partial
@@ -11,41 +16,67 @@ import numpy as np
 from flowrec.arrays import Floats
 from flowrec.errors import InputError
 from flowrec.solvers.certificate import certify
+from flowrec.solvers.line_search import Response
 from flowrec.solvers.newton import ascend
 from flowrec.solvers.problem import Answer, Problem, Status
 
-MOST_ROUNDS = 60
+MAX_ROUNDS = 60
+WEIGHTLESS_INERTIA_RATIO = 100  # a series without weight has this many times less inertia than any other
+
+# Boldness is the step times the loss's curvature: by how much the loss outweighs the proximal term.
+FIRST_BOLDNESS = 3.0
+BOLDNESS_GROWTH = 10  # from one round to the next
+MAX_BOLDNESS = 1e7
+
+# Rounds below this boldness only steer, so they need not be coherent to the last digit.
+EXACT_BOLDNESS = 1e3
+STEERING_INCOHERENCE = 1e-2  # times the problem's scale, over the boldness
+
+# A solved answer is final once its gap is this share of the objective, or it moved by this share of the scale.
+FINAL_GAP = 1e-10
+FINAL_MOVE = 1e-11
 
 
 def solve(problem: Problem, start: Floats) -> Answer:
-    """`start` is the ℓ2 adjustment under the same weights."""
-    counted = problem.weights > 0
-    inertia = np.where(counted, problem.weights, problem.weights[counted].min() / 100)
-    x, multipliers = problem.clip(start), np.zeros(problem.equations.m)
-    best, steps, boldness = None, 0, 3.0
-    for _ in range(MOST_ROUNDS):
+    """Solves from the adjustments `start`, which are usually the ℓ2 answer under the same weights."""
+    weighted = problem.weights > 0
+    inertia = np.where(weighted, problem.weights, problem.weights[weighted].min() / WEIGHTLESS_INERTIA_RATIO)
+    x = problem.clip(start)
+    multipliers = np.zeros(problem.equations.m)
+    boldness = FIRST_BOLDNESS
+    newton_steps = 0
+    best: Answer | None = None
+    for _ in range(MAX_ROUNDS):
         step = boldness / _curvature(problem, x)
-        respond = partial(_respond, problem, x, step, step / inertia)
-        # Early rounds only steer, so they need not be coherent to the last digit.
-        tolerance = problem.scale * 1e-2 / boldness if boldness < 1e3 else 0.0
-        found = ascend(problem, respond, multipliers, step / inertia / (1 + boldness), tolerance)
-        moved = np.abs(found.x - x).max()
-        x, multipliers, steps = found.x, found.multipliers, steps + found.steps
-        if not tolerance or not found.converged:
-            answer = certify(problem, x, multipliers, steps)
-            stalled = best is not None and best.status is Status.SOLVED and answer.gap > best.gap / 2
-            if best is None or best.status is not Status.SOLVED or answer.status is Status.SOLVED:
-                best = answer
-            settled = answer.gap <= 1e-10 * answer.objective or moved <= 1e-11 * problem.scale
-            if stalled or not found.converged or (answer.status is Status.SOLVED and settled):
-                break
-        boldness = min(boldness * 10, 1e7)
+        softness = step / inertia
+        is_steering = boldness < EXACT_BOLDNESS
+        tolerance = problem.scale * STEERING_INCOHERENCE / boldness if is_steering else 0.0
+        respond = partial(_respond, problem, x, step, softness)
+        ascent = ascend(problem, respond, multipliers, softness / (1 + boldness), tolerance)
+
+        largest_move = np.abs(ascent.x - x).max()
+        x = ascent.x
+        multipliers = ascent.multipliers
+        newton_steps += ascent.steps
+        boldness = min(boldness * BOLDNESS_GROWTH, MAX_BOLDNESS)
+        if is_steering and ascent.converged:
+            continue
+
+        answer = certify(problem, x, multipliers, newton_steps)
+        is_solved = answer.status is Status.SOLVED
+        solved_gap = best.gap if best is not None and best.status is Status.SOLVED else None
+        if is_solved or solved_gap is None:  # an unsolved answer never replaces a solved one
+            best = answer
+        stalled = solved_gap is not None and answer.gap > solved_gap / 2
+        settled = answer.gap <= FINAL_GAP * answer.objective or largest_move <= FINAL_MOVE * problem.scale
+        if stalled or not ascent.converged or (is_solved and settled):
+            break
     assert best is not None
     return best
 
 
 def _curvature(problem: Problem, x: Floats) -> float:
-    """The loss's slope per unit of adjustment, at the size of the adjustments so far."""
+    """Estimates the loss's curvature as its slope per unit of adjustment, at the typical size of x."""
     size = float(np.sqrt(np.mean(x**2))) or problem.scale
     with np.errstate(over="ignore"):
         slope = np.abs(problem.loss.slope(np.array([-size, size]))).max()
@@ -54,10 +85,13 @@ def _curvature(problem: Problem, x: Floats) -> float:
     return float(slope / size) or 1 / problem.scale
 
 
-def _respond(problem: Problem, centre: Floats, step: float, softness: Floats, g: Floats) -> tuple[Floats, Floats]:
+def _respond(problem: Problem, centre: Floats, step: float, softness: Floats, g: Floats) -> Response:
+    """Minimises weight · loss(x) + (x − centre)² / (2 · softness) + g · x for each series, within its bounds."""
     v = centre - softness * g
-    free, rate = problem.loss.prox(v, step)
+    free_x, dx_dv = problem.loss.prox(v, step)
     if not problem.weights.all():
-        free, rate = np.where(problem.weights > 0, free, v), np.where(problem.weights > 0, rate, 1.0)
-    x = problem.clip(free)
-    return x, softness * rate * (x == free)
+        weighted = problem.weights > 0
+        free_x = np.where(weighted, free_x, v)
+        dx_dv = np.where(weighted, dx_dv, 1.0)
+    x = problem.clip(free_x)
+    return Response(x, softness * dx_dv * (x == free_x))

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from flowrec import Constraint, Hierarchy, InfeasibleError, InputError, Lp, reconcile, reconcile_across_time
 from flowrec.solvers import across, conic
-from flowrec.solvers.temporal_equations import Crossed
+from flowrec.solvers.temporal_equations import TemporalEquations
 from tests.flowrec.test_convex_losses import LOSSES
 from tests.networks import dense_shrink, mesh, noisy, oracle, past_errors
 
@@ -55,7 +55,7 @@ class Case:
 
 @pytest.fixture(params=["formed", "operator"])
 def way(request, monkeypatch):
-    monkeypatch.setattr(across, "FEW_ROWS", 10**6 if request.param == "formed" else 0)
+    monkeypatch.setattr(across, "MAX_FORMED_ROWS", 10**6 if request.param == "formed" else 0)
     monkeypatch.setattr(conic, "solve", lambda *_: pytest.fail("the fast path gave up"))
 
 
@@ -101,7 +101,7 @@ def test_every_weighting(weights, bounds, way):
 
 @pytest.mark.parametrize("weights, method", [(None, "ols"), ("structural", "wls_struct")])
 def test_it_equals_hierarchicalforecasts_two_passes_and_forms_no_product(weights, method, monkeypatch):
-    monkeypatch.setattr(Crossed, "__init__", lambda *_: pytest.fail("the weights separate"))
+    monkeypatch.setattr(TemporalEquations, "__init__", lambda *_: pytest.fail("the weights separate"))
     case = Case(5, 12)
     first = MinTrace(method).fit_predict(case.net.S.toarray(), case.table)["mean"]
     theirs = MinTrace(method).fit_predict(case.S, first.T.copy())["mean"].T
@@ -109,8 +109,8 @@ def test_it_equals_hierarchicalforecasts_two_passes_and_forms_no_product(weights
 
 
 def test_bounds_form_no_product_either(monkeypatch):
-    monkeypatch.setattr(across, "FEW_ROWS", 0)
-    monkeypatch.setattr(Crossed, "A", property(lambda _: pytest.fail("it was formed")))
+    monkeypatch.setattr(across, "MAX_FORMED_ROWS", 0)
+    monkeypatch.setattr(TemporalEquations, "A", property(lambda _: pytest.fail("it was formed")))
     assert (Case(5).solve(lower=3)[0].values[1] == 3).any()
 
 
