@@ -1,10 +1,13 @@
 """Every convex loss, weighting and kind of bound against cvxpy."""
 
+from dataclasses import dataclass
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from flowrec import Asymmetric, Huber, InputError, Lp, Smooth, reconcile
+from flowrec import Asymmetric, Hierarchy, Huber, InputError, Lp, Smooth, reconcile
+from flowrec.losses import LOSSES_BY_NAME, Loss
 from flowrec.solvers import conic
 from tests.networks import dense_shrink, mesh, noisy, oracle, past_errors
 
@@ -98,6 +101,36 @@ def test_a_users_own_function(weights, bounds):
 
     for loss in (linex, Smooth(linex, lambda x: np.expm1(x / 2) / 2)):
         assert_optimal(net, reconcile(net, base, loss, **ours), theirs, best)
+
+
+@dataclass(frozen=True)
+class Expectile(Loss):
+    """x², weighed by `share` above the base forecast and by 1 − share below it."""
+
+    share: float
+
+    def value(self, x):
+        return x * self.slope(x) / 2
+
+    def slope(self, x):
+        return 2 * np.where(x < 0, 1 - self.share, self.share) * x
+
+
+def test_a_new_loss_is_one_class_and_one_line_that_registers_it(monkeypatch):
+    monkeypatch.setitem(LOSSES_BY_NAME, "expectile", Expectile)
+    net, base, ours, theirs = problem(5, "own", "capacities")
+    _, best = oracle(net, base, lambda x: 0.8 * cp.square(cp.pos(x)) + 0.2 * cp.square(cp.neg(x)), **theirs)
+
+    assert_optimal(net, reconcile(net, base, "expectile:0.8", **ours), theirs, best)
+    with pytest.raises(InputError, match="steps:SIZE or expectile:SHARE"):
+        reconcile(net, base, "expectile")
+
+
+@pytest.mark.parametrize("loss", ["l2", "l1", "huber:1"])
+def test_bounds_are_met_when_the_only_series_with_weight_has_no_forecast(loss):
+    tree = Hierarchy.from_matrix([[1, 1], [1, 0], [0, 1]], ["total", "a", "b"])
+    result = reconcile(tree, [np.nan, 4, 6], loss, weights=[1, 0, 0], upper={"a": 3})
+    assert result.values == pytest.approx([9, 3, 6])
 
 
 @pytest.mark.parametrize("function", [lambda x: np.sqrt(np.abs(x)), lambda x: (x - 1) ** 2, lambda x: 1.0])
