@@ -171,7 +171,7 @@ class Batch:
         return replace(
             solution,
             status=[Status.RELAXED if status is Status.SOLVED else status for status in solution.status],
-            # A settled column's objective came from its multipliers, which is right only for an exact projection.
+            # A settled column's objective came from its multipliers, so it is measured again on the final values.
             objective=weights @ (values - self.base) ** 2 if settled.any() else solution.objective,
             incoherence=column_peaks(self.equations.residual(values)),
             distance=distance,
