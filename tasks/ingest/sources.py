@@ -56,9 +56,9 @@ def _read_all(config: Config, thorough: bool) -> Reading:
     with reading.noting():
         store = Store.of(config)
         reading.timeline = read_timeline(store)
-        reading.snapshot, stored = read_latest(store, None if thorough else RECENT)
-        if stored:
-            stored = ensure_compatible(config, stored)
+        reading.snapshot, latest = read_latest(store, None if thorough else RECENT)
+        if latest:  # one that does not suit the config is a problem, and the files are then checked by themselves
+            stored = ensure_compatible(config, latest)
     _check_delivery_files(reading)
     with reading.noting():
         query_folder = tempfile.TemporaryDirectory(prefix="flowrec-") if config.queries else nullcontext("")

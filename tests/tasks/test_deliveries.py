@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from flowrec import InputError
+from flowrec.tasks.ingest.ingest import ingest
 from tests.projects import Project, history
 from tests.sheets import by_id, look, planner, read, sales
 
@@ -76,6 +77,14 @@ def test_a_redelivery_replaces(files, mode, tmp_path):
 
 def test_one_corrected_value_replaces(tmp_path):
     assert read(tmp_path, {"d/a.csv": ROWS, "d/b.csv": MENDED[MENDED.y != ROWS.y]}, **DAILY).equals(MENDED)
+
+
+def test_other_group_columns_than_the_stored_ones_are_refused(tmp_path):
+    project = planner(tmp_path, ROWS, freq="D")
+    ingest(project.config)
+    project.set(network={"groups": [["product"]]})
+    with pytest.raises(InputError, match="^the store holds history with series named by 'region', 'product'.*folder$"):
+        ingest(project.config)
 
 
 def test_a_late_row_does_not_replace_a_stored_sum(tmp_path):
