@@ -1,1 +1,1 @@
-"""Network changes: the inbox, the ledger, and applying them to a forecast."""
+"""Events: how they arrive, what each type means, and the driver that applies them to a forecast."""

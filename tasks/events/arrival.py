@@ -7,49 +7,53 @@ from flowrec.calendar import Calendar
 from flowrec.errors import InputError
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.inbox import Delivery
-from flowrec.tasks.events.timeline import place_of
-from flowrec.tasks.ingest.formats.event_schema import Record
 from flowrec.tasks.ingest.formats.events import Line, read_events
 from flowrec.tasks.store.files import natural
 
 
 @dataclass(frozen=True)
 class Arrival:
+    """One entry of a delivered file."""
+
     line: Line
     delivery: Delivery
 
-    @property
-    def record(self) -> Record:
-        return self.line.record or {}
-
-
-def subject(record: Record) -> tuple[str, ...]:
-    """What an event is about. Two with the same subject must keep their order."""
-    if record["type"] == "forecast":
-        return "forecast", record["series"].removeprefix("path:"), str(record["ds"])
-    if record["type"] == "revoke":
-        return "revoke", record["event"]
-    return "add" if record["type"] == "add_edge" else "switch", *place_of(record)
-
 
 def arrivals(config: Config, deliveries: list[Delivery], calendar: Calendar) -> list[Arrival]:
-    """Files go by their time of arrival, and then by their first id. A place's dated events go by their dates."""
-    files = []
-    for one in deliveries:
-        try:
-            lines = read_events(one.content, one.name, calendar, config.form(one.name))
-        except InputError as error:
-            lines = [Line(one.name, one.content.decode(errors="backslashreplace"), None, str(error))]
-        first = next((line.record["id"] for line in lines if line.record), "")
-        files.append(((one.arrived, natural(first)), [Arrival(line, one) for line in lines]))
-    found = [arrival for _, own in sorted(files, key=lambda file: file[0]) for arrival in own]
-    dated = defaultdict(list)
-    for k, arrival in enumerate(found):
-        if "effective" in arrival.record and subject(arrival.record)[0] == "switch":
-            dated[subject(arrival.record)].append(k)
-    for places in dated.values():
-        own = [found[k] for k in places]
-        if len({arrival.delivery.key for arrival in own}) > 1:
-            for k, arrival in zip(places, sorted(own, key=lambda one: one.record["effective"]), strict=True):
-                found[k] = arrival
-    return found
+    """Reads the files, and lists their entries in the order in which they are to be applied.
+
+    Files go by their time of arrival, and then by their first id. A place's dated events go by their dates.
+    """
+    files = [(delivery, _read(config, delivery, calendar)) for delivery in deliveries]
+    files.sort(key=lambda file: (file[0].arrived, natural(_first_id(file[1]))))
+    return _dated_in_order([Arrival(line, delivery) for delivery, lines in files for line in lines])
+
+
+def _read(config: Config, delivery: Delivery, calendar: Calendar) -> list[Line]:
+    """A file that cannot be read at all becomes one bad line."""
+    try:
+        return read_events(delivery.content, delivery.name, calendar, config.form(delivery.name))
+    except InputError as error:
+        return [Line(delivery.name, delivery.content.decode(errors="backslashreplace"), None, str(error))]
+
+
+def _first_id(lines: list[Line]) -> str:
+    return next((line.event.id for line in lines if line.event), "")
+
+
+def _dated_in_order(arrived: list[Arrival]) -> list[Arrival]:
+    """Lets the dated events on one subject swap places until they go by date, unless one file holds them all."""
+    dates_by_subject: dict[tuple[str, ...], dict[int, int]] = defaultdict(dict)  # each date, by its event's position
+    for position, arrival in enumerate(arrived):
+        event = arrival.line.event
+        if event and event.subject_date is not None:
+            dates_by_subject[event.subject][position] = event.subject_date
+
+    ordered = list(arrived)
+    for dates in dates_by_subject.values():
+        files = {arrived[position].delivery.key for position in dates}
+        if len(files) > 1:
+            by_date = sorted(dates, key=dates.__getitem__)
+            for position, source in zip(dates, by_date, strict=True):
+                ordered[position] = arrived[source]
+    return ordered

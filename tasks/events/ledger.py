@@ -1,7 +1,10 @@
-"""The events in the version log, each with its dates."""
+"""Reads the events in the version log, each with its dates."""
 
 import math
+from typing import NamedTuple
 
+from flowrec.tasks.events.event import FiledEvent, Filing
+from flowrec.tasks.events.event_types import stored_event
 from flowrec.tasks.events.timeline import Timeline
 from flowrec.tasks.ingest.formats.event_schema import Record
 from flowrec.tasks.store.files import Store
@@ -9,33 +12,49 @@ from flowrec.tasks.store.history import stored_end
 from flowrec.tasks.store.versions import Version, all_versions
 
 
-def ledger(versions: list[Version], end: int | None = None) -> list[Record]:
-    """Every event ever applied, in order. `end` is the history's, which may have been cut back since.
+class _Cut(NamedTuple):
+    """A time when the history was cut back."""
 
-    `filed` is the history's last period when the event came in, and `cutoff` that of the forecast which it changed.
-    Both move back with a cut, unless the next night had the history up to them again.
+    end: int  # its last period after the cut
+    regained: float  # its last period on the next night that had more; `end` if none had
+
+
+def ledger(versions: list[Version], end: int | None = None) -> list[FiledEvent]:
+    """Lists every event that these versions applied, in order. `end` is the last period of the stored history.
+
+    The history may have been cut back since an event was filed. The event's dates then move back to the cut, unless
+    the next night had the history up to them again.
     """
-    dated, nights = [], [math.inf if end is None else end]
-    cuts: list[tuple[int, float]] = [] if end is None else [(end, end)]
+    events = []
+    later_cuts = [] if end is None else [_Cut(end, end)]
+    later_nights = [] if end is None else [end]  # their cutoffs, the nearest last
     for version in reversed(versions):
-        for event in reversed(version.events):
-            # Format 1 noted neither the filing nor every path that ran beside a new one.
-            record = {"filed": version.cutoff, **event}
-            if "filed" not in event and "paths" in event:
-                record["twins"] = list(event["paths"])
-            last = min((cut for cut, regained in cuts if regained < record["filed"]), default=math.inf)
-            dated.append(record | {"filed": min(record["filed"], last), "cutoff": min(version.cutoff, last)})
-        if (cut := version.history_end) is not None:
-            cuts.append((cut, next((one for one in reversed(nights) if cut < one < math.inf), cut)))
+        for record in reversed(version.events):
+            events.append(FiledEvent(stored_event(record), _filing(record, version, later_cuts)))
+        if version.history_end is not None:
+            longer_nights = (night for night in reversed(later_nights) if night > version.history_end)
+            later_cuts.append(_Cut(version.history_end, next(longer_nights, version.history_end)))
         if version.kind == "nightly":
-            nights.append(version.cutoff)
-    return dated[::-1]
+            later_nights.append(version.cutoff)
+    return events[::-1]
 
 
-def read_timeline(store: Store, versions: list[Version] | None = None) -> Timeline:
-    versions = all_versions(store) if versions is None else versions
-    eventful = any(version.events for version in versions)
-    return Timeline(ledger(versions, stored_end(store)) if eventful else ())
+def _filing(record: Record, version: Version, later_cuts: list[_Cut]) -> Filing:
+    if "filed" in record:
+        filed = record["filed"]
+        twins = record.get("twins")
+    else:  # format 1 noted neither the filing nor every path that ran beside a new one
+        filed = version.cutoff
+        twins = list(record["paths"]) if "paths" in record else None
+    latest = min((cut.end for cut in later_cuts if cut.regained < filed), default=math.inf)
+    return Filing(
+        filed=int(min(filed, latest)),
+        cutoff=int(min(version.cutoff, latest)),
+        arrived=record.get("arrived", 0.0),
+        superseded=record.get("superseded", False),
+        created=record.get("created", {}),
+        twins=twins,
+    )
 
 
 def timeline_of(versions: list[Version], end: int | None) -> Timeline:
@@ -43,6 +62,15 @@ def timeline_of(versions: list[Version], end: int | None) -> Timeline:
     return Timeline(ledger(versions, end))
 
 
+def read_timeline(store: Store, versions: list[Version] | None = None) -> Timeline:
+    """Folds the events of the store's versions, or of those that are given."""
+    if versions is None:
+        versions = all_versions(store)
+    if not any(version.events for version in versions):
+        return Timeline()
+    return timeline_of(versions, stored_end(store))
+
+
 def latest_filing(versions: list[Version]) -> int | None:
     """Returns the latest period at which any event was filed, or None if there is no event."""
-    return max((record["filed"] for record in ledger(versions)), default=None)
+    return max((filed.filing.filed for filed in ledger(versions)), default=None)

@@ -1,56 +1,117 @@
-"""A new edge in the runs that follow its event: each path has the event's forecast or its own model's, never both."""
+"""A new edge in a forecast: each of its paths has the event's forecast or its own model's, never both."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
-from flowrec.arrays import Floats, Ints
+from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError
-from flowrec.network import Network, edge_id, path_id
-from flowrec.tasks.events.changes import Opening
+from flowrec.network import Edge, Network, edge_id, path_id
 from flowrec.tasks.events.evidence import Evidence
 from flowrec.updates.routing import Routing
 
 
-def open_paths(routing: Routing, opening: Opening, later: list[Opening], evidence: Evidence, periods: Ints) -> bool:
-    """Whether the event still has any effect on the forecast."""
+@dataclass(frozen=True)
+class Opening:
+    """An edge that an event adds, with the new paths that use it.
+
+    Attributes:
+        id: the event's.
+        paths: each new path's nodes, by its name.
+        start: the period at which the paths open.
+        forecast: the whole edge's flow, from the period `first` on. The last number holds ever after.
+        twins: the names of the paths whose route another path already took.
+    """
+
+    id: str
+    source: str
+    target: str
+    paths: dict[str, list[str]]
+    start: int
+    forecast: list[float]
+    first: int
+    cost: float | None
+    capacity: float | None
+    twins: list[str]
+
+    @property
+    def edge(self) -> Edge:
+        return self.source, self.target
+
+    def flow(self, periods: Ints) -> Floats:
+        """Returns the event's forecast of the edge at these periods."""
+        positions = np.clip(periods - self.first, 0, len(self.forecast) - 1)
+        return np.array(self.forecast)[positions]
+
+    def series_with_history(self, evidence: Evidence) -> tuple[str, ...]:
+        """Returns the ids of those of its paths that the models forecast."""
+        series_ids = dict.fromkeys(evidence.paths.get(self.id, {}).values())
+        return tuple(series for series in series_ids if series not in evidence.silent)
+
+
+def slots_of(routing: Routing, series_ids: Iterable[str]) -> list[int]:
+    """Returns the slots of those of these series that exist."""
+    slots = map(routing.topology.slot, series_ids)
+    return [slot for slot in slots if slot is not None]
+
+
+def open_paths(
+    routing: Routing, opening: Opening, evidence: Evidence, periods: Ints, newer_series: Iterable[str]
+) -> bool:
+    """Adds the edge and its paths, and returns whether the event still has any effect on the forecast.
+
+    `newer_series` are the paths with history that later events add. The event's forecast is of the edge as it was,
+    so their flow comes on top.
+    """
     if not isinstance(routing.topology.origin, Network):
         raise InputError("only a network has edges to add; this is a hierarchy")
-    sheet, topology, edge, steps = routing.sheet, routing.topology, opening.edge, periods >= opening.start
-    known, waiting = _with_history(routing, opening, evidence), []
-    topology.add_edge(edge, opening.cost)
+    open_steps = periods >= opening.start
+    with_history = slots_of(routing, opening.series_with_history(evidence))
+    routing.topology.add_edge(opening.edge, opening.cost)
+    paths = _find_or_create_paths(routing, opening, evidence, open_steps)
+    without_history = [path for path in paths if path not in with_history]
+
+    routing.cap(opening.edge, opening.capacity, open_steps)
+    if with_history and opening.capacity is not None:
+        _strand_excess(routing, opening.edge, with_history)
+
+    newer = slots_of(routing, newer_series)
+    if not with_history:
+        routing.fill(opening.edge, opening.flow(periods), open_steps, newer)
+    elif without_history:
+        older = np.setdiff1d(routing.topology.paths_on(opening.edge), [*with_history, *without_history, *newer])
+        new_flow = np.maximum(opening.flow(periods) - routing.sheet.values[older].sum(axis=0), 0)
+        share = new_flow * open_steps / len(opening.paths)
+        shares = np.tile(share, (len(without_history), 1))
+        routing.place(without_history, shares, shares)
+
+    if routing.closed:  # the new paths may be closed, and the edge may shorten a detour
+        routing.reroute(opening.edge, [*without_history, *routing.displaced], open_steps)
+    return bool(without_history) or opening.capacity is not None
+
+
+def _find_or_create_paths(routing: Routing, opening: Opening, evidence: Evidence, open_steps: Mask) -> list[int]:
+    """Returns the slot of each of the opening's paths."""
+    series_by_name = evidence.paths.get(opening.id, {})
+    slots = []
     for name, nodes in opening.paths.items():
-        slot = topology.slot(evidence.paths.get(opening.id, {}).get(name, path_id(name)))
+        slot = routing.topology.slot(series_by_name.get(name, path_id(name)))
         if slot is None or slot in routing.detours:
-            slot = routing.create(name if slot is None else f"{name}+", tuple(nodes))
-            sheet.shut[slot] = ~steps
-        if slot not in known:
-            waiting.append(slot)
-    routing.cap(edge, opening.capacity, steps)
-    own = topology.slot(edge_id(edge))
-    if known and opening.capacity is not None:  # set down anew, so that what is too much is stranded
-        full = sheet.values[own] > sheet.upper[own]
-        bases, flows = sheet.base[known] * full, sheet.values[known] * full
-        for slot, base, flow in zip(known, bases, flows, strict=True):
-            routing.shift(topology.rows(slot), -base, -flow)
-        routing.place(known, bases, flows)
-    # The event's forecast is of the edge as it was, without the paths that later events put on it.
-    newer = [path for one in later for path in _with_history(routing, one, evidence)]
-    if not known:
-        routing.fill(edge, opening.flow(periods), steps, newer)
-    elif waiting:
-        others = np.setdiff1d(topology.paths_on(edge), [*known, *waiting, *newer])
-        share = np.maximum(opening.flow(periods) - sheet.values[others].sum(axis=0), 0) * steps / len(opening.paths)
-        routing.place(waiting, np.tile(share, (len(waiting), 1)), np.tile(share, (len(waiting), 1)))
-    if routing.closed:
-        routing.reroute(edge, [*waiting, *routing.displaced], steps)
-    return bool(waiting) or opening.capacity is not None
+            free_name = name if slot is None else f"{name}+"
+            slot = routing.create(free_name, tuple(nodes))
+            routing.sheet.shut[slot] = ~open_steps
+        slots.append(slot)
+    return slots
 
 
-def opened_flow(routing: Routing, openings: list[Opening], evidence: Evidence, slot: int) -> Floats:
-    """The part of a node's or edge's base forecast that comes from these openings' paths, through their history."""
-    paths = [path for opening in openings for path in _with_history(routing, opening, evidence)]
-    return routing.sheet.base[[path for path in paths if slot in routing.topology.rows(path)[1:]]].sum(axis=0)
-
-
-def _with_history(routing: Routing, opening: Opening, evidence: Evidence) -> list[int]:
-    ids = dict.fromkeys(one for one in evidence.paths.get(opening.id, {}).values() if one not in evidence.silent)
-    return [slot for slot in map(routing.topology.slot, ids) if slot is not None]
+def _strand_excess(routing: Routing, edge: Edge, paths: list[int]) -> None:
+    """Lifts these paths' flow wherever the edge is over its capacity, and sets down again what has room."""
+    sheet = routing.sheet
+    edge_slot = routing.topology.slot(edge_id(edge))
+    overfull = sheet.values[edge_slot] > sheet.upper[edge_slot]
+    bases = sheet.base[paths] * overfull
+    flows = sheet.values[paths] * overfull
+    for path, base, flow in zip(paths, bases, flows, strict=True):
+        routing.shift(routing.topology.rows(path), -base, -flow)
+    routing.place(paths, bases, flows)

@@ -1,217 +1,192 @@
-"""Which routes were open at each time. History, runs, backfills and updates ask here, and never read events."""
+"""The events that count, and what they say of the network at each time.
 
-import copy
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+The history and the forecasts of runs, backfills and updates all ask here.
+"""
 
-import numpy as np
+from collections.abc import Callable, Iterable, Sequence
 
 from flowrec.arrays import Mask
 from flowrec.network import Route
-from flowrec.tasks.events.changes import Change, Opening, Override, Switch
+from flowrec.tasks.events.change_list import ChangeList
+from flowrec.tasks.events.changes import Change
+from flowrec.tasks.events.event import FiledEvent, revoked_ids
+from flowrec.tasks.events.horizon import Horizon
+from flowrec.tasks.events.openings import Opening
+from flowrec.tasks.events.schedule import Schedule
 from flowrec.tasks.ingest.formats.event_schema import Record
 from flowrec.tasks.store.files import digest
 from flowrec.updates.topology import Place
 
 
-@dataclass(frozen=True)
-class Closure:
-    id: str
-    start: int
-    end: float = math.inf  # the first period at which it is open again
-
-
-def place_of(record: Record) -> Place:
-    return (record["node"],) if "node" in record else (record["source"], record["target"])
-
-
-def start_of(record: Record) -> int:
-    return int(record.get("effective", record["cutoff"] + 1))
-
-
-def revoked(records: Sequence[Record]) -> set[str]:
-    """The ids of the events that count as never filed. A revoke that is itself revoked does nothing."""
-    found: set[str] = set()
-    for record in reversed(records):
-        if record["type"] == "revoke" and record["id"] not in found:
-            found.add(record["event"])
-    return found
-
-
-def _orphans(records: list[Record], undone: set[str]) -> set[str]:
-    """The restores all of whose closures have been revoked since. They must not call off another instead."""
-    places = {place_of(one) for one in records if one["id"] in undone and one["type"].startswith("remove")}
-    if not any(one["type"].startswith("restore") and place_of(one) in places for one in records):
-        return set()
-    found, then = set[str](), Timeline()
-    for k, record in enumerate(records):
-        if record["type"] == "revoke":  # each restore is judged by what held when it was filed
-            then, gone = Timeline(), revoked(records[: k + 1])
-            for one in (one for one in records[:k] if one["id"] not in gone):
-                then.add(one)
-            continue
-        if record["type"].startswith("restore") and place_of(record) in places:
-            hit = {one.id for one in then.hit_by(record)}
-            found.update([record["id"]] if hit <= undone else [])
-        then.add(record)
-    return found
-
-
 class Timeline:
-    """The ledger's events, folded. Closures that were undone before they began leave next to nothing."""
+    """Filed events, folded in their order.
 
-    def __init__(self, records: Iterable[Record] = ()) -> None:
-        self.records: list[Record] = []
+    Attributes:
+        events: those that count. Revokes, revoked and superseded events are left out, and so are most closures that
+            were called off before they began.
+        schedule: when each place is closed.
+        openings: the edges and paths that the events add.
+        created: the route of every path that an event ever made, by its name.
+        ever_closed: every place that an event ever closed.
+
+    The last two are the timeline's *names*. They include revoked events, since history may have been delivered by them.
+    """
+
+    def __init__(self, events: Iterable[FiledEvent] = ()) -> None:
+        self.events: list[FiledEvent] = []
+        self.schedule = Schedule()
         self.openings: list[Opening] = []
-        self.created: dict[str, Route] = {}  # paths that updates made, by name
+        self.created: dict[str, Route] = {}
         self.ever_closed: set[Place] = set()
-        self.undone: dict[Place, frozenset[int]] = {}  # when it closed and opened at once, perhaps both filed late
-        self._lasting: dict[Place, tuple[Closure, ...]] = {}
-        self._ended: dict[Place, dict[tuple[int, float], Closure]] = {}
-        self._last_end: dict[Place, float] = {}
-        records = list(records)
-        undone = revoked(records)
-        self._filed = records if undone else []  # kept, since an earlier as-of has not seen the revoke
-        undone |= _orphans(records, undone)
-        for record in records:
-            self.add(record | {"revoked": True} if record["id"] in undone else record)
 
-    def copy(self) -> "Timeline":
-        twin = copy.copy(self)
-        vars(twin).update({name: part.copy() for name, part in vars(self).items()})
-        vars(twin).update(_ended={place: closures.copy() for place, closures in self._ended.items()})
-        return twin
+        all_events = list(events)
+        revoked = revoked_ids(all_events)
+        self._source = all_events  # an earlier as-of has not seen the later revokes, and so starts from all
+        revoked |= _orphaned_restores(all_events, revoked)
+        for filed in all_events:
+            self._note_names(filed)
+            if _takes_effect(filed) and filed.id not in revoked:
+                self._add(filed)
+
+    def _note_names(self, filed: FiledEvent) -> None:
+        self.created |= {name: tuple(nodes) for name, nodes in filed.filing.created.items()}
+        if filed.filing.superseded:
+            return
+        opening = filed.event.opening(filed.filing)
+        if opening:
+            self.created |= {name: tuple(nodes) for name, nodes in opening.paths.items()}
+        if filed.event.closes:
+            self.ever_closed.add(filed.event.closes)
+
+    def _add(self, filed: FiledEvent) -> None:
+        opening = filed.event.opening(filed.filing)
+        if opening:
+            self.openings.append(opening)
+        filed.event.write_into(self.schedule, filed.filing)
+        if self._cancels_last_event(filed):
+            self.events.pop()
+        else:
+            self.events.append(filed)
+
+    def _cancels_last_event(self, filed: FiledEvent) -> bool:
+        """Tells whether it calls off the closure just before it, so that no run can ever tell that either was filed."""
+        if filed.id not in self.schedule.called_off or filed.event.mode == "exact":
+            return False
+        last = self.events[-1]
+        return last.id == self.schedule.called_off[filed.id] and last.filing.filed == filed.filing.filed
 
     def known_at(self, cutoff: int) -> "Timeline":
-        """What had been filed when the history ended there. Names stay, since they only let the history be read."""
-        known = Timeline(one for one in self._filed or self.records if one["filed"] <= cutoff < one.get("ds", math.inf))
-        known.created, known.ever_closed = self.created, self.ever_closed
-        return known
+        """Keeps what had been filed when the history ended at the cutoff, and has not expired."""
+        return self._keep(lambda filed: filed.filing.filed <= cutoff and not filed.event.has_expired(cutoff))
+
+    def unexpired_at(self, cutoff: int) -> "Timeline":
+        """Keeps what has not expired at the cutoff, whenever it was filed."""
+        return self._keep(lambda filed: not filed.event.has_expired(cutoff))
+
+    def _keep(self, wanted: Callable[[FiledEvent], bool]) -> "Timeline":
+        """All names stay, since they only let the history be read."""
+        kept = Timeline(filter(wanted, self._source))
+        kept.created = self.created
+        kept.ever_closed = self.ever_closed
+        return kept
 
     @property
     def key(self) -> str:
-        return digest([(one["id"], one["filed"], one["cutoff"]) for one in self.records])
+        """A digest that tells the timelines of one store apart, in which an id stands for its event."""
+        return digest([(filed.id, filed.filing.filed, filed.filing.cutoff) for filed in self.events])
 
     @property
     def content_key(self) -> str:
-        """A digest of all that the events contribute to a prepared history or a forecast."""
-        incidental = ("note", "author", "arrived", "created")
-        return digest([{key: record[key] for key in record if key not in incidental} for record in self.records])
+        """A digest of all that the events contribute to a prepared history or a forecast, apart from the names."""
+        return digest(self.key, [(filed.event.content(), filed.filing.twins) for filed in self.events])
 
     @property
     def names_key(self) -> str:
-        """A digest of the paths that events created and the places that they closed, by which history is read."""
+        """A digest of `created` and `ever_closed`."""
         return digest(self.created, sorted(self.ever_closed))
 
     @property
     def has_events(self) -> bool:
-        return bool(self.records)
+        return bool(self.events)
+
+    @property
+    def records(self) -> list[Record]:
+        """The events in their stored form, for the callers that do not use the queries above yet."""
+        return [filed.to_record() | {"cutoff": filed.filing.cutoff} for filed in self.events]
+
+    @property
+    def undone(self) -> dict[Place, frozenset[int]]:
+        """The periods at which each place was closed and restored at once. Both may have been filed late."""
+        return self.schedule.undone
 
     def ids_filed_after(self, cutoff: int) -> list[str]:
         """Lists the events that count, but that a run as of this cutoff does not see."""
-        return [record["id"] for record in self.records if record["filed"] > cutoff]
-
-    def add(self, record: Record) -> None:
-        self.created |= {name: tuple(route) for name, route in record.get("created", {}).items()}
-        if record.get("superseded") or record["type"] == "revoke":
-            return
-        if record["type"] == "add_edge":
-            self.created |= {name: tuple(route) for name, route in _opening(record).paths.items()}
-        elif record["type"].startswith("remove"):
-            self.ever_closed.add(place_of(record))
-        if record.get("revoked"):  # only its names stay, by which history may have been delivered
-            return
-        self.records.append(record)
-        if record["type"] == "add_edge":
-            self.openings.append(_opening(record))
-        elif record["type"].startswith("remove"):
-            place = place_of(record)
-            self._lasting[place] = (*self._lasting.get(place, ()), Closure(record["id"], start_of(record)))
-        elif record["type"].startswith("restore"):
-            self._restore(record)
-
-    def hit_by(self, restore: Record) -> list[Closure]:
-        """The closures that hold at its time; or, if there is none, the next that is planned."""
-        unfinished = self._closures(place_of(restore), time := start_of(restore))
-        first = max(time, min((one.start for one in unfinished), default=time))
-        return [one for one in unfinished if one.start <= first]
-
-    def _restore(self, record: Record) -> None:
-        place, time, hit = place_of(record), start_of(record), self.hit_by(record)
-        ended = self._ended.setdefault(place, {})
-        self._lasting[place] = tuple(one for one in self._lasting.get(place, ()) if one not in hit)
-        for closure in hit:
-            ended.pop((closure.start, closure.end), None)
-            if closure.start < time:
-                ended[closure.start, time] = replace(closure, end=time)
-                self._last_end[place] = max(self._last_end.get(place, time), time)
-        if any(one.start == time for one in hit) and time not in self.undone.get(place, ()):
-            self.undone[place] = self.undone.get(place, frozenset()) | {time}
-        elif len(hit) == 1 and hit[0].start >= time and hit[0].end == math.inf:
-            before = self.records[-2]
-            if (before["id"], before["filed"]) == (hit[0].id, record["filed"]):
-                del self.records[-2:]
-
-    def _closures(self, place: Place, time: float) -> list[Closure]:
-        """Those that have not ended by this time."""
-        ended = self._ended[place].values() if time < self._last_end.get(place, -math.inf) else ()
-        return [*(one for one in ended if one.end > time), *self._lasting.get(place, ())]
-
-    def restorable(self, record: Record) -> bool:
-        return bool(self._closures(place_of(record), min(start_of(record), record["cutoff"] + 1)))
+        return [filed.id for filed in self.events if filed.filing.filed > cutoff]
 
     def closed(self, place: Place, first: int, count: int) -> Mask:
-        """For `count` periods from the first."""
-        closed = np.zeros(count, dtype=bool)
-        for one in self._closures(place, first):
-            closed[max(one.start - first, 0) : int(min(one.end - first, count))] = True
-        return closed
+        """Tells for `count` periods from the first whether the place is closed."""
+        return self.schedule.closed(place, first, count)
 
     def closed_at(self, period: int) -> list[list[str]]:
+        """Lists the places that are closed at this period, sorted."""
         return sorted(list(place) for place in self.ever_closed if self.closed(place, period, 1)[0])
 
-    def switch(self, place: Place, cutoff: int, horizon: int) -> Switch:
-        ids = [one.id for one in self._closures(place, cutoff + 1) if one.start <= cutoff + horizon]
-        return Switch(ids, list(place), self.closed(place, cutoff + 1, horizon).tolist())
-
     def changes(self, cutoff: int, horizon: int) -> list[Change]:
-        """What bears on the forecast after this cutoff, in the order of filing.
-
-        An override or a new edge means what it did on the network of its day. Between two of them, only the net effect
-        of the closures counts.
-        """
-        then, found = Timeline(), list[Change]()
-        touched: dict[Place, None] = {}
-        told: dict[Place, list[bool]] = {}
-
-        def settle() -> None:
-            for place in touched:
-                switch = then.switch(place, cutoff, horizon)
-                if switch.closed != told.get(place, [False] * horizon):
-                    found.append(switch)
-                    told[place] = switch.closed
-            touched.clear()
-
-        for record in self.records:
-            if record["type"] == "forecast":
-                if 0 < record["ds"] - cutoff <= horizon:
-                    settle()
-                    found.append(Override(record["id"], record["series"], record["ds"], record["value"]))
-            elif record["type"] == "add_edge":
-                settle()
-                found.append(_opening(record))
-            else:
-                then.add(record)
-                touched[place_of(record)] = None
-        settle()
-        return found
+        """Lists what the events ask of the forecast after this cutoff, in the order of their filing."""
+        covered = Horizon(cutoff, horizon)
+        changes = ChangeList(covered, Schedule(), {})
+        for filed in self.events:
+            changes.add(filed)
+            if filed.event.mode == "exact" and filed.event.bears_on(filed.filing, covered, self.schedule):
+                changes.ask_for_solve()
+        return changes.take()
 
 
-def _opening(record: Record) -> Opening:
-    paths = {name.removeprefix("path:"): route for name, route in record["paths"].items()}
-    forecast, twins = np.atleast_1d(record["forecast"]).tolist(), record.get("twins", ())
-    return Opening(
-        *(record["id"], record["source"], record["target"], paths, start_of(record), forecast, record["cutoff"] + 1),
-        *(record.get("cost"), record.get("capacity"), [name.removeprefix("path:") for name in twins]),
-    )
+def _takes_effect(filed: FiledEvent) -> bool:
+    """Tells whether an event has an effect of its own. A revoke only takes another's away."""
+    return not filed.filing.superseded and filed.event.revokes is None
+
+
+def _orphaned_restores(events: Sequence[FiledEvent], revoked: set[str]) -> set[str]:
+    """Finds the restores all of whose closures have been revoked since. They must not call off another instead."""
+    subjects = {filed.event.subject for filed in events if filed.id in revoked and filed.event.closes}
+    orphans = set()
+    for events_on_place in _events_on(subjects, events):
+        for restore_id, closure_ids in _ended_when_filed(events_on_place).items():
+            if closure_ids <= revoked:
+                orphans.add(restore_id)
+    return orphans
+
+
+def _events_on(subjects: set[tuple[str, ...]], events: Sequence[FiledEvent]) -> Iterable[list[FiledEvent]]:
+    """Lists for each subject its events and the revokes that bear on them, in their order."""
+    by_subject: dict[tuple[str, ...], list[FiledEvent]] = {subject: [] for subject in subjects}
+    list_by_id: dict[str, list[FiledEvent]] = {}
+    for filed in events:
+        target = filed.event.revokes
+        related = by_subject.get(filed.event.subject) if target is None else list_by_id.get(target)
+        if related is not None:
+            related.append(filed)
+            list_by_id[filed.id] = related
+    return by_subject.values()
+
+
+def _ended_when_filed(events: Sequence[FiledEvent]) -> dict[str, set[str]]:
+    """Returns, by each restore's id, the closures that it ended in the schedule as it was when it was filed."""
+    ended = {}
+    schedule = Schedule()
+    written = 0  # how many of the events the schedule has seen
+    for count, filed in enumerate(events, 1):
+        if filed.event.revokes is not None:
+            schedule = Schedule()
+            written = 0
+        elif not filed.event.closes and _takes_effect(filed):
+            unwritten = events[written:count]
+            revoked = revoked_ids(unwritten)
+            for earlier in unwritten:
+                if _takes_effect(earlier) and earlier.id not in revoked:
+                    earlier.event.write_into(schedule, earlier.filing)
+            written = count
+            if filed.id in schedule.ended_by:
+                ended[filed.id] = schedule.ended_by[filed.id]
+    return ended

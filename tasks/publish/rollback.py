@@ -6,64 +6,89 @@ from functools import partial
 
 from flowrec.errors import InputError
 from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.event import FiledEvent, Filing, revoked_ids
+from flowrec.tasks.events.event_types import Revoke
 from flowrec.tasks.events.ledger import ledger
-from flowrec.tasks.events.timeline import revoked
 from flowrec.tasks.export.frame import numbered
-from flowrec.tasks.ingest.formats.event_schema import Record
 from flowrec.tasks.publish.prune import claim
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import STATE
 from flowrec.tasks.store.history import stored_end
 from flowrec.tasks.store.versions import Version, all_versions, commit, current, despite_pruning, new_id
 
+# The keys of a manifest that describe the forecast, and so hold for its copy too.
+COPIED_KEYS = ("model", "reconciler", "updates", "events", "stranded", "structure", "intervals")
+
 
 def rollback(config: Config, number: int) -> tuple[Version, bool]:
-    """The version that then stands, and whether it is new."""
-    store, found = Store.of(config), None
-    while found is None:  # again, if another version was published meanwhile
-        found = despite_pruning(store, partial(_attempt, store, number))
-    return found
+    """Brings back the version of this number. Returns the version that then stands, and whether it is new."""
+    store = Store.of(config)
+    standing_and_is_new = None
+    while standing_and_is_new is None:  # again, if another version was published meanwhile
+        standing_and_is_new = despite_pruning(store, partial(_attempt, store, number))
+    return standing_and_is_new
 
 
 def _attempt(store: Store, number: int) -> tuple[Version, bool] | None:
-    versions, name = all_versions(store), new_id()
-    wanted, standing, end = numbered(store, number, versions), current(versions), stored_end(store)
-    events = _revokes(versions, wanted, end)
-    if standing and number in (standing.number, standing.restores) and not events:
+    """Returns None if another version was published first."""
+    versions = all_versions(store)
+    wanted = numbered(store, number, versions)
+    standing = current(versions)
+    revokes = _revokes_since(wanted, versions)
+    if standing and number in (standing.number, standing.restores) and not revokes:
         return standing, False
-    if wanted.cutoff > end:
+    if wanted.cutoff > stored_end(store):
         raise InputError(
             f"version {number} is as of {wanted.as_of}, and the history has since been cut back before that"
         )
+
     draft = replace(
-        wanted, id=name, kind="update", parent=standing.number if standing else None, events=events, deliveries=[]
+        wanted,
+        id=new_id(),
+        kind="update",
+        parent=standing.number if standing else None,
+        events=[revoke.to_record() for revoke in revokes],
+        deliveries=[],
+        history_end=None,
+        withdrawn_to=None,
+        restores=number,
     )
-    draft = replace(draft, history_end=None, withdrawn_to=None, restores=number)
+    work = f"work/{draft.id}"
     try:
-        claim(store, f"work/{name}", wanted)
-        for file in ("forecast.parquet", STATE):
-            store.write(draft.file(file), store.read(wanted.file(file)))
-        earlier = wanted.manifest(store)
-        record = {
-            key: earlier[key]
-            for key in ("model", "reconciler", "updates", "events", "stranded", "structure", "intervals")
-        }
-        store.write_json(
-            draft.file("manifest.json"), record | {"created": time.time(), "actions": [], "rejected": 0, "warnings": []}
-        )
+        claim(store, work, wanted)
+        _copy_files(store, wanted, draft)
         store.claim()
         published = commit(store, draft, versions)
     finally:
-        store.discard(f"work/{name}")
-    if not published:
+        store.discard(work)
+    if published is None:
         store.discard(draft.file(""))
-    return (published, True) if published else None
+        return None
+    return published, True
 
 
-def _revokes(versions: list[Version], wanted: Version, end: int) -> list[Record]:
-    """Of every later event that still counts. Revoking a later revoke brings back what held then."""
-    records, later = ledger(versions, end), [one for version in versions[wanted.number :] for one in version.events]
-    undone, since = revoked(records), {one["id"] for one in later}
-    names = [one["id"] for one in later if one["id"] not in undone and one.get("event") not in since]
-    stamps = {"type": "revoke", "mode": "local", "filed": wanted.cutoff, "arrived": time.time()}
-    return [{"id": f"{name} revoked by version {len(versions) + 1}", "event": name, **stamps} for name in names]
+def _copy_files(store: Store, wanted: Version, draft: Version) -> None:
+    for file in ("forecast.parquet", STATE):
+        store.write(draft.file(file), store.read(wanted.file(file)))
+    earlier = wanted.manifest(store)
+    manifest = {key: earlier[key] for key in COPIED_KEYS}
+    manifest |= {"created": time.time(), "actions": [], "rejected": 0, "warnings": []}
+    store.write_json(draft.file("manifest.json"), manifest)
+
+
+def _revokes_since(wanted: Version, versions: list[Version]) -> list[FiledEvent]:
+    """Makes a revoke for every later event that still counts.
+
+    Revoking a later revoke brings back what held then. But one whose target is itself later is left alone, so that its
+    target stays revoked.
+    """
+    later = ledger(versions[wanted.number :])
+    later_ids = {filed.id for filed in later}
+    revoked = revoked_ids(later)
+    filing = Filing(filed=wanted.cutoff, cutoff=wanted.cutoff, arrived=time.time())
+    revokes = []
+    for filed in later:
+        if filed.id not in revoked and filed.event.revokes not in later_ids:
+            revoke_id = f"{filed.id} revoked by version {len(versions) + 1}"
+            revokes.append(FiledEvent(Revoke.model_construct(id=revoke_id, type="revoke", event=filed.id), filing))
+    return revokes

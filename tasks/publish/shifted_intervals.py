@@ -1,29 +1,53 @@
 """Moves a run's intervals along with an update."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Ints
 from flowrec.tasks.reconcile.limits import idle_series
 from flowrec.tasks.store.forecasts import Forecasts
 from flowrec.updates.engine import LiveState
 
 
-def carried_intervals(start: Forecasts, live: LiveState) -> dict[str, Floats]:
-    """The run's intervals, moved with the forecast. A series that had none borrows those of one of its size."""
-    ends = {
-        name: table - start.tables["forecast"] for name, table in start.tables.items() if name[:3] in ("lo-", "hi-")
+def shifted_intervals(run_forecast: Forecasts, live: LiveState) -> dict[str, Floats]:
+    """Returns the intervals' ends by name, `(series, steps)`, moved with the forecast and within its bounds."""
+    offsets = {
+        name: table - run_forecast.tables["forecast"]
+        for name, table in run_forecast.tables.items()
+        if name.startswith(("lo-", "hi-"))
     }
-    if not ends:
+    if not offsets:
         return {}
-    sheet, slots, values = live.routing.sheet, live.view()[1], live.values
-    wide, rows = sum(np.abs(end).sum(axis=1) for end in ends.values()) > 0, start.rows(live.structure.ids)
-    lenders = np.flatnonzero(wide) if np.any(wide) else np.zeros(1, int)
-    sizes = np.abs(start.tables["forecast"]).mean(axis=1)
-    lenders = lenders[np.argsort(sizes[lenders], kind="stable")]
-    nearest = lenders[np.minimum(np.searchsorted(sizes[lenders], np.abs(values).mean(axis=1)), len(lenders) - 1)]
-    rows = np.where((rows < 0) | ((sizes[rows] == 0) & values.any(axis=1)), nearest, rows)
-    unused = idle_series(live)
-    low, high = np.minimum(sheet.lower[slots], values), np.maximum(sheet.upper[slots], values)
+    values = live.values
+    rows = _rows_to_borrow(run_forecast, offsets, live.structure.ids, values)
+
+    sheet = live.routing.sheet
+    _, slots = live.view()
+    lower = np.minimum(sheet.lower[slots], values)
+    upper = np.maximum(sheet.upper[slots], values)
     if live.routing.sharing.whole:
-        low, high = np.ceil(low), np.floor(high)
-    return {name: np.where(unused, values, np.clip(values + end[rows], low, high)) for name, end in ends.items()}
+        lower = np.ceil(lower)
+        upper = np.floor(upper)
+    idle = idle_series(live)
+    return {
+        name: np.where(idle, values, np.clip(values + offset[rows], lower, upper)) for name, offset in offsets.items()
+    }
+
+
+def _rows_to_borrow(run_forecast: Forecasts, offsets: Mapping[str, Floats], ids: list[str], values: Floats) -> Ints:
+    """Returns, for each series of the update, the row of the run whose intervals it takes.
+
+    That is its own, unless it is new or has only now come to carry flow. It then borrows from the next larger series
+    whose intervals have a width, or else from the largest.
+    """
+    has_width = sum(np.abs(offset).sum(axis=1) for offset in offsets.values()) > 0
+    lenders = np.flatnonzero(has_width) if np.any(has_width) else np.zeros(1, int)
+    run_sizes = np.abs(run_forecast.tables["forecast"]).mean(axis=1)
+    lenders = lenders[np.argsort(run_sizes[lenders], kind="stable")]
+    next_larger = np.searchsorted(run_sizes[lenders], np.abs(values).mean(axis=1))
+    borrowed_rows = lenders[np.minimum(next_larger, len(lenders) - 1)]
+
+    rows = run_forecast.rows(ids)
+    borrows = (rows < 0) | ((run_sizes[rows] == 0) & values.any(axis=1))
+    return np.where(borrows, borrowed_rows, rows)

@@ -10,153 +10,216 @@ from flowrec.constraints import Shared
 from flowrec.errors import InputError, SolverError
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events import inbox
-from flowrec.tasks.events.applying import Application, Receipt
-from flowrec.tasks.events.arrival import arrivals
+from flowrec.tasks.events.applying import Receipt, admit
+from flowrec.tasks.events.arrival import Arrival, arrivals
+from flowrec.tasks.events.event import FiledEvent, revoked_ids
+from flowrec.tasks.events.horizon import Horizon
 from flowrec.tasks.events.inbox import Delivery, Events
-from flowrec.tasks.events.ledger import ledger
-from flowrec.tasks.events.timeline import Timeline, revoked
-from flowrec.tasks.publish.cautions import beyond_limits, unheeded
-from flowrec.tasks.publish.shifted_intervals import carried_intervals
-from flowrec.tasks.publish.stored_state import reaches_history, reroute, resume
+from flowrec.tasks.events.rehearsal import NewEvent
+from flowrec.tasks.publish.cautions import beyond_limits, ignored_keys, unheeded_events
+from flowrec.tasks.publish.shifted_intervals import shifted_intervals
+from flowrec.tasks.publish.standing import Advanced, Standing
+from flowrec.tasks.publish.stored_state import resume
 from flowrec.tasks.reconcile.limits import limits_on
 from flowrec.tasks.store.files import Store, digest, to_json
-from flowrec.tasks.store.forecasts import LIMITS, Forecasts, read_forecasts, write_forecasts, write_state
-from flowrec.tasks.store.history import stored_end
+from flowrec.tasks.store.forecasts import LIMITS, STATE, Forecasts, read_forecasts, write_forecasts, write_state
 from flowrec.tasks.store.versions import Version, all_versions, commit, current, despite_pruning, new_id
+from flowrec.updates.engine import LiveState
 from flowrec.updates.sharing import Sharing
-
-
-def update(config: Config, events: Events | None = None) -> Receipt:
-    """Those that are given, or else from the inbox, which is cleared only after the version is published."""
-    store = Store.of(config)
-    deliveries, unfinished = (inbox.given(events), False) if events is not None else inbox.waiting(store, config)
-    receipt = None if deliveries else Receipt()
-    while receipt is None:  # again, if another version was published meanwhile
-        receipt = despite_pruning(store, partial(_attempt, store, config, deliveries, unfinished))
-    inbox.clear(store, [one for one in deliveries if one.key not in receipt.held_files])
-    return receipt
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Events applied to the standing version, in memory."""
+    """Events applied to the standing version, in memory.
+
+    Attributes:
+        versions: the log as the trial read it.
+        parent: the version that stood.
+        run_forecast: the forecast and intervals as the parent's run left them.
+        deliveries: the files that no version had dealt with.
+        ledger: the events that were filed before.
+        new_events: those that it applied, in their order.
+        live: the state under all of them.
+        advanced: how that state came about, or None if no event was new.
+    """
 
     versions: list[Version]
     parent: Version
-    start: Forecasts  # as its run left it
-    applied: Application
-    deliveries: list[Delivery]  # those that no version has dealt with
+    run_forecast: Forecasts
+    deliveries: list[Delivery]
+    ledger: list[FiledEvent]
+    new_events: list[NewEvent]
+    receipt: Receipt
+    live: LiveState
+    advanced: Advanced | None
 
 
-def try_out(store: Store, config: Config, deliveries: list[Delivery], unfinished: bool = False) -> Trial:
+def update(config: Config, events: Events | None = None) -> Receipt:
+    """Applies these events, or else those in the inbox, which is cleared only after the version is published."""
+    store = Store.of(config)
+    if events is None:
+        deliveries, still_writing = inbox.waiting(store, config)
+    else:
+        deliveries = inbox.given(events)
+        still_writing = False
+    if not deliveries:
+        return Receipt()
+    receipt = None
+    while receipt is None:  # again, if another version was published meanwhile
+        receipt = despite_pruning(store, partial(_attempt, store, config, deliveries, still_writing))
+    inbox.clear(store, [delivery for delivery in deliveries if delivery.key not in receipt.held_files])
+    return receipt
+
+
+def try_out(store: Store, config: Config, deliveries: list[Delivery], patient: bool = False) -> Trial:
+    """Applies the good events among these to the standing forecast, and writes nothing.
+
+    If `patient`, an event that fails is held for the next pass instead of being rejected.
+    """
     versions = all_versions(store)
-    if not (parent := current(versions)):
+    parent = current(versions)
+    if parent is None:
         raise InputError(f"nothing is published in {store} yet, so there is no forecast to update; use `flowrec run`")
-    done = {key for version in versions for key in version.deliveries}
-    deliveries = [delivery for delivery in deliveries if delivery.key not in done]
-    start, end = read_forecasts(store, parent.run_file("forecast.parquet")), stored_end(store)
-    records, live = ledger(versions, end), resume(store, config, parent)
-    timeline = Timeline(records)
-    anew, source = partial(reroute, store, config, versions, parent), parent
-    while source.restores:
-        source = versions[source.restores - 1]
-    # A rollback has revoked all that came after the version which it brought back.
-    filed = ledger(versions[: source.number], end) if parent.restores else records
-    if source.kind != "update" and any(record["filed"] > parent.cutoff for record in filed):
-        live = anew(timeline) or live  # its run did not see them all
-    applied = Application(live, timeline, parent.cutoff, end, {record["id"]: record for record in records}, anew)
-    applied.apply(arrivals(config, deliveries, start.calendar), patient=unfinished)
-    return Trial(versions, parent, start, applied, deliveries)
+    dealt_with = {key for version in versions for key in version.deliveries}
+    deliveries = [delivery for delivery in deliveries if delivery.key not in dealt_with]
+    run_forecast = read_forecasts(store, parent.run_file("forecast.parquet"))
+    horizon = Horizon(parent.cutoff, run_forecast.tables["forecast"].shape[1])
+    standing = Standing(store, config, versions, parent, horizon, partial(resume, store, config, parent, STATE))
+
+    arrived = arrivals(config, deliveries, run_forecast.calendar)
+    new_events, receipt, advanced = _apply_good_events(standing, arrived, patient)
+    live = advanced.live if advanced else standing.state
+    return Trial(versions, parent, run_forecast, deliveries, standing.ledger, new_events, receipt, live, advanced)
 
 
-def _attempt(store: Store, config: Config, deliveries: list[Delivery], unfinished: bool) -> Receipt | None:
-    trial = try_out(store, config, deliveries, unfinished)
-    parent, applied, receipt = trial.parent, trial.applied, trial.applied.receipt
-    keys, name = [one.key for one in trial.deliveries if one.key and one.key not in receipt.held_files], new_id()
-    if receipt.rejected or applied.events:
-        store.claim()
-    # Rivals that publish nothing share one record. Otherwise each has its own, and the loser takes that back.
-    aside = f"rejected/{digest(keys)[:16] if keys and not applied.events else name}.jsonl"
-    if receipt.rejected:
-        rows = [{"where": line.where, "reason": line.problem, "event": line.text} for line in receipt.rejected]
-        store.write(aside, b"".join(to_json(row) + b"\n" for row in rows))
-        receipt.set_aside = f"{store}/{aside}"
-    if not applied.events:
-        return receipt
-    draft = replace(parent, id=name, kind="update", parent=parent.number, events=applied.events, deliveries=keys)
-    draft = replace(draft, history_end=None, restores=None)
-    try:
-        _write(store, draft, trial, *outcome(store, trial))
-    except Exception:
-        store.discard(draft.file(""))
-        store.discard(aside)
-        raise
-    receipt.version = commit(store, draft, trial.versions)
-    if receipt.version is None:
-        store.discard(draft.file(""))
-        store.discard(aside)
-    return receipt if receipt.version else None
+def _apply_good_events(
+    standing: Standing, arrived: list[Arrival], patient: bool
+) -> tuple[list[NewEvent], Receipt, Advanced | None]:
+    """The rehearsal finds most bad events. One that only a solve shows to be bad is refused, and all begins again."""
+    refused: dict[int, str] = {}
+    while True:
+        admitted = admit(arrived, standing.rehearsal(), refused, patient)
+        new_events = list(admitted.events.values())
+        try:
+            return new_events, admitted.receipt, standing.advance(new_events) if new_events else None
+        except (InputError, SolverError) as error:
+            index, problem = _find_unsolvable(standing, new_events, str(error))
+            refused[list(admitted.events)[index]] = problem
 
 
-def _catch_up(store: Store, parent: Version, applied: Application) -> list[str]:
-    """The models may have learnt part of a late event, which the local rule would then count twice."""
-    if not reaches_history(store, parent, [event | {"cutoff": parent.cutoff} for event in applied.events]):
-        return []
-    try:
-        live = applied.reroute(applied.timeline)
-    except (InputError, SolverError):
-        live = None
-    if live is None:
-        return ["the history may show these events already, and only the next run can tell; start one now"]
-    applied.live = live
-    return ["the history may show these events already, so the forecast was routed anew from the restated history"]
+def _find_unsolvable(standing: Standing, new_events: list[NewEvent], problem: str) -> tuple[int, str]:
+    """Given why all these events fail together, finds by halving one that fails after those before it, and why."""
+    good_count = 0
+    bad_count = len(new_events)
+    while bad_count - good_count > 1:
+        count = (good_count + bad_count) // 2
+        try:
+            standing.advance(new_events[:count])
+        except (InputError, SolverError) as error:
+            bad_count = count
+            problem = str(error)
+        else:
+            good_count = count
+    return good_count, problem
 
 
 def outcome(store: Store, trial: Trial) -> tuple[Forecasts, list[str]]:
-    """The forecast that the trial would publish, and what to warn of."""
-    parent, start, applied = trial.parent, trial.start, trial.applied
-    warnings, undone = _catch_up(store, parent, applied), revoked(applied.events)
-    live, earlier = applied.live, parent.manifest(store)
-    overrides = (
-        one
-        for one in applied.events
-        if one["type"] == "forecast" and not one.get("superseded") and one["id"] not in undone
+    """Returns the forecast that the trial would publish, and what to warn of."""
+    live = trial.live
+    tables = {"forecast": live.values, "base": live.base} | shifted_intervals(trial.run_forecast, live)
+    forecast = replace(trial.run_forecast, ids=live.structure.ids, levels=live.structure.levels, tables=tables)
+    warnings = [
+        *ignored_keys([new.filed.event for new in trial.new_events]),
+        *(trial.advanced.warnings if trial.advanced else ()),
+        *unheeded_events(live, trial.parent.cutoff, trial.new_events),
+        *_limits_broken(store, trial.parent, live),
+    ]
+    return forecast, warnings
+
+
+def _limits_broken(store: Store, parent: Version, live: LiveState) -> list[str]:
+    """Warns if a pinned reconciler breaks the limits that its run stored. Series that are newer have no bounds."""
+    if not store.exists(parent.run_file(LIMITS)):
+        return []
+    bounds = read_forecasts(store, parent.run_file(LIMITS))
+    rows = bounds.rows(live.structure.ids)
+    has_bounds = (rows >= 0)[:, None]
+    lower = np.where(has_bounds, bounds.tables["lower"][rows], -np.inf)
+    upper = np.where(has_bounds, bounds.tables["upper"][rows], np.inf)
+    run = parent.run_manifest(store)
+    stated = run.get("limits", {})
+    sharing = Sharing(Shared.of(stated.get("shared")), stated.get("whole", False))
+    limits = limits_on(live, run["updates"]["limits"], lower, upper, sharing)
+    return beyond_limits(run["reconciler"], limits, live.values)
+
+
+def _attempt(store: Store, config: Config, deliveries: list[Delivery], patient: bool) -> Receipt | None:
+    """Returns None if another version was published first."""
+    trial = try_out(store, config, deliveries, patient)
+    receipt = trial.receipt
+    version_id = new_id()
+    keys = [delivery.key for delivery in trial.deliveries if delivery.key and delivery.key not in receipt.held_files]
+    if receipt.rejected or trial.advanced:
+        store.claim()
+
+    # Rivals that publish nothing share one record. Otherwise each has its own, and the loser takes that back.
+    record_name = digest(keys)[:16] if keys and not trial.advanced else version_id
+    rejected_file = f"rejected/{record_name}.jsonl"
+    if receipt.rejected:
+        rows = [{"where": line.where, "reason": line.problem, "event": line.text} for line in receipt.rejected]
+        store.write(rejected_file, b"".join(to_json(row) + b"\n" for row in rows))
+        receipt = replace(receipt, set_aside=f"{store}/{rejected_file}")
+    if not trial.advanced:
+        return receipt
+
+    draft = replace(
+        trial.parent,
+        id=version_id,
+        kind="update",
+        parent=trial.parent.number,
+        events=[new.filed.to_record() for new in trial.new_events],
+        deliveries=keys,
+        history_end=None,
+        restores=None,
     )
-    latest = {(one["series"], one["ds"]): one for one in overrides}
-    asked = {one["id"]: (*cell, one["value"]) for cell, one in latest.items()}
-    warnings = [*warnings, *unheeded(live, parent.cutoff, asked)]
-    tables = {"forecast": live.values, "base": live.base} | carried_intervals(start, live)
-    now = replace(start, ids=live.structure.ids, levels=live.structure.levels, tables=tables)
-    if store.exists(parent.run_file(LIMITS)):
-        given = read_forecasts(store, parent.run_file(LIMITS))
-        rows = given.rows(now.ids)
-        known = (rows >= 0)[:, None]
-        stated = parent.run_manifest(store).get("limits", {})
-        sharing = Sharing(Shared.of(stated.get("shared")), stated.get("whole", False))
-        lower, upper = (
-            np.where(known, given.tables["lower"][rows], -np.inf),
-            np.where(known, given.tables["upper"][rows], np.inf),
-        )
-        limits = limits_on(live, earlier["updates"]["limits"], lower, upper, sharing)
-        warnings = [*warnings, *beyond_limits(earlier["reconciler"], limits, live.values)]
-    return now, warnings
+    try:
+        _write(store, draft, trial, trial.advanced)
+    except Exception:
+        _take_back(store, draft, rejected_file)
+        raise
+    version = commit(store, draft, trial.versions)
+    if version is None:
+        _take_back(store, draft, rejected_file)
+        return None
+    return replace(receipt, version=version)
 
 
-def _write(store: Store, draft: Version, trial: Trial, now: Forecasts, warnings: list[str]) -> None:
-    applied, earlier = trial.applied, trial.parent.manifest(store)
-    live, undone = applied.live, revoked(list(applied.known.values()))
-    write_forecasts(store, draft.file("forecast.parquet"), now)
-    write_state(store, draft, live, earlier["updates"]["loss"])
-    record = {key: earlier[key] for key in ("model", "reconciler", "updates")} | {
+def _take_back(store: Store, draft: Version, rejected_file: str) -> None:
+    store.discard(draft.file(""))
+    store.discard(rejected_file)
+
+
+def _write(store: Store, draft: Version, trial: Trial, advanced: Advanced) -> None:
+    """Writes the draft's files, its manifest last."""
+    forecast, warnings = outcome(store, trial)
+    earlier = trial.parent.manifest(store)
+    write_forecasts(store, draft.file("forecast.parquet"), forecast)
+    write_state(store, draft, trial.live, earlier["updates"]["loss"])
+
+    filed = [new.filed for new in trial.new_events]
+    new_ids = [event.id for event in filed]
+    revoked = revoked_ids([*trial.ledger, *filed])
+    manifest = {
+        "model": earlier["model"],
+        "reconciler": earlier["reconciler"],
+        "updates": earlier["updates"] | {"replay_of": advanced.replay_of},
         "created": time.time(),
-        "events": [
-            one for one in (*earlier["events"], *(event["id"] for event in applied.events)) if one not in undone
-        ],
-        "actions": [{"events": ids, **asdict(replace(result, stranded={}))} for ids, result in applied.updates],
-        "rejected": len(applied.receipt.rejected),
+        "events": [event_id for event_id in (*earlier["events"], *new_ids) if event_id not in revoked],
+        "actions": [{"events": new_ids, **asdict(replace(advanced.update, stranded={}))}],
+        "rejected": len(trial.receipt.rejected),
         "warnings": warnings,
-        "stranded": live.stranded,
-        "structure": str(live.structure),
-        "intervals": earlier["intervals"] and "stale",
+        "stranded": trial.live.stranded,
+        "structure": str(trial.live.structure),
+        "intervals": "stale" if earlier["intervals"] else None,
     }
-    store.write_json(draft.file("manifest.json"), record)
+    store.write_json(draft.file("manifest.json"), manifest)

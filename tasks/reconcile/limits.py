@@ -7,17 +7,34 @@ import numpy as np
 from flowrec.arrays import Floats, Mask
 from flowrec.constraints import Shared
 from flowrec.structure import Structure
+from flowrec.tasks.events.driver import Routed
+from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.prepared import PreparedData
-from flowrec.tasks.reconcile.routing import routed_bounds
+from flowrec.tasks.reconcile.routing import route_from, routed_bounds
+from flowrec.tasks.reconcile.settings import unrouted
 from flowrec.updates.engine import LiveState
 from flowrec.updates.routing import Routing
 from flowrec.updates.sharing import Sharing
+from flowrec.updates.sheet import Newcomers
 from flowrec.updates.spanning import idle_rows, in_force
+
+# A value may pass a bound by this much, to allow for a solver's rounding.
+SLACK_OF_LARGEST = 1e-9  # times the largest value of the forecast
+SLACK_OF_VALUE = 1e-7  # times the value itself
 
 
 @dataclass(frozen=True)
 class Limits:
-    owner: str  # the reconciler that states them
+    """One reconciler's limits on a routed structure.
+
+    Attributes:
+        owner: the reconciler that states them.
+        lower: the bounds, `(series, steps)`, and likewise `upper`.
+        shared: the constraints over several series.
+        whole: whether the bottom series must be integers.
+    """
+
+    owner: str
     structure: Structure
     lower: Floats
     upper: Floats
@@ -25,61 +42,90 @@ class Limits:
     whole: bool
 
     def broken_by(self, values: Floats) -> list[str]:
-        slack = 1e-9 * np.abs(values).max() + 1e-7 * np.abs(values)
+        """Lists the series and the constraints whose limits these values, `(series, steps)`, break."""
+        slack = SLACK_OF_LARGEST * np.abs(values).max() + SLACK_OF_VALUE * np.abs(values)
         broken = (values < self.lower - slack) | (values > self.upper + slack)
-        broken |= (
-            self.whole & (values != values.round()) & (np.arange(len(values)) >= self.structure.n_aggregates)[:, None]
-        )
-        found = [self.structure.ids[row] for row in np.flatnonzero(broken.any(axis=1))]
+        if self.whole:
+            bottom = slice(self.structure.n_aggregates, None)
+            broken[bottom] |= values[bottom] != values[bottom].round()
+        names = [self.structure.ids[row] for row in np.flatnonzero(broken.any(axis=1))]
         if self.shared:
-            steps = self.shared.broken(self.shared.matrix(self.structure.find, len(values)), values)[0]
-            found += [self.shared.names[row] for row in np.flatnonzero(steps.any(axis=1))]
-        return found
+            matrix = self.shared.matrix(self.structure.find, len(values))
+            broken_steps = self.shared.broken(matrix, values)[0]
+            names += [self.shared.names[row] for row in np.flatnonzero(broken_steps.any(axis=1))]
+        return names
 
 
 def limits_of(prepared: PreparedData) -> Limits | None:
-    """Those of `update.reconciler`, or else of the first FlowRec entry, on the routed structure."""
-    if not (owner := prepared.run.config.bounds_owner):
+    """Returns those of `update.reconciler`, or else of the first FlowRec entry, on the routed structure."""
+    owner = prepared.run.config.bounds_owner
+    if not owner:
         return None
     live = routed_bounds(prepared, owner)
-    sheet, slots = live.routing.sheet, live.view()[1]
+    sheet = live.routing.sheet
+    _, slots = live.view()
     return limits_on(live, owner, sheet.lower[slots], sheet.upper[slots], live.routing.sharing)
 
 
 def limits_on(live: LiveState, owner: str, lower: Floats, upper: Floats, sharing: Sharing) -> Limits:
-    idle, structure = idle_series(live), live.structure
-    shared = in_force(sharing.shared, structure, idle)
-    return Limits(
-        owner, structure, np.where(idle, -np.inf, lower), np.where(idle, np.inf, upper), shared, sharing.whole
-    )
+    """Returns these limits, without those of the series that no open path of this forecast uses."""
+    idle = idle_series(live)
+    shared = in_force(sharing.shared, live.structure, idle)
+    lower = np.where(idle, -np.inf, lower)
+    upper = np.where(idle, np.inf, upper)
+    return Limits(owner, live.structure, lower, upper, shared, sharing.whole)
 
 
 def idle_series(live: LiveState) -> Mask:
-    return idle_rows(live.routing, *live.view())
+    """Marks, as `(series, steps)`, where no open path uses a series, so that it is zero whatever its bounds."""
+    structure, slots = live.view()
+    return idle_rows(live.routing, structure, slots)
+
+
+def route_published(prepared: PreparedData, name: str, base: ModelForecast, values: Floats) -> Routed:
+    """Routes the chosen pair's forecast as `route` does, but within the limits, as its updates will."""
+    return route_from(prepared, name, published_start(prepared, name, base, values))
+
+
+def published_start(prepared: PreparedData, name: str, base: ModelForecast, values: Floats) -> LiveState:
+    """Returns the chosen pair's forecast with every route open, from which its run and its updates replay events."""
+    return within_limits(prepared, name, unrouted(prepared, name, base, values), False)
 
 
 def within_limits(prepared: PreparedData, name: str, live: LiveState, routed: bool) -> LiveState:
-    """A pair that was chosen because it keeps the bounds must keep them in its intervals and updates too."""
+    """Adds the owner's limits to this reconciler's forecast, unless the reconciler is pinned and so free of them.
+
+    A pair that was chosen because it keeps the limits must keep them in its intervals and updates too. `routed` says
+    whether the cutoff's changes have been applied to the forecast.
+    """
     config = prepared.run.config
-    if config.bounds_owner and name not in (config.publish.reconciler, config.bounds_owner):
-        _tighten(live.routing, routed_bounds(prepared, config.bounds_owner, routed).routing)
-        live = LiveState(live.routing, live.objective, live.drift)  # its solvers knew the looser constraints
-        if routed and prepared.changes and config.temporal:  # it was chosen before it was reconciled across time
-            live.solve(list(range(config.horizon)))
-            live.routing.sheet.begin()
+    if not config.bounds_owner or name in (config.publish.reconciler, config.bounds_owner):
+        return live
+    _tighten(live.routing, routed_bounds(prepared, config.bounds_owner, routed).routing)
+    live = LiveState(live.routing, live.objective, live.drift)  # its solvers knew the looser constraints
+    if routed and prepared.changes and config.temporal:  # it was chosen before it was reconciled across time
+        live.solve(list(range(config.horizon)))
+        live.routing.sheet.begin()
     return live
 
 
 def _tighten(routing: Routing, other: Routing) -> None:
-    """Adds the bounds of another routing of the same series."""
+    """Adds the limits of another routing of the same series."""
     np.maximum(routing.sheet.lower, other.sheet.lower, out=routing.sheet.lower)
     np.minimum(routing.sheet.upper, other.sheet.upper, out=routing.sheet.upper)
-    whole = routing.sharing.whole or other.sharing.whole
-    routing.sharing = Sharing(routing.sharing.shared + other.sharing.shared, whole)
+    integer = routing.sharing.whole or other.sharing.whole
+    routing.sharing = Sharing(routing.sharing.shared + other.sharing.shared, integer)
     routing.ceilings = {slot: np.minimum(upper, other.ceilings[slot]) for slot, upper in routing.ceilings.items()}
-    ours, theirs, named = routing.newcomers, other.newcomers, {}
-    for name in {*ours.named, *theirs.named}:
-        mine, yours = (one.named.get(name, (one.lower, one.upper, None)) for one in (ours, theirs))
-        named[name] = np.maximum(mine[0], yours[0]), np.minimum(mine[1], yours[1]), mine[2]
-    lower, upper = max(ours.lower, theirs.lower), min(ours.upper, theirs.upper)
-    routing.newcomers = replace(ours, lower=lower, upper=upper, named=named)
+    routing.newcomers = _tighter_newcomers(routing.newcomers, other.newcomers)
+
+
+def _tighter_newcomers(newcomers: Newcomers, other: Newcomers) -> Newcomers:
+    """Returns the tighter of the bounds that the two give to series that events create, with the first's weights."""
+    named = {}
+    for series in {*newcomers.named, *other.named}:
+        lower, upper, weight = newcomers.named.get(series, (newcomers.lower, newcomers.upper, None))
+        other_lower, other_upper, _ = other.named.get(series, (other.lower, other.upper, None))
+        named[series] = np.maximum(lower, other_lower), np.minimum(upper, other_upper), weight
+    return replace(
+        newcomers, lower=max(newcomers.lower, other.lower), upper=min(newcomers.upper, other.upper), named=named
+    )

@@ -1,12 +1,13 @@
-"""Routes a forecast of demand over the network as it will be, and reconciles it there."""
+"""Routes a run's forecast of demand over the network as the events have changed it."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
 from flowrec.structure import Structure
-from flowrec.tasks.events.driver import Routed, apply_changes, rebased
+from flowrec.tasks.events.driver import Routed, apply_rules, as_start, rebased, replay
 from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile import baselines
@@ -16,33 +17,48 @@ from flowrec.updates.routing import Routing
 
 
 def route(prepared: PreparedData, name: str, base: ModelForecast, values: Floats) -> Routed:
-    """`values` are what this reconciler made of `base` with every route open."""
+    """Applies the cutoff's changes to one pair's forecast.
+
+    `values`, `(series, steps)`, are what the reconciler `name` made of `base` with every route open.
+    """
     live = unrouted(prepared, name, base, values)
-    options = prepared.run.config.reconcilers.get(name)
-    if prepared.changes and options and not baselines.follows_routes(options, prepared.structure):
-        live = rebased(live, Objective())
-    routed = apply_changes(live, prepared.cutoff, prepared.changes, prepared.evidence)
-    sheet = live.routing.sheet
-    if routed.applied and name == BASE:
+    if name != BASE:
+        return route_from(prepared, name, live)
+    routed = apply_rules(live, prepared.cutoff, prepared.changes, prepared.evidence)
+    if routed.applied:
+        sheet = routed.live.routing.sheet
         sheet.values[:] = sheet.base
-    elif routed.applied:
-        routed.live.solve(list(range(sheet.horizon)))
-    sheet.begin()
     return routed
 
 
+def route_from(prepared: PreparedData, name: str, live: LiveState) -> Routed:
+    """Replays the cutoff's changes on this reconciler's unrouted forecast, which it takes over."""
+    options = prepared.run.config.reconcilers[name]
+    if prepared.changes and not baselines.follows_routes(options, prepared.structure):
+        live = rebased(live, Objective())
+    return replay(as_start(live), prepared.cutoff, prepared.changes, prepared.evidence)
+
+
 def open_networks(routing: Routing) -> Iterator[tuple[Structure, Ints, list[int]]]:
-    """Each network of open paths, the slots of its series, and the steps at which it holds."""
-    shut, groups = routing.sheet.shut[: routing.sheet.size], dict[bytes, list[int]]()
+    """Yields each network of open paths, the slots of its series, and the steps at which it holds."""
+    shut = routing.sheet.shut[: routing.sheet.size]
+    steps_by_shut_paths = defaultdict(list)
     for step in range(shut.shape[1]):
-        groups.setdefault(np.flatnonzero(shut[:, step]).tobytes(), []).append(step)
-    for steps in groups.values():
-        if view := routing.topology.without(shut[:, steps[0]]):
-            yield *view, steps
+        steps_by_shut_paths[np.flatnonzero(shut[:, step]).tobytes()].append(step)
+    for steps in steps_by_shut_paths.values():
+        network_and_slots = routing.topology.without(shut[:, steps[0]])
+        if network_and_slots:
+            network, slots = network_and_slots
+            yield network, slots, steps
 
 
 def routed_bounds(prepared: PreparedData, name: str, changes: bool = True) -> LiveState:
-    """No flow, but the structure that every routed forecast has, and this reconciler's bounds on it."""
+    """Returns a forecast of zeros, for the structure that every routed forecast has and this reconciler's bounds on it.
+
+    Without `changes`, every route is open.
+    """
     zeros = np.zeros((len(prepared.structure), prepared.run.config.horizon))
     live = unrouted(prepared, name, ModelForecast(zeros, lambda: zeros[:, :0], {}), zeros)
-    return apply_changes(live, prepared.cutoff, prepared.changes, prepared.evidence).live if changes else live
+    if not changes:
+        return live
+    return apply_rules(live, prepared.cutoff, prepared.changes, prepared.evidence).live

@@ -1,6 +1,6 @@
 """A reconciler's bounds, weights and loss at one cutoff."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,67 +22,115 @@ from flowrec.weights import FROM_RESIDUALS
 
 BASE = "base"  # stands for no reconciler
 Pair = tuple[str, str]  # a model and a reconciler
+Arguments = dict[str, Any]  # `weights`, `residuals`, `lower`, `upper` and `fixed`, as `flowrec.reconcile` takes them
 
 
-def flowrec_arguments(prepared: PreparedData, name: str, base: ModelForecast) -> dict[str, Any]:
-    """The `weights`, `residuals`, `lower`, `upper` and `fixed` of a FlowRec reconciler."""
-    horizon = prepared.run.config.horizon
+def flowrec_arguments(prepared: PreparedData, name: str, base: ModelForecast) -> Arguments:
+    """Returns the arguments with which the FlowRec reconciler of this name reconciles these base forecasts."""
     rules = prepared.run.inputs.rules(name)
-    given = rules.arguments(prepared.structure, prepared.cutoff, horizon, prepared.nonnegative)
+    stated = rules.arguments(prepared.structure, prepared.cutoff, prepared.run.config.horizon, prepared.nonnegative)
+    stated["residuals"] = None
     if base.off is not None and rules.allow_zero:
-        given |= _held_at_zero(prepared, given, base.off)
-    if isinstance(given["weights"], str) and given["weights"] in FROM_RESIDUALS:
-        if ((~np.isnan(base.residuals)).sum(axis=1) > 1).any():
-            return given | {"residuals": base.residuals}
-        given["weights"] = "structural"  # a history too short to have errors
-    return given | {"residuals": None}
+        stated |= _held_at_zero(prepared.structure, stated, base.off)
+    if isinstance(stated["weights"], str) and stated["weights"] in FROM_RESIDUALS:
+        residual_counts = (~np.isnan(base.residuals)).sum(axis=1)
+        if (residual_counts > 1).any():
+            stated["residuals"] = base.residuals
+        else:  # the history is too short to have errors
+            stated["weights"] = "structural"
+    return stated
+
+
+def _held_at_zero(structure: Structure, bounds: Arguments, switched_off: Mask) -> Arguments:
+    """Returns the bounds with which a bottom series that is switched off takes no share of the others' adjustments."""
+    is_bottom = np.arange(len(switched_off)) >= structure.n_aggregates
+    held = switched_off & is_bottom[:, None]
+    return {side: np.where(held, 0.0, bounds[side]) for side in ("lower", "upper")}
 
 
 def past_for(options: Reconciler, prepared: PreparedData, base: ModelForecast) -> tuple[Floats, Floats]:
-    """The residuals and the history, which are read only for a baseline that learns from them."""
-    nothing = np.zeros((len(base.values), 1))
-    return (base.residuals, prepared.history) if baselines.needs_past(options) else (nothing, nothing)
+    """Returns the residuals and the history, `(series, periods)`. They are read only for a baseline that needs them."""
+    if baselines.needs_past(options):
+        return base.residuals, prepared.history
+    placeholder = np.zeros((len(base.values), 1))
+    return placeholder, placeholder
 
 
 def on_structure(constraints: list[Constraint], structure: Structure) -> list[Constraint]:
-    """Without the series that only an event can create."""
-    ids = list({name for one in constraints for name in one.terms})
-    there = {name for name, row in zip(ids, structure.find(ids), strict=True) if row >= 0}
-    found = (replace(one, terms={name: x for name, x in one.terms.items() if name in there}) for one in constraints)
-    return [one for one in found if one.terms]
+    """Drops the terms of series that only an event can create, and the constraints that have no term left."""
+    named = list({series for constraint in constraints for series in constraint.terms})
+    present = {series for series, row in zip(named, structure.find(named), strict=True) if row >= 0}
+    kept = []
+    for constraint in constraints:
+        terms = {series: coefficient for series, coefficient in constraint.terms.items() if series in present}
+        if terms:
+            kept.append(replace(constraint, terms=terms))
+    return kept
 
 
-def _held_at_zero(prepared: PreparedData, given: dict[str, Any], off: Mask) -> dict[str, Floats]:
-    """The bounds with which what is switched off takes no share of the others' adjustments."""
-    parts = off & (np.arange(len(off)) >= prepared.structure.n_aggregates)[:, None]
-    return {side: np.where(parts, 0.0, given[side]) for side in ("lower", "upper")}
+@dataclass(frozen=True)
+class _Settings:
+    """All that the engine needs to know of a reconciler."""
+
+    arguments: Arguments
+    newcomers: Newcomers
+    objective: Objective = field(default_factory=Objective)
+    sharing: Sharing = field(default_factory=Sharing)
 
 
 def unrouted(prepared: PreparedData, name: str, base: ModelForecast, values: Floats) -> LiveState:
-    """What this reconciler made of the base forecasts, ready to follow events under its bounds and weights."""
-    structure, inputs, options = prepared.structure, prepared.run.inputs, prepared.run.config.reconcilers.get(name)
-    lowest = 0.0 if getattr(options, "nonnegative", False) else -np.inf
-    given: dict[str, Any] = {"weights": None, "residuals": None, "lower": lowest, "upper": np.inf, "fixed": None}
-    newcomers, objective, sharing = Newcomers(lowest), Objective(), Sharing()
+    """Returns a forecast that is ready to follow events under this reconciler's bounds and weights.
+
+    `values`, `(series, steps)`, are what the reconciler made of the base forecasts with every route open.
+    """
+    structure = prepared.structure
+    options = prepared.run.config.reconcilers.get(name)
     if isinstance(options, FlowRecOptions):
-        given, rules = flowrec_arguments(prepared, name, base), inputs.rules(name)
-        named = rules.newcomers(structure, prepared.cutoff, inputs.config.horizon, prepared.nonnegative)
-        newcomers = Newcomers(*rules.defaults(prepared.nonnegative), named=named)
-        sharing = Sharing(prepared.shared(rules)[0], options.integer)
-        structural = isinstance(given["weights"], str) and given["weights"] == "structural"
-        objective = Objective(ensure_loss(options.loss), structural, time_limit=options.time_limit)
-    elif options and (past := past_for(options, prepared, base))[0].size:
-        objective = Objective(method=baselines.method(options, *past))
-        given |= {} if base.off is None else _held_at_zero(prepared, given, base.off)
-    weighting = arguments.ensure_weights(structure, given["weights"], given["residuals"], None, base.values)
-    path, aggregate = typical_weights(structure, weighting.weights)
-    arrays = {"base": base.values, "values": values, "weight": weighting.weights, "shut": False}
-    arrays |= {
-        "lower": given["lower"],
-        "upper": given["upper"],
-        "fixed": arguments.ensure_fixed(structure, given["fixed"]),
+        settings = _flowrec_settings(prepared, name, options, base)
+    else:
+        settings = _baseline_settings(prepared, options, base)
+
+    stated = settings.arguments
+    weighting = arguments.ensure_weights(structure, stated["weights"], stated["residuals"], None, base.values)
+    arrays = {
+        "base": base.values,
+        "values": values,
+        "weight": weighting.weights,
+        "lower": stated["lower"],
+        "upper": stated["upper"],
+        "fixed": arguments.ensure_fixed(structure, stated["fixed"]),
+        "shut": False,
     }
-    newcomers = replace(newcomers, path_weight=path, aggregate_weight=aggregate)
-    routing = Routing(structure, arrays, inputs.costs(), newcomers)
-    routing.sharing = sharing
-    return LiveState(routing, replace(objective, factors=weighting.factors), [None] * inputs.config.horizon)
+    path_weight, aggregate_weight = typical_weights(structure, weighting.weights)
+    newcomers = replace(settings.newcomers, path_weight=path_weight, aggregate_weight=aggregate_weight)
+    routing = Routing(structure, arrays, prepared.run.inputs.costs(), newcomers)
+    routing.sharing = settings.sharing
+    objective = replace(settings.objective, factors=weighting.factors)
+    return LiveState(routing, objective, [None] * prepared.run.config.horizon)
+
+
+def _flowrec_settings(prepared: PreparedData, name: str, options: FlowRecOptions, base: ModelForecast) -> _Settings:
+    rules = prepared.run.inputs.rules(name)
+    stated = flowrec_arguments(prepared, name, base)
+    named = rules.newcomers(prepared.structure, prepared.cutoff, prepared.run.config.horizon, prepared.nonnegative)
+    structural = isinstance(stated["weights"], str) and stated["weights"] == "structural"
+    return _Settings(
+        stated,
+        Newcomers(*rules.defaults(prepared.nonnegative), named=named),
+        Objective(ensure_loss(options.loss), structural, time_limit=options.time_limit),
+        Sharing(prepared.shared(rules)[0], options.integer),
+    )
+
+
+def _baseline_settings(prepared: PreparedData, options: Reconciler | None, base: ModelForecast) -> _Settings:
+    """`options` are None for `BASE`. That, and a baseline without the residuals that it needs, get plain ℓ2."""
+    lower = 0.0 if getattr(options, "nonnegative", False) else -np.inf
+    stated: Arguments = {"weights": None, "residuals": None, "lower": lower, "upper": np.inf, "fixed": None}
+    if options is None:
+        return _Settings(stated, Newcomers(lower))
+    residuals, history = past_for(options, prepared, base)
+    if not residuals.size:
+        return _Settings(stated, Newcomers(lower))
+    if base.off is not None:
+        stated |= _held_at_zero(prepared.structure, stated, base.off)
+    return _Settings(stated, Newcomers(lower), Objective(method=baselines.method(options, residuals, history)))

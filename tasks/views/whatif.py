@@ -7,6 +7,7 @@ import pandas as pd
 
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events import inbox
+from flowrec.tasks.events.applying import Receipt
 from flowrec.tasks.export.frame import as_frame
 from flowrec.tasks.publish.update import outcome, try_out
 from flowrec.tasks.store.files import Store
@@ -15,7 +16,7 @@ from flowrec.tasks.store.versions import despite_pruning
 from flowrec.tasks.views.report.prices import binding_limits
 from flowrec.tasks.views.versions import differences
 
-BINDING = ["name", "limit", "periods", "shadow_price", "dearest"]
+BINDING_COLUMNS = ["name", "limit", "periods", "shadow_price", "dearest"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,26 +41,33 @@ class WhatIf:
 
 
 def what_if(config: Config, events: inbox.Events | None = None) -> WhatIf:
-    """Those that are given, or else those that wait in the inbox."""
+    """Previews these events, or else those that wait in the inbox. It writes nothing."""
     store = Store.of(config)
-    return despite_pruning(
-        store, partial(_tried, store, config, inbox.peek(store, config) if events is None else inbox.given(events))
-    )
+    deliveries = inbox.peek(store, config) if events is None else inbox.given(events)
+    return despite_pruning(store, partial(_preview, store, config, deliveries))
 
 
-def _tried(store: Store, config: Config, deliveries: list[inbox.Delivery]) -> WhatIf:
+def _preview(store: Store, config: Config, deliveries: list[inbox.Delivery]) -> WhatIf:
     trial = try_out(store, config, deliveries)
-    before, receipt = read_forecasts(store, trial.parent.file("forecast.parquet")), trial.applied.receipt
-    now, warnings = outcome(store, trial) if trial.applied.events else (before, [])
-    live, run = trial.applied.live, trial.parent.run_manifest(store)
-    states = "is applied already", "was revoked, and needs a new id"
+    before = read_forecasts(store, trial.parent.file("forecast.parquet"))
+    after, warnings = outcome(store, trial) if trial.new_events else (before, [])
+    run = trial.parent.run_manifest(store)
+    stranded = {path: float(amounts.sum()) for path, amounts in trial.live.stranded.items()}
+    largest_first = sorted(stranded, key=lambda path: -abs(stranded[path]))
     return WhatIf(
-        as_frame(now, run["model"], run["reconciler"]),
-        differences(before, now),
-        dict(
-            sorted(((path, float(steps.sum())) for path, steps in live.stranded.items()), key=lambda one: -abs(one[1]))
-        ),
-        pd.DataFrame(binding_limits(live, now, run), columns=BINDING),
-        [f"{line.where}: {line.problem}" for line in receipt.rejected],
-        [*warnings, *(f"the event {name!r} {states[name in receipt.revoked]}" for name in receipt.repeats)],
+        forecast=as_frame(after, run["model"], run["reconciler"]),
+        changes=differences(before, after),
+        stranded={path: stranded[path] for path in largest_first},
+        binding=pd.DataFrame(binding_limits(trial.live, after, run), columns=BINDING_COLUMNS),
+        rejected=[f"{line.where}: {line.problem}" for line in trial.receipt.rejected],
+        warnings=[*warnings, *_describe_repeats(trial.receipt)],
     )
+
+
+def _describe_repeats(receipt: Receipt) -> list[str]:
+    revoked = set(receipt.revoked)
+    sentences = []
+    for event_id in receipt.repeats:
+        state = "was revoked, and needs a new id" if event_id in revoked else "is applied already"
+        sentences.append(f"the event {event_id!r} {state}")
+    return sentences

@@ -1,6 +1,11 @@
 """The pipeline gives the numbers that release a9ef29a gave. `record_golden.py` says how they were recorded.
 
 `GOLDEN_EXACT=1` demands equality up to the last few bits, which holds on the machine that recorded them.
+
+Three cases are corrected, and were recorded with later code: `replay_revoke` of `network_events` and of
+`network_events_heavy`, and `network_reconcilers.replay_next_night`. Each has a closure in `mode: local`. The release
+solved such a closure to the optimum whenever a run or a revoke applied it again, and so moved the numbers that its
+update had published. It stays local, as `tests/tasks/test_replay.py` checks against independent values.
 """
 
 import gzip

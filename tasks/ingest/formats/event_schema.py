@@ -1,131 +1,114 @@
-"""The keys of each type of event in a file. A new type is one class here and one line in `TYPES`."""
+"""The kinds of value that an event's keys hold, and how each is read from JSON.
 
-from typing import Annotated, Any
+Each is a pydantic annotation. The types of event that use them are in `flowrec.tasks.events.event_types`.
+"""
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, ValidationInfo
+import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BeforeValidator, ValidationInfo
 
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, nearest, some
+from flowrec.errors import InputError, some
 from flowrec.tasks.ingest.formats.table import clean_label
 from flowrec.tasks.ingest.formats.text import ReadOptions
 from flowrec.tasks.ingest.formats.times import moment, period_of
-from flowrec.updates import events
+from flowrec.updates import events as engine_events
 
-Record = dict[str, Any]  # an event as the store keeps it: checked, with its times as periods
+Record = dict[str, Any]  # an event as a JSON object, in a file or in the store
+Value = TypeVar("Value")
 
-
-def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(found := dict(pairs)) < len(pairs):
-        keys = [key for key, _ in pairs]
-        raise InputError(f"the key {some(key for key in found if keys.count(key) > 1)} is given twice")
-    return found
+LARGEST_NUMBER = 1e300  # anything larger counts as infinite
+CHARACTERS_QUOTED = 60  # of a value that an error refuses
 
 
-def _name(value: Any, info: ValidationInfo) -> str:
-    text = clean_label(getattr(value, "text", str(value)))
-    if isinstance(value, bool) or not isinstance(value, str | int | float) or not text:
+@dataclass(frozen=True)
+class TimeFormat:
+    """What it takes to read an event's times as periods. It is the context of pydantic's validation."""
+
+    calendar: Calendar
+    options: ReadOptions
+
+
+class SpeltFloat(float):
+    """A JSON number that remembers its spelling, because a node may be called 1.50."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+
+def without_repeated_keys(pairs: list[tuple[str, Value]]) -> dict[str, Value]:
+    """Returns the pairs as a dict, and refuses a key that comes twice."""
+    by_key = dict(pairs)
+    if len(by_key) < len(pairs):
+        counts = Counter(key for key, _ in pairs)
+        repeated = [key for key, count in counts.items() if count > 1]
+        raise InputError(f"the key {some(repeated)} is given twice")
+    return by_key
+
+
+def _read_name(value: object, info: ValidationInfo) -> str:
+    name = clean_label(value.text if isinstance(value, SpeltFloat) else str(value))
+    if isinstance(value, bool) or not isinstance(value, str | int | float) or not name:
         raise InputError(f"`{info.field_name}` must be a name, not {value!r}")
-    return text
+    return name
 
 
-def _number(value: Any, info: ValidationInfo) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
-        raise InputError(f"`{info.field_name}` must be a finite JSON number, not {str(value)[:60]!r}")
+def _read_text(value: object) -> str:
+    """Takes any JSON value, and keeps one that is no string as its JSON text."""
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _read_mode(value: object) -> str:
+    return engine_events.Event(mode=str(value).strip().lower()).mode
+
+
+def _read_amount(value: object, info: ValidationInfo) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < LARGEST_NUMBER:
+        raise InputError(f"`{info.field_name}` must be a finite JSON number, not {str(value)[:CHARACTERS_QUOTED]!r}")
     return float(value)
 
 
-def _numbers(value: Any, info: ValidationInfo) -> float | list[float]:
-    return [_number(one, info) for one in value] if isinstance(value, list) else _number(value, info)
+def _read_amounts(value: object, info: ValidationInfo) -> float | list[float]:
+    if isinstance(value, list):
+        return [_read_amount(amount, info) for amount in value]
+    return _read_amount(value, info)
 
 
-def _paths(value: Any, info: ValidationInfo) -> dict[str, list[str]]:
+def _read_paths(value: object, info: ValidationInfo) -> dict[str, list[str]]:
     if not isinstance(value, dict) or not all(isinstance(nodes, list) for nodes in value.values()):
         raise InputError('`paths` must map each name to a list of nodes, as in {"p8": ["A", "C"]}')
-    return once([(_name(name, info), [_name(node, info) for node in nodes]) for name, nodes in value.items()])
+    paths = []
+    for name, nodes in value.items():
+        paths.append((_read_name(name, info), [_read_name(node, info) for node in nodes]))
+    return without_repeated_keys(paths)
 
 
-def _period(value: Any, info: Any) -> int:
-    return period_of(value, info.context["calendar"], info.context["options"], "`ds`")
+def _time_format(info: ValidationInfo) -> TimeFormat:
+    assert isinstance(info.context, TimeFormat)
+    return info.context
 
 
-def _first_period(value: Any, info: Any) -> int:
-    """The first period that is labelled no earlier."""
-    calendar = info.context["calendar"]
-    return int(calendar.last_until(moment(value, calendar, info.context["options"], "`effective`") - 1) + 1)
+def _read_period(value: object, info: ValidationInfo) -> int:
+    times = _time_format(info)
+    return period_of(value, times.calendar, times.options, f"`{info.field_name}`")
 
 
-Name = Annotated[str, BeforeValidator(_name)]
-Amount = Annotated[float, BeforeValidator(_number)]
+def _read_first_period(value: object, info: ValidationInfo) -> int:
+    times = _time_format(info)
+    instant = moment(value, times.calendar, times.options, f"`{info.field_name}`")
+    last_period_before = times.calendar.last_until(instant - 1)
+    return int(last_period_before + 1)
 
 
-class Entry(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    id: Name
-    type: str
-    mode: Annotated[str, BeforeValidator(lambda mode: events.Event(mode=str(mode).strip().lower()).mode)] = "local"
-    effective: Annotated[int | None, BeforeValidator(_first_period)] = None
-    note: Any = None
-
-
-class ForecastEntry(Entry):
-    series: Name
-    ds: Annotated[int, BeforeValidator(_period)]
-    value: Amount
-
-
-class NodeEntry(Entry):
-    node: Name
-
-
-class EdgeEntry(Entry):
-    source: Name
-    target: Name
-
-
-class NewEdgeEntry(EdgeEntry):
-    paths: Annotated[dict[str, list[str]], BeforeValidator(_paths)]
-    forecast: Annotated[float | list[float], BeforeValidator(_numbers)]
-    cost: Amount | None = None
-    capacity: Amount | None = None
-
-
-class RevokeEntry(Entry):
-    event: Name
-
-
-TYPES: dict[str, type[Entry]] = {
-    "forecast": ForecastEntry,
-    "add_edge": NewEdgeEntry,
-    "remove_edge": EdgeEntry,
-    "remove_node": NodeEntry,
-    "restore_edge": EdgeEntry,
-    "restore_node": NodeEntry,
-    "revoke": RevokeEntry,
-}
-
-
-def ensure_record(given: Any, calendar: Calendar, options: ReadOptions) -> Record:
-    if not isinstance(given, dict):
-        raise InputError("an event must be a JSON object")
-    given = once([(key.strip().lower(), value) for key, value in given.items() if value is not None])
-    kind = str(given.get("type")).strip().lower()
-    if kind not in TYPES:
-        raise InputError(f"unknown type {given.get('type')!r} (known: {some(TYPES, 9)}){nearest(kind, TYPES)}")
-    if kind == "revoke" and "effective" in given:
-        raise InputError("a revoke has no `effective`, since it undoes an event whole; to end a closure, restore it")
-    try:
-        entry = TYPES[kind].model_validate(given | {"type": kind}, context={"calendar": calendar, "options": options})
-    except ValidationError as error:
-        raise InputError(_cause(error, kind)) from None
-    return entry.model_dump(exclude={"note"}, exclude_none=True)
-
-
-def _cause(error: ValidationError, kind: str) -> str:
-    """A misspelt key first, since it also leaves one missing."""
-    problems = error.errors()
-    if unknown := [one["loc"][0] for one in problems if one["type"] == "extra_forbidden"]:
-        return f"unknown key {unknown[0]!r} for a {kind} event{nearest(unknown[0], TYPES[kind].model_fields)}"
-    if absent := [one["loc"][0] for one in problems if one["type"] == "missing"]:
-        return f"a {kind} event needs {some(absent)}"
-    return "; ".join(str(one.get("ctx", {}).get("error", one["msg"])) for one in problems)
+Name = Annotated[str, BeforeValidator(_read_name)]
+Text = Annotated[str, BeforeValidator(_read_text)]
+Mode = Annotated[str, BeforeValidator(_read_mode)]  # "local" or "exact"
+Amount = Annotated[float, BeforeValidator(_read_amount)]
+Amounts = Annotated[float | Sequence[float], BeforeValidator(_read_amounts)]  # one number, or one for each step
+Paths = Annotated[Mapping[str, Sequence[str]], BeforeValidator(_read_paths)]  # each path's nodes, by its name
+Period = Annotated[int, BeforeValidator(_read_period)]
+FirstPeriod = Annotated[int | None, BeforeValidator(_read_first_period)]  # the first that is labelled no earlier
