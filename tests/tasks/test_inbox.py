@@ -9,22 +9,24 @@ import pandas as pd
 import pytest
 
 from flowrec.tasks.publish import update
-from tests.projects import NEXT, Project, close, flat, override, restore
+from tests.noisy import ahead, assert_flows, least_squares, published, without_a_to_b
+from tests.projects import NEXT, close, override, restore
 
 CLOSE, RESTORE = close("A", "B"), restore("A", "B")
 
 
-def edge(project):
-    return project.forecast().loc["edge:A->B"].round(6).tolist()
+@pytest.fixture
+def noisy(tmp_path):
+    return published(tmp_path)
 
 
 @pytest.mark.parametrize("names", [("close.jsonl", "back.jsonl"), ("9.jsonl", "10.jsonl")])
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_closure_and_its_restore_in_any_order(names, order, steady):
-    steady.run()
+def test_a_closure_and_its_restore_in_any_order(names, order, noisy):
     for event, name in list(zip((CLOSE, RESTORE), names, strict=True))[::order]:
-        steady.deliver(event, name=name)
-    assert not steady.update().rejected and edge(steady) == [15] * 3
+        noisy.deliver(event, name=name)
+    assert not noisy.update().rejected
+    assert_flows(noisy, ahead())
 
 
 def test_dated_events_go_by_their_dates(tmp_path):
@@ -34,19 +36,19 @@ def test_dated_events_go_by_their_dates(tmp_path):
         close("A", "B", 2, effective="2024-02-14"),
     ]
     for k, order in enumerate(itertools.permutations(events)):
-        (project := Project(tmp_path / str(k), flat())).run()
+        project = published(tmp_path / str(k))
         for number, event in enumerate(order):
             project.deliver(event, name=f"{number}.jsonl")
-        assert not project.update().rejected and edge(project) == [0, 15, 0]
+        assert not project.update().rejected
+        assert_flows(project, without_a_to_b(ahead(), on_days=[0, 2]))
 
 
-def test_of_two_overrides_the_later_delivery_wins(steady):
-    steady.run()
+def test_of_two_overrides_the_later_delivery_wins(noisy):
     for age, (name, value) in enumerate({"a.jsonl": 11, "b.jsonl": 15}.items()):
-        steady.deliver(override("lone", value, value), name=name)
-        os.utime(steady.folder / "store/inbox" / name, (time.time() - age,) * 2)
-    steady.update()
-    assert steady.first_step()["path:lone"] == 8
+        noisy.deliver(override("lone", value, value), name=name)
+        os.utime(noisy.folder / "store/inbox" / name, (time.time() - age,) * 2)
+    noisy.update()
+    assert_flows(noisy, least_squares(ahead(), **{"path:lone": [11, *ahead()["lone"][1:]]}))
 
 
 @pytest.mark.parametrize("draft", ["1.jsonl", "1.jsonl.part"])
@@ -60,9 +62,9 @@ def test_of_two_overrides_the_later_delivery_wins(steady):
     ],
 )
 def test_a_slow_writer_changes_nothing(draft, earlier, first, second, tmp_path):
-    quick, slow = (Project(tmp_path / name, flat()) for name in ("quick", "slow"))
+    quick = published(tmp_path / "quick", "metered")
+    slow = published(tmp_path / "slow", "metered")
     for project in (quick, slow):
-        project.run()
         project.update(*earlier)
     quick.update(first, second)
     slow.write(f"store/inbox/{draft}", json.dumps(first)[:20]).deliver(second, name="2.jsonl")
@@ -77,21 +79,19 @@ def test_a_slow_writer_changes_nothing(draft, earlier, first, second, tmp_path):
     pd.testing.assert_frame_equal(slow.export(), quick.export())
 
 
-def test_nothing_waits_for_an_abandoned_file(steady):
-    steady.run()
-    steady.write("store/inbox/1.jsonl", "{")
-    assert len(steady.update(RESTORE).held) == 1
-    os.utime(steady.folder / "store/inbox/1.jsonl", (time.time() - 7200,) * 2)
-    assert len(steady.update().rejected) == 1
+def test_nothing_waits_for_an_abandoned_file(noisy):
+    noisy.write("store/inbox/1.jsonl", "{")
+    assert len(noisy.update(RESTORE).held) == 1
+    os.utime(noisy.folder / "store/inbox/1.jsonl", (time.time() - 7200,) * 2)
+    assert len(noisy.update().rejected) == 1
 
 
 @pytest.mark.parametrize("good", [[CLOSE], []])
-def test_each_delivery_of_a_bad_event_leaves_one_record(good, steady, monkeypatch):
-    steady.run()
+def test_each_delivery_of_a_bad_event_leaves_one_record(good, noisy, monkeypatch):
     module, name = (update, "commit") if good else (update.inbox, "clear")
-    original, rivals = getattr(module, name), [steady.update]
+    original, rivals = getattr(module, name), [noisy.update]
     monkeypatch.setattr(module, name, lambda *given: (rivals and rivals.pop()(), original(*given))[1])
-    steady.update(*good, close("A", "Z", "bad"))
-    assert len(steady.store.list("rejected")) == 1 and not rivals
-    steady.update(*good, close("A", "Z", "bad"))
-    assert len(steady.store.list("rejected")) == 2
+    noisy.update(*good, close("A", "Z", "bad"))
+    assert len(noisy.store.list("rejected")) == 1 and not rivals
+    noisy.update(*good, close("A", "Z", "bad"))
+    assert len(noisy.store.list("rejected")) == 2

@@ -13,6 +13,7 @@ from flowrec.tasks.export.frame import find_version
 from flowrec.tasks.publish import update
 from flowrec.tasks.store.forecasts import read_state
 from flowrec.tasks.store.versions import all_versions
+from tests.noisy import ahead, assert_flows, least_squares, next_days, published, without_a_to_b
 from tests.projects import DAYS, LAST, NEXT, Project, close, flat, override
 
 NEW = {
@@ -26,47 +27,58 @@ NEW = {
 RESTORE = close("A", "B", "restore", type="restore_edge")
 
 
+@pytest.fixture
+def noisy(tmp_path):
+    return published(tmp_path)
+
+
 def later(days=1, **values):
     return flat(**values)[:days].set_axis(pd.Index(pd.date_range(DAYS[-1], periods=days + 1)[1:], name="ds"))
 
 
-def test_closing_moves_flow_and_restoring_brings_it_back(steady):
-    steady.run()
-    before = steady.export()
-    assert steady.update(close("A", "B")).version.parent == 1
-    assert steady.first_step().items() >= {"edge:A->B": 0, "path:round": 12, "path:A>C>D": 5, "node:A": 17}.items()
-    steady.update(RESTORE)
-    pd.testing.assert_frame_equal(steady.export(), before)
+def test_closing_moves_flow_and_restoring_brings_it_back(noisy):
+    before = noisy.export()
+    assert noisy.update(close("A", "B")).version.parent == 1
+    assert_flows(noisy, without_a_to_b(ahead()))
+    assert noisy.forecast().loc["edge:A->B"].tolist() == [0, 0, 0]
+    assert noisy.forecast().loc["node:A"].tolist() == pytest.approx(ahead()[["direct", "round", "on"]].sum(axis=1))
+    noisy.update(RESTORE)
+    pd.testing.assert_frame_equal(noisy.export(), before)
 
 
-def test_a_closure_lasts_in_every_reconciler_but_not_backwards(steady):
-    steady.set(reconcilers=["flowrec", "mint", "bu"]).run()
-    steady.update(close("A", "B", effective="2024-02-14"))
-    assert steady.forecast().loc["edge:A->B"].tolist() == pytest.approx([15, 15, 0])
-    steady.write("history.csv", later()).run()
+def test_a_closure_lasts_in_every_reconciler_but_not_backwards(tmp_path):
+    project = published(tmp_path, reconcilers=["flowrec", "mint", "bu"])
+    project.update(close("A", "B", effective="2024-02-14"))
+    assert_flows(project, without_a_to_b(ahead(), on_days=[2]))
+    project.write("history.csv", next_days(1)).run()
     for name in ("base", "flowrec", "mint", "bu"):
-        found = steady.forecast(pair=("SeasonalNaive", name)).loc[["edge:A->B", "path:round"]]
-        np.testing.assert_allclose(found, [[15, 0, 0], [2, 12, 12]], atol=1e-4)
-    steady.run("2024-02-10")
-    assert steady.forecast("2024-02-10").loc["edge:A->B"].tolist() == pytest.approx([15] * 3)
-    steady.update(RESTORE)
-    assert steady.forecast().loc["path:direct"].tolist() == pytest.approx([10] * 3)
+        assert_flows(project, without_a_to_b(ahead(1), on_days=[1, 2]), pair=("SeasonalNaive", name))
+    project.run("2024-02-10")
+    assert_flows(project, ahead(-1), as_of="2024-02-10")
+    project.update(RESTORE)
+    assert_flows(project, ahead(1))
 
 
-def test_a_new_path_is_kept_until_it_has_history(steady):
-    steady.set(models=["Naive"]).run()
-    steady.update(NEW)
-    steady.write("history.csv", later()).run()
-    assert steady.first_step().items() >= {"path:p8": 15, "path:p9": 15, "edge:E->F": 22}.items()
-    steady.write("history.csv", later(2, p8=4)).run()
-    assert steady.first_step().items() >= {"path:p8": 4, "path:p9": 15, "edge:F->G": 19}.items()
+def test_a_new_path_is_kept_until_it_has_history(tmp_path):
+    project = published(tmp_path, models=["Naive"])
+    project.update(NEW | {"forecast": [30, 40, 50]})
+    project.write("history.csv", next_days(1)).run()
+    last_day = next_days(1).iloc[[-1] * 3]
+    assert_flows(project, last_day.assign(p8=[20, 25, 25], p9=[20, 25, 25]))
+    assert project.first_step()["edge:E->F"] == last_day["lone"].iloc[0] + 20
+    project.write("history.csv", next_days(2).assign(p8=4)).run()
+    assert_flows(project, next_days(2).iloc[[-1] * 3].assign(p8=4, p9=25))
+    assert project.first_step()["edge:F->G"] == 29
 
 
-def test_stranded_flow_is_reported_by_the_update_and_the_next_run(steady):
-    steady.set(reconcilers={"flowrec": {"upper": {"edge:C->B": 8}}}).run()
-    steady.update(close("E", "F", "one"), close("A", "B", "other"))
-    assert steady.manifest["stranded"] == {"path:lone": [7] * 3, "path:direct": [4] * 3}
-    assert steady.run()["stranded"]["path:lone"] == [7] * 3
+def test_stranded_flow_is_reported_by_the_update_and_the_next_run(tmp_path):
+    project = published(tmp_path, reconcilers={"flowrec": {"upper": {"edge:C->B": 100}}})
+    project.update(close("E", "F", "one"), close("A", "B", "other"))
+    no_room = (ahead()["direct"] + ahead()["round"] - 100).clip(lower=0)
+    assert no_room.min() == 0 < no_room.max()
+    expected = {"path:lone": pytest.approx(ahead()["lone"].tolist()), "path:direct": pytest.approx(no_room.tolist())}
+    assert project.manifest["stranded"] == expected
+    assert project.run()["stranded"] == expected
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": "structural"}, {"weights": "shrink"}, {"loss": "huber:2"}])
@@ -83,51 +95,50 @@ def test_exact_updates_through_the_store_equal_the_next_run(options, project):
     pd.testing.assert_frame_equal(project.forecast(), updated, atol=1e-4)
 
 
-def test_drift_accumulates_across_updates(steady):
-    steady.set(update={"tolerance": 1}).run()
+def test_drift_accumulates_across_updates(tmp_path):
+    project = published(tmp_path, update={"tolerance": 1})
+    usual = ahead()["lone"].iloc[0]
     actions = []
-    for k, value in enumerate((7.6, 8.2)):
-        steady.update(override("lone", value, id=k))
-        actions.append(steady.manifest["actions"][0]["action"])
-    assert actions == ["kept", "solved"] and steady.first_step()["path:lone"] == 7.3
+    for number, drift in enumerate((0.6, 1.2, 1.8)):
+        project.update(override("lone", usual + drift, id=number))
+        actions.append(project.manifest["actions"][0]["action"])
+    assert actions == ["kept", "solved", "kept"]
+    assert_flows(project, least_squares(ahead(), **{"path:lone": ahead()["lone"] + [1.2, 0, 0]}))
 
 
-def test_bad_events_are_set_aside_and_repeats_skipped(steady):
-    steady.run()
-    assert steady.update().version is None
-    outcome = steady.update(close("A", "Z", "bad"), NEW, "{oops", NEW, NEW | {"forecast": 1}, override("p8", 19))
+def test_bad_events_are_set_aside_and_repeats_skipped(noisy):
+    assert noisy.update().version is None
+    outcome = noisy.update(close("A", "Z", "bad"), NEW, "{oops", NEW, NEW | {"forecast": 1}, override("p8", 19))
     assert [event["id"] for event in outcome.version.events] == ["new", "override"] and outcome.repeats == ["new"]
-    (aside,) = (steady.folder / "store/rejected").iterdir()
+    (aside,) = (noisy.folder / "store/rejected").iterdir()
     reasons = " ".join(json.loads(line)["reason"] for line in aside.read_text().splitlines())
     assert all(cause in reasons for cause in ("no 'edge:A->Z'", "not JSON", "belongs to another event"))
-    assert steady.update(NEW).version is None and not steady.store.list("inbox")
+    assert noisy.update(NEW).version is None and not noisy.store.list("inbox")
 
 
-def test_a_half_written_file_waits(steady):
-    steady.run()
-    steady.deliver(RESTORE, name="10.jsonl")
-    steady.deliver(close("A", "B"), name="9.jsonl")
-    steady.write("store/inbox/11.jsonl", json.dumps(NEW)[:30])
-    assert not steady.update().rejected and steady.store.list("inbox") == ["inbox/11.jsonl"]
-    steady.write("store/inbox/11.jsonl", json.dumps(NEW)).update()
-    assert steady.manifest["events"] == ["close", "restore", "new"]
+def test_a_half_written_file_waits(noisy):
+    noisy.deliver(RESTORE, name="10.jsonl")
+    noisy.deliver(close("A", "B"), name="9.jsonl")
+    noisy.write("store/inbox/11.jsonl", json.dumps(NEW)[:30])
+    assert not noisy.update().rejected and noisy.store.list("inbox") == ["inbox/11.jsonl"]
+    noisy.write("store/inbox/11.jsonl", json.dumps(NEW)).update()
+    assert noisy.manifest["events"] == ["close", "restore", "new"]
 
 
-def test_lines_added_to_a_file_that_was_already_taken_are_not_lost(steady):
-    steady.run()
-    with (steady.folder / "store/inbox/open.jsonl").open("w") as writer:
+def test_lines_added_to_a_file_that_was_already_taken_are_not_lost(noisy):
+    with (noisy.folder / "store/inbox/open.jsonl").open("w") as writer:
         for event in (close("A", "B"), NEW):
             print(json.dumps(event), file=writer, flush=True)
-            steady.update()
-    assert steady.manifest["events"] == ["close", "new"]
+            noisy.update()
+    assert noisy.manifest["events"] == ["close", "new"]
 
 
-def test_a_crash_before_the_inbox_is_cleared_gives_bad_events_no_second_chance(steady, monkeypatch):
-    steady.run()
+def test_a_crash_before_the_inbox_is_cleared_gives_bad_events_no_second_chance(noisy, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(inbox, "clear", lambda *_: None)
-        steady.update(RESTORE, close("A", "B"))
-    assert steady.update().version is None and steady.first_step()["edge:A->B"] == 0
+        noisy.update(RESTORE, close("A", "B"))
+    assert noisy.update().version is None
+    assert_flows(noisy, without_a_to_b(ahead()))
 
 
 def test_an_update_that_lands_while_a_run_commits_is_in_that_run(steady, monkeypatch):
@@ -156,21 +167,24 @@ def test_an_update_needs_a_forecast_and_keeps_its_events_until_there_is_one(stea
 
 
 @pytest.mark.parametrize("event", [close("A", "B"), NEW | {"capacity": 10}])
-def test_stranded_flow_does_not_come_back_on_other_paths(event, steady):
-    steady.set(reconcilers={"flowrec": {"lower": 0, "upper": {"edge:A->C": 8}}}).run()
-    steady.update(event)
-    local, stranded = steady.first_step(), steady.manifest["stranded"]
-    assert steady.run()["stranded"] == stranded != {} and steady.first_step() == local
-    steady.update(close("C", "D", "other"), close("C", "D", "back", type="restore_edge", mode="exact"))
-    assert steady.first_step()["path:side"] == 3
+def test_stranded_flow_does_not_come_back_on_other_paths(event, tmp_path):
+    project = published(tmp_path, reconcilers={"flowrec": {"lower": 0, "upper": {"edge:A->C": 120}}})
+    project.update(event)
+    local = project.first_step()
+    stranded = project.manifest["stranded"]
+    assert project.run()["stranded"] == stranded != {}
+    assert project.first_step() == local
+    project.update(close("C", "D", "other"), close("C", "D", "back", type="restore_edge", mode="exact"))
+    assert project.forecast().loc["path:side"].tolist() == pytest.approx(ahead()["side"])
+    assert project.first_step() == pytest.approx(local)
 
 
 @pytest.mark.parametrize(("cells", "expected"), [([None, None], 15), ([None, 28], 28), ([20, 28], 24)])
-def test_a_young_path_is_forecast_by_its_mean_and_takes_nothing_from_its_neighbours(cells, expected, steady):
-    steady.run()
-    steady.update(NEW)
-    steady.write("history.csv", later(2).assign(p9=cells)).run()
-    assert steady.first_step().items() >= {"path:p9": expected, "path:p8": 15, "path:lone": 7}.items()
+def test_a_young_path_is_forecast_by_its_mean_and_takes_nothing_from_its_neighbours(cells, expected, tmp_path):
+    project = published(tmp_path, "flat")  # where the others have a weekly pattern, the young path borrows it
+    project.update(NEW)
+    project.write("history.csv", later(2).assign(p9=cells)).run()
+    assert project.first_step().items() >= {"path:p9": expected, "path:p8": 15, "path:lone": 7}.items()
 
 
 def test_a_young_path_in_transactions_is_not_taken_for_zero(tmp_path):
