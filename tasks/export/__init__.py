@@ -1,1 +1,1 @@
-"""A published version as a frame, a file, a workbook or a database table."""
+"""Turns a published version into a frame, a file, a workbook or a database table."""

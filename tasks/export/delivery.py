@@ -1,13 +1,10 @@
-"""Hands the standing forecast to the places under `deliver`. The store notes what each has, so none is missed."""
+"""Hands the standing forecast to the targets under `deliver`. The store notes what each has, so none is missed."""
 
-import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from filelock import FileLock
 
 from flowrec.errors import InputError
 from flowrec.tasks.config.databases import Target
@@ -20,45 +17,62 @@ from flowrec.tasks.progress import say, warn
 from flowrec.tasks.run.executor import reason
 from flowrec.tasks.secrets import redact
 from flowrec.tasks.store.deliveries import note_of, owed
-from flowrec.tasks.store.files import Store, StoreError, digest
+from flowrec.tasks.store.files import Store, StoreError
+from flowrec.tasks.store.locks import machine_lock
 from flowrec.tasks.store.versions import Version, all_versions, current
 
-COLUMNS = ["unique_id", "level", "ds", "model", "reconciler", "forecast"]
+LEADING_COLUMNS = ["unique_id", "level", "ds", "model", "reconciler", "forecast"]  # Every export begins with these.
+HEADER_BYTES = 200  # This much of a CSV file's first line is searched for them.
+LOCK_SECONDS = 3600  # how long to wait for another command that is delivering to the same target
 
 
 def deliver(config: Config) -> bool:
-    """Whether every place now has the standing version. One that fails never fails the command."""
-    return all([_deliver(config, Store.named(config), target) for target in config.deliver])  # noqa: C419
+    """Delivers to every target, and tells whether all have the standing version. A failure is only a warning."""
+    outcomes = [_try_to_deliver(config, Store.named(config), target) for target in config.deliver]
+    return all(outcomes)
 
 
-def _deliver(config: Config, store: Store, target: Target) -> bool:
+def _try_to_deliver(config: Config, store: Store, target: Target) -> bool:
     note = note_of(target)
     try:
-        with FileLock(Path(tempfile.gettempdir()) / f"flowrec-{digest(store.url, note)[:16]}.lock", 3600):
-            written = None
-            # Again if another was published meanwhile, since its delivery from elsewhere may have come first.
-            while (version := current(all_versions(store))) and version.id != written:
-                if not written and owed(store, target, version) is None:
-                    break
-                store.write_json(note, {"version": None})
-                _hand_over(config, store, target, version)
-                store.write_json(note, {"version": (written := version.id)})
-                say(f"Delivered version {version.number} to {target}")
+        with machine_lock(store.url, note, timeout=LOCK_SECONDS):
+            _bring_up_to_date(config, store, target)
     except Exception as error:  # drivers and file systems fail with any class
-        record: dict[str, Any] = {"version": None, "error": redact(reason(error))}
-        warn(f"the forecast is not delivered to {target}, and a later run or update tries again: {record['error']}")
+        cause = redact(reason(error))
+        warn(f"the forecast is not delivered to {target}, and a later run or update tries again: {cause}")
         with suppress(StoreError):
-            store.write_json(note, record)
+            store.write_json(note, {"version": None, "error": cause})
         return False
     return True
 
 
+def _bring_up_to_date(config: Config, store: Store, target: Target) -> None:
+    """Delivers the standing version, unless the target has it.
+
+    A version that is published meanwhile is delivered too, whatever the note says: another machine may have delivered
+    it first, only for this delivery to overwrite it.
+    """
+    version = current(all_versions(store))
+    if version is None or owed(store, target, version) is None:
+        return
+    note = note_of(target)
+    delivered_id = None
+    while version and version.id != delivered_id:
+        store.write_json(note, {"version": None})  # after a kill, nobody knows what the target holds
+        _hand_over(config, store, target, version)
+        store.write_json(note, {"version": version.id})
+        say(f"Delivered version {version.number} to {target}")
+        delivered_id = version.id
+        version = current(all_versions(store))
+
+
 def _hand_over(config: Config, store: Store, target: Target, version: Version) -> None:
-    frame = export_version(store, version, freq=target.freq)
+    frame = export_version(store, version, version.manifest(store), freq=target.freq)
     if not target.file:
         replace_rows(config, target, frame)
         return
-    require_no_input(path := config.file(target.file), config)
+    path = config.file(target.file)
+    require_no_input(path, config)
     if path.is_file() and path.stat().st_size and not _is_export(path):
         raise InputError("FlowRec did not write that file, and leaves it alone; name another, or remove it")
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -66,9 +80,11 @@ def _hand_over(config: Config, store: Store, target: Target, version: Version) -
 
 
 def _is_export(path: Path) -> bool:
+    """Tells whether a workbook, Parquet file or CSV file looks like one that FlowRec wrote."""
     if path.suffix.lower() == ".xlsx":
-        return workbook.is_ours(path)
-    with suppress(pa.ArrowException):
-        return bool(pq.read_schema(path).names[: len(COLUMNS)] == COLUMNS)
+        return workbook.written_by_flowrec(path)
+    with suppress(pa.ArrowException):  # it is not Parquet
+        columns = pq.read_schema(path).names
+        return bool(columns[: len(LEADING_COLUMNS)] == LEADING_COLUMNS)
     with path.open("rb") as file:
-        return ",".join(COLUMNS).encode() in file.readline(200)
+        return ",".join(LEADING_COLUMNS).encode() in file.readline(HEADER_BYTES)

@@ -1,10 +1,10 @@
-"""A version's forecast at the coarser frequencies: the actuals so far, plus the sum of the steps."""
+"""Gives a version's forecast at a coarser frequency: a period's actuals so far, plus the sum of its other steps."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Mask
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
 from flowrec.frequencies import Coarser, named
@@ -14,33 +14,72 @@ from flowrec.tasks.store.versions import Version
 
 
 def over_periods(table: Floats, coarser: Coarser, cutoff: int) -> Floats:
-    """Sums the second axis over each period that ends within it."""
-    ending = [one for one in coarser.stretches(cutoff, table.shape[1]) if one.ends]
-    return (
-        np.add.reduceat(table[:, : ending[-1].stop], [one.start for one in ending], axis=1) if ending else table[:, :0]
-    )
+    """Sums a table of shape (series, steps, ...) over each period that ends within those steps."""
+    ending = [stretch for stretch in coarser.stretches(cutoff, table.shape[1]) if stretch.ends]
+    if not ending:
+        return table[:, :0]
+    starts = [stretch.start for stretch in ending]
+    return np.add.reduceat(table[:, : ending[-1].stop], starts, axis=1)
 
 
-def at_frequency(store: Store, version: Version, now: Forecasts, freq: str) -> Forecasts:
-    """`now` is the version's own forecast. After an update, the run's intervals move along with it."""
-    run = version.run_manifest(store)
-    coarser = [Coarser(one["name"], now.calendar, Calendar(**one["calendar"])) for one in run.get("temporal", ())]
-    if not (one := named(coarser, freq)):
-        known = some([now.calendar.freq, *(one.name for one in coarser)])
+def at_frequency(store: Store, version: Version, published: Forecasts, freq: str) -> Forecasts:
+    """Converts the version's forecast, `published`, to a frequency that its run had under `temporal`.
+
+    The tables are `forecast`, the intervals' ends and `so_far`, each of shape (series, periods). The others include
+    `so_far`. After an update, the run's intervals move along with the forecast.
+    """
+    run_manifest = version.run_manifest(store)
+    frequencies = [
+        Coarser(record["name"], published.calendar, Calendar(**record["calendar"]))
+        for record in run_manifest.get("temporal", ())
+    ]
+    coarser = named(frequencies, freq)
+    if coarser is None:
+        known = some([published.calendar.freq, *(frequency.name for frequency in frequencies)])
         raise InputError(f"this forecast has the frequencies {known}; for {freq!r}, add it to `temporal` and run again")
-    sums = {name: over_periods(table, one, now.cutoff) for name, table in now.tables.items() if name != "base"}
-    if not (values := sums.pop("forecast")).size:
-        return replace(now, calendar=one.calendar, tables={"forecast": values, **sums, "so_far": values})
-    stored = read_forecasts(store, version.run_file(f"periods-{coarser.index(one)}.parquet"))
-    rows = stored.rows(now.ids)
-    then, known = {name: table[rows] for name, table in stored.tables.items()}, (rows >= 0)[:, None]
-    tables, whole = {"forecast": values}, run["whole"]
-    for name, outer in sums.items():  # the sum of the steps' ends is as far out as that of a period can sensibly be
-        end = np.clip(then[name] + (values - then["rest"]), *np.sort([values, outer], axis=0))
-        end = np.where(known & (then["rest"].any(axis=1) | ~values.any(axis=1))[:, None], end, outer)
-        least, most = (np.ceil(then["lower"]), np.floor(then["upper"])) if whole else (then["lower"], then["upper"])
-        end = np.where(known, np.clip(end, np.minimum(least, values), np.maximum(most, values)), end)
-        tables[name] = end if version.kind == "update" else then[name]
-    so_far = then["so_far"] * known
-    tables = {name: so_far + table for name, table in tables.items()} | {"so_far": so_far}
-    return replace(stored, ids=now.ids, levels=now.levels, tables=tables)
+
+    # The forecast, and the intervals' ends, are summed over the steps that are left of each period.
+    sums = {
+        name: over_periods(table, coarser, published.cutoff)
+        for name, table in published.tables.items()
+        if name != "base"
+    }
+    rest = sums.pop("forecast")
+    if not rest.size:
+        return replace(published, calendar=coarser.calendar, tables={"forecast": rest, **sums, "so_far": rest})
+
+    stored = read_forecasts(store, version.run_file(f"periods-{frequencies.index(coarser)}.parquet"))
+    rows = stored.rows(published.ids)
+    in_run = (rows >= 0)[:, None]  # an update may have added series, whose rows in `run_tables` are arbitrary
+    run_tables = {name: table[rows] for name, table in stored.tables.items()}
+    tables = {"forecast": rest}
+    for name, summed_ends in sums.items():
+        if version.kind == "update":
+            ends = _moved_ends(run_tables[name], run_tables["rest"], rest, summed_ends, in_run)
+            tables[name] = np.where(in_run, _within_bounds(ends, rest, run_tables, run_manifest["whole"]), ends)
+        else:
+            tables[name] = run_tables[name]
+    so_far = run_tables["so_far"] * in_run
+    totals = {name: so_far + table for name, table in tables.items()}
+    return replace(stored, ids=published.ids, levels=published.levels, tables=totals | {"so_far": so_far})
+
+
+def _moved_ends(run_ends: Floats, run_rest: Floats, rest: Floats, summed_ends: Floats, in_run: Mask) -> Floats:
+    """Moves one end of the run's intervals by as much as updates have moved the forecast, from `run_rest` to `rest`.
+
+    A period's end cannot sensibly lie further out than the sum of its steps' ends. That sum also serves for a series
+    whose interval the run cannot tell: one that is new, or that had no flow and has some now.
+    """
+    moved = np.clip(run_ends + (rest - run_rest), *np.sort([rest, summed_ends], axis=0))
+    gained_flow = ~run_rest.any(axis=1, keepdims=True) & rest.any(axis=1, keepdims=True)
+    return np.where(in_run & ~gained_flow, moved, summed_ends)
+
+
+def _within_bounds(ends: Floats, rest: Floats, run_tables: dict[str, Floats], integer: bool) -> Floats:
+    """Clips intervals' ends to the run's bounds on each period, which are widened to hold the forecast."""
+    lower = run_tables["lower"]
+    upper = run_tables["upper"]
+    if integer:
+        lower = np.ceil(lower)
+        upper = np.floor(upper)
+    return np.clip(ends, np.minimum(lower, rest), np.maximum(upper, rest))

@@ -1,13 +1,12 @@
-"""The last outcome of each kind of command, and which problems were posted.
+"""Records the last outcome of each kind of command, and which problems were posted.
 
-Bad input must leave a store as it was, and a store may be full or out of reach. So each record has two places, the
-folder `.flowrec` beside the config and the store, and of the two the newer counts.
+Bad input must leave a store as it was, and a store may be full or out of reach. So a record can lie in two places: the
+folder `.flowrec` beside the config, and the store. Of the two, the newer counts.
 """
 
 import os
 import socket
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -20,10 +19,15 @@ from flowrec.tasks.secrets import redact
 from flowrec.tasks.store.files import Store, digest
 
 KINDS = ("nightly", "update", "backfill", "prune")
+MAX_MESSAGE_LENGTH = 2000
+# A process that began more than this many seconds after a record was written is another one with the same id.
+CLOCK_TOLERANCE = 60
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a command ended, or that it is running. The fields' names are the stored keys."""
+
     state: str  # running, done, degraded, held, interrupted or failed
     message: str = ""
     at: float = field(default_factory=time.time)
@@ -32,23 +36,27 @@ class Outcome:
 
     @property
     def killed(self) -> bool:
-        """Known only on its own machine."""
+        """Whether the command is noted as running, but its process is gone. Only its own machine can tell."""
         if self.state != "running" or self.host != socket.gethostname():
             return False
-        with suppress(psutil.NoSuchProcess):
+        try:
             process = psutil.Process(self.process)
-            return bool(process.create_time() > self.at + 60 or process.status() == psutil.STATUS_ZOMBIE)
-        return True
+            id_was_reused = process.create_time() > self.at + CLOCK_TOLERANCE
+            return bool(id_was_reused or process.status() == psutil.STATUS_ZOMBIE)
+        except psutil.NoSuchProcess:
+            return True
 
 
-def _places(config: Config) -> Iterator[tuple[Store, str]]:
-    """A remote store comes first, so that other machines can see it."""
-    beside = Store(str(config.file(".flowrec"))), f"journal-{digest(redact(config.store))[:8]}"
+def _places(config: Config) -> list[tuple[Store, str]]:
+    """Lists the journal's two folders, the preferred first. That is a remote store's, which other machines can see."""
+    beside_config = (Store(str(config.file(".flowrec"))), f"journal-{digest(redact(config.store))[:8]}")
     store = Store.named(config)
-    yield from [beside, (store, "journal")][:: 1 if store.local else -1]
+    in_store = (store, "journal")
+    return [beside_config, in_store] if store.local else [in_store, beside_config]
 
 
 def write(config: Config, name: str, record: dict[str, Any]) -> None:
+    """Writes a record, which has its time under `at`, to the first place that takes it, if any does."""
     for store, folder in _places(config):
         with suppress(FlowRecError):
             store.write_json(f"{folder}/{name}.json", record)
@@ -56,22 +64,26 @@ def write(config: Config, name: str, record: dict[str, Any]) -> None:
 
 
 def read(config: Config, name: str) -> dict[str, Any]:
-    found: list[dict[str, Any]] = [{}]
+    """Returns the newest record of this name, or an empty one."""
+    records: list[dict[str, Any]] = [{}]
     for store, folder in _places(config):
         with suppress(FlowRecError):
-            found.append(dict(store.read_json(f"{folder}/{name}.json")))
-    return max(found, key=lambda record: record.get("at", 0))
+            records.append(dict(store.read_json(f"{folder}/{name}.json")))
+    return max(records, key=lambda record: record.get("at", 0))
 
 
 def record(config: Config, kind: str, state: str, message: str = "") -> None:
-    write(config, kind, asdict(Outcome(state, redact(message)[:2000])))
+    """Notes the state of this process's command, which is of one of the `KINDS`."""
+    outcome = Outcome(state, redact(message)[:MAX_MESSAGE_LENGTH])
+    write(config, kind, asdict(outcome))
 
 
 def last(config: Config, kind: str) -> Outcome | None:
-    found = read(config, kind)
-    outcome = Outcome(**found) if found else None
-    return (
-        Outcome("failed", "it was killed, or the machine went down", outcome.at)
-        if outcome and outcome.killed
-        else outcome
-    )
+    """Returns the outcome of the last command of this kind. One that was killed counts as failed."""
+    fields = read(config, kind)
+    if not fields:
+        return None
+    outcome = Outcome(**fields)
+    if outcome.killed:
+        return Outcome("failed", "it was killed, or the machine went down", outcome.at)
+    return outcome

@@ -3,14 +3,10 @@
 import base64
 import html
 import json
-import tempfile
 import time
 import urllib.request
-from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
-
-from filelock import FileLock
 
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.health import journal
@@ -18,39 +14,51 @@ from flowrec.tasks.health.status import status
 from flowrec.tasks.progress import warn
 from flowrec.tasks.secrets import describe, redact
 from flowrec.tasks.store.files import Store, digest
+from flowrec.tasks.store.locks import machine_lock
 
-TIMEOUT = 10  # seconds
-TEAMS = (
-    ".logic.azure.com",
-    ".powerplatform.com",
-)  # its workflows want a card, where its older hooks and Slack want text
+POST_SECONDS = 10  # how long to wait for the webhook
+LOCK_SECONDS = 60  # how long to wait for another command that is posting
+MAX_PROBLEMS_POSTED = 8
+MAX_LINE_LENGTH = 400
+MAX_ERROR_LENGTH = 200
+# Microsoft Teams' workflows have these hosts. They want a card, where its older hooks and Slack want text.
+TEAMS_WORKFLOW_HOSTS = (".logic.azure.com", ".powerplatform.com")
 
 
 def notify(config: Config) -> None:
-    """A post that fails is tried again after the next command, and never fails this one."""
-    if not config.notify.webhook:
+    """Posts the problems that are new. A post that fails is only a warning, and is tried after the next command."""
+    webhook = config.notify.webhook
+    if not webhook:
         return
     try:
-        with FileLock(
-            Path(tempfile.gettempdir()) / f"flowrec-{digest('notify', Store.named(config).url)[:16]}.lock", 60
-        ):
-            found = [one for one in status(config, sized=False).problems if one.name != "unpublished"]
-            now, told = (
-                {digest(one.name, one.key): one for one in found},
-                journal.read(config, "posted").get("keys", []),
-            )
-            if new := [one for key, one in now.items() if key not in told]:
-                lines = [redact(f"{one.name}: {one.message}")[:400] for one in new[:8]]
-                _post(config.notify.webhook.get_secret_value(), [f"FlowRec {config.name}", *lines])
-            if set(now) != set(told):
-                journal.write(config, "posted", {"at": time.time(), "keys": list(now)})
+        with machine_lock("notify", Store.named(config).url, timeout=LOCK_SECONDS):
+            _post_new_problems(config, webhook.get_secret_value())
     except Exception as error:
-        warn(f"the webhook was not told, and is tried again after the next command ({describe(error)[:200]})")
+        cause = describe(error)[:MAX_ERROR_LENGTH]
+        warn(f"the webhook was not told, and is tried again after the next command ({cause})")
+
+
+def _post_new_problems(config: Config, url: str) -> None:
+    problems = {
+        digest(problem.name, problem.key): problem
+        for problem in status(config, with_size=False).problems
+        if problem.name != "unpublished"
+    }
+    posted_keys = set(journal.read(config, "posted").get("keys", []))
+    new_problems = [problem for key, problem in problems.items() if key not in posted_keys]
+    if new_problems:
+        lines = [f"FlowRec {config.name}"]
+        for problem in new_problems[:MAX_PROBLEMS_POSTED]:
+            lines.append(redact(f"{problem.name}: {problem.message}")[:MAX_LINE_LENGTH])
+        _post(url, lines)
+    if set(problems) != posted_keys:
+        journal.write(config, "posted", {"at": time.time(), "keys": list(problems)})
 
 
 def message(host: str, lines: list[str]) -> dict[str, Any]:
-    if not host.endswith(TEAMS):
-        return {"text": html.escape("\n".join(lines), quote=False)}  # or an id could be a link or a mention
+    """Returns the JSON that shows these lines in the chat service at this host."""
+    if not host.endswith(TEAMS_WORKFLOW_HOSTS):
+        return {"text": html.escape("\n".join(lines), quote=False)}  # unescaped, an id could be a link or a mention
     body = [{"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": line}]} for line in lines]
     card = {"type": "AdaptiveCard", "version": "1.2", "body": body}
     return {
@@ -59,18 +67,21 @@ def message(host: str, lines: list[str]) -> dict[str, Any]:
     }
 
 
-class _Stay(urllib.request.HTTPRedirectHandler):
-    """A redirected POST would arrive as an empty GET, and count as delivered."""
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """Makes a redirect an error. A redirected POST would arrive as an empty GET, and count as delivered."""
 
-    def redirect_request(self, *_: Any, **__: Any) -> None:
+    def redirect_request(self, *_: object, **__: object) -> None:
         return None
 
 
 def _post(url: str, lines: list[str]) -> None:
-    parts, headers = urlsplit(url), {"Content-Type": "application/json"}
+    """Posts the lines. A `user:password@` in the URL is sent as basic authentication."""
+    parts = urlsplit(url)
     login, _, host = parts.netloc.rpartition("@")
+    headers = {"Content-Type": "application/json"}
     if login:
-        headers["Authorization"] = f"Basic {base64.b64encode(unquote(login).encode()).decode()}"
+        encoded_login = base64.b64encode(unquote(login).encode()).decode()
+        headers["Authorization"] = f"Basic {encoded_login}"
     body = json.dumps(message(parts.hostname or "", lines)).encode()
     request = urllib.request.Request(parts._replace(netloc=host).geturl(), body, headers)
-    urllib.request.build_opener(_Stay).open(request, timeout=TIMEOUT).close()
+    urllib.request.build_opener(_NoRedirects).open(request, timeout=POST_SECONDS).close()

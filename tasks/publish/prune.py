@@ -1,22 +1,33 @@
-"""Bounds the store's growth, and removes nothing that a kept version or a running command needs."""
+"""Bounds the store's growth, and removes nothing that a kept version or a running command needs.
+
+A running command lists its needs in a *claim* in its work folder. A rollback may claim a version that `prune` is about
+to remove. So `prune` writes a *notice* of the versions that it will remove and then reads the claims again, while a
+rollback writes its claim and then reads the notices. At least one of the two sees the other.
+"""
 
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from flowrec.errors import InputError
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.progress import counted
-from flowrec.tasks.store.files import Store, StoreError
+from flowrec.tasks.run.context import CLAIM
+from flowrec.tasks.store.disk import DRAFT
+from flowrec.tasks.store.files import FileDetails, Store, StoreError
 from flowrec.tasks.store.history import files_of, snapshot_file, snapshots
-from flowrec.tasks.store.versions import ROLL, Version, all_versions, current, new_id
+from flowrec.tasks.store.versions import LOG_COPY, MANIFEST, Version, all_versions, current, ids_in_outbox, new_id
 
 NOTICE = "pruning.json"
-GRACE = 86_400  # seconds after which what no version claims counts as left by a killed command
+GRACE = 86_400  # After this many seconds, a file that nothing claims counts as left by a killed command.
+PRUNED_FOLDERS = ("data", "cache", "history", "received", "outbox", "versions", "work")
 
 
 @dataclass(frozen=True)
 class Pruned:
+    """How much `prune` removed, or would remove, and how many versions it kept."""
+
     versions: int
     kept: int
     files: int
@@ -27,95 +38,165 @@ class Pruned:
         return f"{amount}; {counted(self.kept, 'version')} kept"
 
 
+@dataclass(frozen=True)
+class _Survey:
+    """What was in use in the store at one moment."""
+
+    abandoned_before: float  # the time before which an unclaimed file counts as abandoned
+    published_ids: set[str]
+    kept_ids: set[str]
+    known_history: set[str]  # the files of all snapshots
+    needed_history: set[str]
+    needed_caches: set[str]  # folders
+    busy_folders: set[str]  # the work folders of commands that may still be running
+
+    def is_unneeded(self, name: str, written_at: float) -> bool:
+        """Tells whether a file may go. One that nothing refers to may be a running command's, until it is old."""
+        is_old = written_at < self.abandoned_before
+        folder, entry = name.split("/")[:2]
+        if name.endswith(DRAFT) or folder == "received":
+            return is_old
+        if folder == "data":
+            return entry not in self.kept_ids and (entry in self.published_ids or is_old)
+        if folder == "cache":
+            return _folder_of(name) not in self.needed_caches and name != LOG_COPY
+        if folder == "history":
+            return name not in self.needed_history and (name in self.known_history or is_old)
+        if folder == "outbox":
+            return entry not in self.published_ids and is_old
+        if folder == "work":
+            return f"work/{entry}" not in self.busy_folders
+        return False
+
+    def unneeded(self, files: dict[str, FileDetails]) -> list[str]:
+        """Lists those of the files that may go. Records come first: a version stops being offered with its manifest."""
+        names = [name for name, details in files.items() if self.is_unneeded(name, details.written_at)]
+        return sorted(names, key=lambda name: not name.endswith(".json"))
+
+
 def prune(config: Config, keep: int | None = None, dry_run: bool = False) -> Pruned:
     """Keeps the forecast that stands for each of the last `keep` as-ofs, and any that MLflow still lacks."""
-    store, notice = Store.of(config), f"work/{new_id()}"
-    # Listed first: whatever is written from here on is out of reach.
-    files = {name: info for top in ("data", "cache", "history", "received", "outbox", "versions", "work")
-             for name, info in store.details(top, deep=True).items()}  # fmt: skip
-    doomed, kept = _unneeded(store, files, keep or config.keep)
-    if not dry_run and (ids := sorted({name.split("/")[1] for name in doomed if name.startswith("data/")})):
-        # A rollback says what it needs and then looks for this notice, so one of the two sees the other.
-        with suppress(StoreError):  # on a full disk no rollback can write either
-            store.write_json(f"{notice}/{NOTICE}", {"versions": ids})
-        doomed, kept = _unneeded(store, {name: files[name] for name in doomed}, keep or config.keep)
-    for name in () if dry_run else doomed:
-        store.remove(name)
+    store = Store.of(config)
+    keep = keep or config.keep
+    work = f"work/{new_id()}"
+    # The files are listed first, so whatever is written from here on cannot be removed.
+    files: dict[str, FileDetails] = {}
+    for folder in PRUNED_FOLDERS:
+        files |= store.details(folder, deep=True)
+    survey = _survey(store, keep)
+    doomed = survey.unneeded(files)
+
     if not dry_run:
-        store.sweep({name.rpartition("/")[0] for name in doomed})
-        store.discard(notice) if ids else None
-    gone = sum(name.endswith("/manifest.json") for name in doomed)
-    return Pruned(gone, kept, len(doomed), sum(files[name][0] for name in doomed) / 2**20)
+        doomed_ids = sorted({name.split("/")[1] for name in doomed if name.startswith("data/")})
+        if doomed_ids:
+            with suppress(StoreError):  # on a full disk, no rollback can write its claim either
+                store.write_json(f"{work}/{NOTICE}", {"versions": doomed_ids})
+            survey = _survey(store, keep)
+            doomed = survey.unneeded({name: files[name] for name in doomed})
+        for name in doomed:
+            store.remove(name)
+        store.remove_empty_folders({_folder_of(name) for name in doomed})
+        if doomed_ids:
+            store.discard(work)
+
+    return Pruned(
+        versions=sum(name.endswith(f"/{MANIFEST}") for name in doomed),
+        kept=len(survey.kept_ids),
+        files=len(doomed),
+        megabytes=sum(files[name].size for name in doomed) / 2**20,
+    )
 
 
 def claim(store: Store, work: str, version: Version) -> None:
     """Keeps `prune` off an earlier version and its run for as long as the folder `work` lasts."""
     ids = {version.id, version.origin}
-    store.write_json(f"{work}/needs.json", {"snapshot": version.snapshot, "versions": sorted(ids)})
-    notices = (_read(store, f"{folder}/{NOTICE}") for folder in _busy(store, time.time() - GRACE))
-    if any(one and ids & set(one["versions"]) for one in notices) or not all(
-        store.exists(f"data/{one}/manifest.json") for one in ids
-    ):
+    store.write_json(f"{work}/{CLAIM}", {"snapshot": version.snapshot, "versions": sorted(ids)})
+    if _is_being_pruned(store, ids) or not all(store.exists(f"data/{claimed}/{MANIFEST}") for claimed in ids):
         raise InputError(f"version {version.number} was pruned, or is being pruned")
 
 
-def _unneeded(store: Store, files: dict[str, tuple[int, float]], keep: int) -> tuple[list[str], int]:
-    """Of these files; and how many versions are kept."""
-    old = time.time() - GRACE
-    numbers, busy = snapshots(store), _busy(store, old)
-    needs = [need for folder in busy if (need := _read(store, f"{folder}/needs.json"))]
+def _is_being_pruned(store: Store, ids: set[str]) -> bool:
+    for folder in _busy_folders(store, since=time.time() - GRACE):
+        notice = _read_unless_gone(store, f"{folder}/{NOTICE}")
+        if notice and ids.intersection(notice["versions"]):
+            return True
+    return False
+
+
+def _survey(store: Store, keep: int) -> _Survey:
+    """Finds out what running commands and kept versions need.
+
+    The order of reading matters. A command that ends meanwhile publishes before it drops its claim, so it is seen
+    either in the claims or in the versions, which are read after them.
+    """
+    abandoned_before = time.time() - GRACE
+    snapshot_list = snapshots(store)
+    busy_folders = _busy_folders(store, since=abandoned_before)
+    claims = _read_claims(store, busy_folders)
     versions = all_versions(store)
-    kept = _kept(store, versions, keep, {name for need in needs for name in need.get("versions", ())})
-    needs += [_needs(store, version) for version in kept if version.kind != "update"]
 
-    wanted = {need["snapshot"] for need in needs} | set(numbers[-1:])
-    blocks = {number: _blocks(store, number) for number in numbers}
-    used = {name for number in wanted for name in (snapshot_file(number), *blocks.get(number, ()))}
-    known = {name for number in numbers for name in (snapshot_file(number), *blocks[number])}
-    caches = {folder for need in needs for folder in need.get("caches", ())}
-    ids, kept_ids = {version.id for version in versions}, {version.id for version in kept}
+    claimed_ids = {version_id for record in claims for version_id in record.get("versions", ())}
+    kept = _kept_versions(store, versions, keep, claimed_ids)
+    needs = claims + [_inputs_of(store, version) for version in kept if version.kind != "update"]
 
-    def unneeded(name: str, written: float) -> bool:
-        top, second = name.split("/")[:2]
-        if name.endswith(".draft") or top == "received":
-            return written < old
-        return {
-            "data": second not in kept_ids and (second in ids or written < old),
-            "cache": name.rpartition("/")[0] not in caches and name != ROLL,
-            "history": name not in used and (name in known or written < old),
-            "outbox": second not in ids and written < old,
-            "work": f"work/{second}" not in busy,
-        }.get(top, False)
+    needed_snapshots = {need["snapshot"] for need in needs} | set(snapshot_list[-1:])  # the latest always stays
+    known_history: set[str] = set()
+    needed_history = {snapshot_file(number) for number in needed_snapshots}
+    for number in snapshot_list:
+        blocks = _blocks_of(store, number)
+        known_history.update([snapshot_file(number), *blocks])
+        if number in needed_snapshots:
+            needed_history.update(blocks)
 
-    # A version stops being offered with its manifest, so those go first.
-    doomed = sorted((name for name in files if unneeded(name, files[name][1])), key=lambda n: not n.endswith(".json"))
-    return doomed, len(kept)
+    return _Survey(
+        abandoned_before=abandoned_before,
+        published_ids={version.id for version in versions},
+        kept_ids={version.id for version in kept},
+        known_history=known_history,
+        needed_history=needed_history,
+        needed_caches={folder for need in needs for folder in need.get("caches", ())},
+        busy_folders=busy_folders,
+    )
 
 
-def _kept(store: Store, versions: list[Version], keep: int, claimed: set[str]) -> list[Version]:
-    whole = [version for version in versions if version.kept(store)]
-    cutoffs = sorted({version.cutoff for version in whole if version.withdrawn_to is None})[-keep:]
-    wanted = {name.removeprefix("outbox/") for name in store.list("outbox")} | claimed
-    kept = [one for one in whole if one.id in wanted or (one.cutoff in cutoffs and one == current(whole, one.cutoff))]
-    origins = {version.origin for version in kept}
-    return [version for version in whole if version in kept or version.id in origins]
+def _kept_versions(store: Store, versions: list[Version], keep: int, claimed_ids: set[str]) -> list[Version]:
+    """Lists the versions that stand for the last `keep` as-ofs, are claimed or are in the outbox, and their runs."""
+    unpruned = [version for version in versions if version.kept(store)]
+    cutoffs = sorted({version.cutoff for version in unpruned if version.withdrawn_to is None})
+    standing = [current(unpruned, cutoff) for cutoff in cutoffs[-keep:]]
+    wanted_ids = ids_in_outbox(store) | claimed_ids | {version.id for version in standing if version}
+    run_ids = {version.origin for version in unpruned if version.id in wanted_ids}
+    return [version for version in unpruned if version.id in wanted_ids or version.id in run_ids]
 
 
-def _needs(store: Store, version: Version) -> dict:
+def _inputs_of(store: Store, run: Version) -> dict[str, Any]:
+    """Returns the snapshot and the cache folders that a run read, in the form of a claim."""
     try:
-        return dict(version.manifest(store)["inputs"])
+        return dict(run.manifest(store)["inputs"])
     except StoreError as error:
         if error.passing:
             raise
-        return {"snapshot": version.snapshot}  # damaged, or another `prune` was faster
+        return {"snapshot": run.snapshot}  # the manifest is damaged, or another `prune` was faster
 
 
-def _busy(store: Store, old: float) -> set[str]:
-    """The work folders of commands that may still be running."""
-    return {"/".join(name.split("/")[:2]) for name, (_, at) in store.details("work", deep=True).items() if at >= old}
+def _busy_folders(store: Store, since: float) -> set[str]:
+    """Returns the work folders that were written to since that time, whose commands may still be running."""
+    files = store.details("work", deep=True)
+    recent_names = [name for name, details in files.items() if details.written_at >= since]
+    return {"/".join(name.split("/")[:2]) for name in recent_names}
 
 
-def _read(store: Store, name: str) -> dict | None:
+def _read_claims(store: Store, work_folders: set[str]) -> list[dict[str, Any]]:
+    claims = [_read_unless_gone(store, f"{folder}/{CLAIM}") for folder in work_folders]
+    return [record for record in claims if record]
+
+
+def _blocks_of(store: Store, snapshot: int) -> list[str]:
+    record = _read_unless_gone(store, snapshot_file(snapshot))
+    return files_of(record) if record else []
+
+
+def _read_unless_gone(store: Store, name: str) -> dict[str, Any] | None:
     try:
         return dict(store.read_json(name))
     except StoreError:
@@ -124,5 +205,5 @@ def _read(store: Store, name: str) -> dict | None:
         return None  # its command has just ended, or another `prune` was faster
 
 
-def _blocks(store: Store, number: int) -> list[str]:
-    return files_of(_read(store, snapshot_file(number)) or {"streams": {}})
+def _folder_of(name: str) -> str:
+    return name.rpartition("/")[0]

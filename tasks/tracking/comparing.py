@@ -1,4 +1,4 @@
-"""The leaderboard from MLflow, and the standing version's report beside it."""
+"""Does the work of `flowrec compare`: reads the leaderboard from MLflow, and writes a report that includes it."""
 
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from flowrec.tasks.views.report.page import render
 
 
 def compare(config: Config, target: Path | None) -> Board:
+    """Brings MLflow up to date and returns its leaderboard. `target` gets the standing version's HTML report."""
     version = find_version(config)
     if target and (target.is_dir() or not target.parent.is_dir()):
         raise InputError(f"cannot write {target}: it is a folder, or its folder does not exist")

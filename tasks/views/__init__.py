@@ -1,1 +1,1 @@
-"""Questions put to the store. Nothing here writes to it."""
+"""Answers questions about what is in the store. Nothing here writes to it."""

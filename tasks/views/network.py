@@ -1,95 +1,140 @@
-"""The network as the page draws it, whole or around one node, and the preview of closing an edge."""
+"""Gives the page the network to draw, whole or around one node, and the preview of closing or restoring an edge.
+
+A network's rows are its nodes, then its edges, and then its paths. An edge's *index* is its position among the edges.
+"""
 
 import math
-from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from flowrec.arrays import Ints
 from flowrec.errors import InputError
 from flowrec.network import Network
 from flowrec.tasks.ingest.formats.event_schema import Record
-from flowrec.tasks.views.attention import ROWS, limit_rows
+from flowrec.tasks.views.attention import MAX_ROWS, limit_rows
 from flowrec.tasks.views.report.network import layout
+from flowrec.tasks.views.report.prices import AT_LIMIT_TOLERANCE, BindingLimit
 from flowrec.tasks.views.versions import largest
-from flowrec.tasks.views.view import View
+from flowrec.tasks.views.view import Json, View
 from flowrec.tasks.views.whatif import what_if
 
-WHOLE, NEAR = 200, 40  # edges of a network that is drawn whole, and those of one node in a larger
+WHOLE = 200  # A network with up to this many edges is drawn whole, and a larger one around a node.
+MAX_ADJACENT_EDGES = 40  # drawn at that node
+MAX_ONWARD_EDGES = 80  # drawn beyond its neighbours, less one for every two adjacent edges
+MAX_MOVED_EDGES = 500  # whose change a preview gives
+IDLE_PATH_FLOW = 1e-9  # This is added to each path's flow, so that the edges of a path without any still count.
 
 
-def _network(view: View) -> Network:
-    if not isinstance(structure := view.live.structure, Network):
+def _require_network(view: View) -> Network:
+    structure = view.live.structure
+    if not isinstance(structure, Network):
         raise InputError("this forecast is of a hierarchy, which has no edges")
     return structure
 
 
-def picture(view: View, focus: str = "") -> dict[str, Any]:
-    net, values, closed = _network(view), view.now.tables["forecast"], view.live.routing.closed
-    count, sizes = len(net.nodes), np.abs(view.totals)
-    if focus and focus not in net.nodes:
+def picture(view: View, focus: str = "") -> Json:
+    """Returns the nodes and edges to draw: around the node `focus`, or else all, or else around the busiest node."""
+    network = _require_network(view)
+    node_count = len(network.nodes)
+    edge_count = len(network.edges)
+    fits_whole = edge_count <= WHOLE
+    if focus and focus not in network.nodes:
         raise InputError(f"the network has no node {focus!r}")
-    if not focus and len(net.edges) > WHOLE:
-        focus = net.nodes[int(sizes[:count].argmax())]
-    drawn = _around(view, net, focus) if focus else np.arange(len(net.edges))
-    places, rows = layout(nx.DiGraph([net.edges[k] for k in drawn])), {node: k for k, node in enumerate(net.nodes)}
-    shut, edges = np.zeros(values.shape[1], dtype=bool), []
-    for k in drawn:
-        (source, target), upper = net.edges[k], view.upper[count + k]
+    if not focus and not fits_whole:
+        focus = network.nodes[int(np.abs(view.totals[:node_count]).argmax())]
+    drawn = _edges_around(view, network, focus) if focus else list(range(edge_count))
+
+    flows = view.now.tables["forecast"]
+    closed_steps = view.live.routing.closed
+    never_closed = np.zeros(len(view.periods), dtype=bool)
+    edges = []
+    for index in drawn:
+        source, target = network.edges[index]
+        row = node_count + index
         edges.append(
-            {"id": net.ids[count + k], "source": source, "target": target, "flow": values[count + k]}
-            | {"capacity": np.where(np.isfinite(upper), upper, np.nan), "closed": closed.get((source, target), shut)}
+            {
+                "id": network.ids[row],
+                "source": source,
+                "target": target,
+                "flow": flows[row],
+                "capacity": view.capacity(row),
+                "closed": closed_steps.get((source, target), never_closed),
+            }
         )
+
+    positions = layout(nx.DiGraph([network.edges[index] for index in drawn]))
+    node_rows = {node: row for row, node in enumerate(network.nodes)}
     nodes = [
         {
-            "id": net.ids[rows[node]],
+            "id": network.ids[node_rows[node]],
             "name": node,
             "x": x,
             "y": y,
-            "flow": values[rows[node]],
-            "closed": closed.get((node,), shut),
+            "flow": flows[node_rows[node]],
+            "closed": closed_steps.get((node,), never_closed),
         }
-        for node, (x, y) in places.items()
+        for node, (x, y) in positions.items()
     ]
-    return {"focus": focus, "whole": len(net.edges) <= WHOLE, "count": len(net.edges), "nodes": nodes, "edges": edges}
+    return {"focus": focus, "whole": fits_whole, "count": edge_count, "nodes": nodes, "edges": edges}
 
 
-def _around(view: View, net: Network, node: str) -> Ints:
-    """The node's busiest edges, and the busiest over which its paths go on. Closed and full ones come first."""
-    count, flows = len(net.nodes), view.now.tables["forecast"]
-    edges = slice(count, net.n_aggregates)
-    paths = net.A[net.nodes.index(node)].indices
-    through = net.A[edges][:, paths] @ (np.abs(view.totals[net.n_aggregates + paths]) + 1e-9)
-    marked = np.asarray(np.isclose(flows[edges], view.upper[edges], rtol=1e-7).any(axis=1))
-    closed = view.live.routing.closed
-    ranked = sorted(np.flatnonzero(through), key=lambda k: (not (marked[k] or net.edges[k] in closed), -through[k]))
-    own = [k for k in ranked if node in net.edges[k]][:NEAR]
-    reached = {end for k in own for end in net.edges[k]}
-    onward = [k for k in ranked if node not in net.edges[k] and reached.intersection(net.edges[k])]
-    return np.array(own + onward[: 2 * NEAR - len(own) // 2], dtype=int)
+def _edges_around(view: View, network: Network, node: str) -> list[int]:
+    """Returns the indices of the node's main edges, and of the main edges over which its paths go on from those."""
+    ranked = _rank_edges_of_paths(view, network, node)
+    adjacent = [index for index in ranked if node in network.edges[index]][:MAX_ADJACENT_EDGES]
+    neighbours = {end for index in adjacent for end in network.edges[index]}
+    distant = [index for index in ranked if node not in network.edges[index]]
+    onward = [index for index in distant if neighbours.intersection(network.edges[index])]
+    return adjacent + onward[: MAX_ONWARD_EDGES - len(adjacent) // 2]
+
+
+def _rank_edges_of_paths(view: View, network: Network, node: str) -> list[int]:
+    """Ranks the edges of the paths through a node: closed and full ones first, and then by those paths' flow."""
+    edge_rows = slice(len(network.nodes), network.n_aggregates)
+    paths = network.A[network.nodes.index(node)].indices
+    path_flows = np.abs(view.totals[network.n_aggregates + paths]) + IDLE_PATH_FLOW
+    flow_via_node = network.A[edge_rows][:, paths] @ path_flows
+    at_capacity = np.isclose(view.now.tables["forecast"][edge_rows], view.upper[edge_rows], rtol=AT_LIMIT_TOLERANCE)
+    is_full = np.asarray(at_capacity.any(axis=1))
+
+    def rank(index: int) -> tuple[bool, float]:
+        stands_out = is_full[index] or network.edges[index] in view.live.routing.closed
+        return not stands_out, -flow_via_node[index]
+
+    return sorted(np.flatnonzero(flow_via_node).tolist(), key=rank)
 
 
 def switch_event(view: View, source: str, target: str, step: int) -> Record:
-    """It closes the edge from this step on, or restores it if it is closed then."""
-    if (source, target) not in _network(view).edges or not 0 <= step < len(view.periods):
+    """Returns the event that closes the edge from this step on, or that restores it if it is closed at that step."""
+    if (source, target) not in _require_network(view).edges or not 0 <= step < len(view.periods):
         raise InputError(f"the network has no edge {source}->{target} at that time")
-    closed, when = view.live.routing.closed.get((source, target)), view.now.calendar.text(view.periods[step])
-    verb, kind = ("restore", "restore_edge") if closed is not None and closed[step] else ("close", "remove_edge")
-    name = f"{verb} {source}->{target} from {when} in version {view.version.number}"
-    return {"id": name, "type": kind, "source": source, "target": target, "effective": when}
+    closed_steps = view.live.routing.closed.get((source, target))
+    is_closed = closed_steps is not None and closed_steps[step]
+    verb = "restore" if is_closed else "close"
+    effective = view.now.time_text(step)
+    return {
+        "id": f"{verb} {source}->{target} from {effective} in version {view.version.number}",
+        "type": "restore_edge" if is_closed else "remove_edge",
+        "source": source,
+        "target": target,
+        "effective": effective,
+    }
 
 
-def preview(view: View, source: str, target: str, step: int) -> dict[str, Any]:
-    found = what_if(view.config, [event := switch_event(view, source, target, step)])
-    edges = found.changes[found.changes["level"] == "edge"]
-    moved = edges.groupby("unique_id")["change"].sum()
+def preview(view: View, source: str, target: str, step: int) -> Json:
+    """Tells what the event of `switch_event` would do, and publishes nothing."""
+    event = switch_event(view, source, target, step)
+    outcome = what_if(view.config, [event])
+    edge_changes = outcome.changes[outcome.changes["level"] == "edge"]
+    change_by_edge = edge_changes.groupby("unique_id")["change"].sum()
+    most_moved = change_by_edge.abs().nlargest(MAX_MOVED_EDGES).index
+    limits = [BindingLimit(*row) for row in outcome.binding.to_numpy().tolist()]
     return {
         "event": event,
-        "problems": [*found.rejected, *found.warnings],
-        "changes": largest(edges, ROWS).to_dict("records"),
-        "moved": moved.loc[moved.abs().nlargest(500).index].to_dict(),
-        "stranded": list(found.stranded.items())[:ROWS],
-        "stranded_total": math.fsum(found.stranded.values()),
-        "binding": limit_rows(view, found.binding.to_numpy().tolist()),
+        "problems": [*outcome.rejected, *outcome.warnings],
+        "changes": largest(edge_changes, MAX_ROWS).to_dict("records"),
+        "moved": change_by_edge.loc[most_moved].to_dict(),
+        "stranded": list(outcome.stranded.items())[:MAX_ROWS],
+        "stranded_total": math.fsum(outcome.stranded.values()),
+        "binding": limit_rows(view, limits),
     }

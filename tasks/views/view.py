@@ -1,15 +1,17 @@
-"""The standing version, the history and the earlier forecasts, held in memory for quick questions."""
+"""Holds the standing version, the history and the earlier forecasts in memory, so that the page answers quickly."""
 
 import threading
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Ints
+from flowrec.calendar import Calendar
 from flowrec.errors import InputError
 from flowrec.frequencies import Coarser
 from flowrec.structure import Structure
@@ -21,152 +23,229 @@ from flowrec.tasks.export.periods import at_frequency
 from flowrec.tasks.prepare.panel import build_panel
 from flowrec.tasks.prepare.tables import last_periods
 from flowrec.tasks.store.files import Store, StoreError
-from flowrec.tasks.store.forecasts import HOLIDAYS, Forecasts, read_forecasts, read_state
+from flowrec.tasks.store.forecasts import FORECAST, HOLIDAYS, Forecasts, read_forecasts, read_state
 from flowrec.tasks.store.history import latest_snapshot, read_history
 from flowrec.tasks.store.tiles import BySeries
-from flowrec.tasks.store.versions import Version, all_versions, current, despite_pruning, withdrawing
+from flowrec.tasks.store.versions import Manifest, Version, all_versions, current, despite_pruning, mark_withdrawn
+from flowrec.tasks.views.report.prices import upper_bounds
 from flowrec.updates.engine import LiveState
 
-PERIODS = 1_100  # of history that the page can show
-EARLIER = 7  # forecasts of earlier as-ofs
-COARSER = ("D", "W", "MS", "QS", "YS")
+Json = dict[str, Any]  # an object that the page is sent; `to_json` converts the NumPy values in it
+
+MAX_HISTORY_PERIODS = 1_100  # The page can show this much of the history.
+MAX_EARLIER_FORECASTS = 7
+COMMON_FREQUENCIES = ("D", "W", "MS", "QS", "YS")  # The page offers sums over these, whatever `temporal` names.
 
 
 @dataclass(frozen=True)
-class Past:
-    """What flowed, up to the history's last period, which may lie beyond the forecast's as-of."""
+class Actuals:
+    """What flowed in the history's last periods. They may go on beyond the forecast's as-of."""
 
     structure: Structure
-    values: Floats
-    last: int
-    first: int  # of the whole history
+    values: Floats  # (series, periods)
+    last: int  # the period of the last column
+    history_start: int  # the first period of the whole history, which may be longer than `values`
 
-    def of(self, ids: list[str], periods: Any) -> Floats:
-        rows, columns = self.structure.find(ids), np.asarray(periods, dtype=int) - self.last - 1 + self.values.shape[1]
-        known = (rows >= 0)[:, None] & (columns >= 0) & (columns < self.values.shape[1])
-        return np.where(known, self.values[np.ix_(rows, columns.clip(0, self.values.shape[1] - 1))], np.nan)
+    @property
+    def periods(self) -> Ints:
+        """The period of each column."""
+        return np.arange(self.last + 1 - self.values.shape[1], self.last + 1)
+
+    def of(self, ids: list[str], periods: Ints) -> Floats:
+        """Returns the flows of shape (ids, periods), with NaN for a series or a period that is not held."""
+        column_count = self.values.shape[1]
+        rows = self.structure.find(ids)
+        columns = periods - (self.last + 1 - column_count)
+        is_held = (rows >= 0)[:, None] & (columns >= 0) & (columns < column_count)
+        flows = self.values[np.ix_(rows, columns.clip(0, column_count - 1))]
+        return np.where(is_held, flows, np.nan)
+
+
+class PreviousVersion(NamedTuple):
+    """The version that stood until the standing one was published."""
+
+    number: int
+    forecasts: Forecasts
 
 
 @dataclass(frozen=True)
 class View:
+    """All that the page's questions need. A *row* is a row of the published forecast, `now`."""
+
     config: Config
     store: Store
     version: Version
-    run: dict[str, Any]
-    own: dict[str, Any]
+    manifest: Manifest
+    run_manifest: Manifest
     now: Forecasts
     live: LiveState
-    parts: dict[str, Floats]
-    past: Past
-    earlier: list[Forecasts]  # the newest first
-    before: tuple[int, Forecasts] | None  # the version that stood until this one
-    holidays: list[tuple[int, str]]
-    _coarse: dict[str, Forecasts] = field(default_factory=dict)
+    parts: dict[str, Floats]  # the forecast as `explain` splits it
+    actuals: Actuals
+    earlier: list[Forecasts]  # those of earlier as-ofs, the newest first
+    previous: PreviousVersion | None
+    holidays: list[tuple[int, str]]  # each one's day since 1970, and its name
+    _by_frequency: dict[str, Forecasts] = field(default_factory=dict)  # the results of `across_time`
 
     @cached_property
-    def periods(self) -> Any:
-        return self.now.cutoff + 1 + np.arange(self.now.tables["forecast"].shape[1])
+    def periods(self) -> Ints:
+        """The periods of the horizon."""
+        return self.now.periods
 
     @cached_property
     def totals(self) -> Floats:
+        """Each series' forecast, summed over the horizon."""
         return np.asarray(self.now.tables["forecast"].sum(axis=1))
 
     @cached_property
     def upper(self) -> Floats:
-        return self.live.routing.sheet.upper[self.live.view()[1]]
+        """The upper bounds, of shape (series, steps)."""
+        return upper_bounds(self.live)
 
     @cached_property
-    def folded_ids(self) -> pd.Series:
+    def lowercase_ids(self) -> pd.Series:
         return pd.Series(self.now.ids, dtype="string[pyarrow]").str.lower()
 
     @cached_property
+    def temporal_names(self) -> list[str]:
+        """The frequencies across which the run reconciled."""
+        return [frequency["name"] for frequency in self.run_manifest.get("temporal", ())]
+
+    @cached_property
     def coarser(self) -> dict[str, Coarser]:
-        """Those of `temporal`, and any other of which a period ends within the horizon."""
-        found: dict[str, Coarser] = {}
-        for name in (*(one["name"] for one in self.run.get("temporal", ())), *COARSER):
-            with suppress(InputError):
-                one = Coarser.of(name, self.now.calendar, self.past.first)
-                ends = one.stretches(self.now.cutoff, len(self.periods))[0].ends
-                held = one.begun(self.now.cutoff) <= self.now.cutoff - self.past.last + self.past.values.shape[1]
-                if ends and held and not any(other.calendar.counts_like(one.calendar) for other in found.values()):
-                    found[name] = one
-        return found
+        """The coarser frequencies that the page offers, by name: those of `temporal`, and then the common ones."""
+        offered: dict[str, Coarser] = {}
+        for name in (*self.temporal_names, *COMMON_FREQUENCIES):
+            with suppress(InputError):  # the forecast's steps do not add up to its periods
+                coarser = Coarser.of(name, self.now.calendar, self.actuals.history_start)
+                is_repeat = any(other.calendar.counts_like(coarser.calendar) for other in offered.values())
+                if not is_repeat and self._covers_first_period(coarser):
+                    offered[name] = coarser
+        return offered
+
+    def _covers_first_period(self, coarser: Coarser) -> bool:
+        """Tells whether the actuals that are held, and the forecast, span the period in which the horizon begins."""
+        cutoff = self.now.cutoff
+        ends_in_horizon = coarser.stretches(cutoff, len(self.periods))[0].ends
+        steps_held = cutoff - self.actuals.last + self.actuals.values.shape[1]
+        return ends_in_horizon and coarser.begun(cutoff) <= steps_held
 
     def across_time(self, freq: str) -> Forecasts | None:
-        if freq not in self._coarse and any(one["name"] == freq for one in self.run.get("temporal", ())):
-            self._coarse[freq] = at_frequency(self.store, self.version, self.now, freq)
-        return self._coarse.get(freq)
+        """Returns the forecast and its intervals at a frequency of `temporal`, and None for any other."""
+        if freq not in self.temporal_names:
+            return None
+        if freq not in self._by_frequency:
+            self._by_frequency[freq] = at_frequency(self.store, self.version, self.now, freq)
+        return self._by_frequency[freq]
 
-    def entry(self, row: int) -> dict[str, Any]:
+    def entry(self, row: int) -> Json:
+        """Describes a series as the page lists it."""
         return {"id": self.now.ids[row], "level": self.now.levels[row], "total": self.totals[row]}
 
-    def times(self, periods: Any, calendar: Any = None) -> list[Any]:
-        """As a clock on the spot shows them."""
-        labels = (calendar := calendar or self.now.calendar).labels(periods)
-        return list(
-            labels if calendar.unit == "step" else labels.strftime("%Y-%m-%d" + " %H:%M" * (calendar.unit == "second"))
-        )
+    def capacity(self, row: int) -> Floats:
+        """Returns a series' upper bound at each step, with NaN where it has none."""
+        return np.where(np.isfinite(self.upper[row]), self.upper[row], np.nan)
+
+    def times(self, periods: ArrayLike, calendar: Calendar | None = None) -> list[str | int]:
+        """Labels periods, by default of the forecast's calendar, in local time. Plain steps stay numbers."""
+        calendar = calendar or self.now.calendar
+        labels = calendar.labels(periods)
+        if calendar.unit == "step":
+            return list(labels)
+        return list(labels.strftime("%Y-%m-%d %H:%M" if calendar.unit == "second" else "%Y-%m-%d"))
+
+    def time(self, period: int) -> str | int:
+        return self.times([period])[0]
+
+
+class _StoreState(NamedTuple):
+    """What changes in a store whenever a view of it becomes outdated."""
+
+    version_count: int
+    snapshot: int
 
 
 class Viewer:
-    """Reads anew once another version stands, or the history has grown."""
+    """Gives the `View` when it is called. It reads anew once a version was published or the history has changed."""
 
     def __init__(self, config: Config) -> None:
-        self.config, self.store, self._lock = config, Store.of(config), threading.Lock()
-        self._seen: tuple[int, int] | None = None
+        self.config = config
+        self.store = Store.of(config)
+        self._lock = threading.Lock()
         self._view: View | None = None
+        self._viewed_state: _StoreState | None = None
 
     def __call__(self) -> View:
         with self._lock:
-            if not self._view or self._seen != self._state():
+            if self._view is None or self._viewed_state != self._store_state():
                 self._view = despite_pruning(self.store, self._read)
             return self._view
 
-    def _state(self) -> tuple[int, int]:
-        return len(self.store.list("versions")), latest_snapshot(self.store)
+    def _store_state(self) -> _StoreState:
+        return _StoreState(len(self.store.list("versions")), latest_snapshot(self.store))
 
     def _read(self) -> View:
-        state, store, version = self._state(), self.store, find_version(self.config)
-        versions, now, live = (
-            all_versions(store),
-            read_forecasts(store, version.file("forecast.parquet")),
-            read_state(store, version),
-        )
-        if self._view and self._seen and self._seen[1] == state[1]:
-            past = self._view.past
-        else:
-            history, topology = BySeries.of(read_history(store, state[1])), live.routing.topology
-            panel = build_panel(
-                self.config, topology.origin, history, history.last, read_timeline(store, versions), topology.costs
-            )
-            past = Past(panel.structure, last_periods(panel.delivered, PERIODS), history.last, history.first)
-        cutoffs = sorted({one.cutoff for one in versions if one.withdrawn_to is None and one.cutoff < version.cutoff})
-        earlier = [found for cutoff in cutoffs[::-1][:EARLIER] if (found := self._forecasts(current(versions, cutoff)))]
-        previous = current(
-            withdrawing([replace(one, withdrawn_to=None) for one in versions[: version.number - 1]], None)
-        )
-        before = (previous.number, found) if previous and (found := self._forecasts(previous)) else None
-        holidays = store.read_json(name) if store.exists(name := version.run_file(HOLIDAYS)) else []
-        manifests = version.run_manifest(store), version.manifest(store)
+        """Reads a view of the standing version, and notes which state of the store it shows."""
+        store = self.store
+        state = self._store_state()  # taken first, so that any change during the reading causes another
+        version = find_version(self.config)
+        versions = all_versions(store)
+        published = read_forecasts(store, version.file(FORECAST))
+        live = read_state(store, version)
         view = View(
-            self.config,
-            store,
-            version,
-            *manifests,
-            now,
-            live,
-            explain(store, version, now),
-            past,
-            earlier,
-            before,
-            holidays,
+            config=self.config,
+            store=store,
+            version=version,
+            now=published,
+            live=live,
+            actuals=self._actuals(state.snapshot, versions, live),
+            earlier=_read_earlier(store, versions, version),
+            previous=_read_previous(store, versions, version),
+            holidays=_read_holidays(store, version),
+            run_manifest=version.run_manifest(store),
+            manifest=version.manifest(store),
+            parts=explain(store, version, published),
         )
-        self._seen = state
+        self._viewed_state = state
         return view
 
-    def _forecasts(self, version: Version | None) -> Forecasts | None:
-        with suppress(StoreError):  # pruned
-            if version:
-                found = read_forecasts(self.store, version.file("forecast.parquet"))
-                return replace(found, tables={"forecast": found.tables["forecast"]})
+    def _actuals(self, snapshot: int, versions: list[Version], live: LiveState) -> Actuals:
+        """Reads the actuals from a snapshot of the history, unless the last view had the same snapshot."""
+        if self._view and self._viewed_state and self._viewed_state.snapshot == snapshot:
+            return self._view.actuals
+        history = BySeries.of(read_history(self.store, snapshot))
+        timeline = read_timeline(self.store, versions)
+        topology = live.routing.topology
+        panel = build_panel(self.config, topology.origin, history, history.last, timeline, topology.costs)
+        return Actuals(panel.structure, last_periods(panel.delivered, MAX_HISTORY_PERIODS), history.last, history.first)
+
+
+def _read_earlier(store: Store, versions: list[Version], standing: Version) -> list[Forecasts]:
+    """Reads the forecasts that stand for the latest earlier as-ofs, the newest first. Pruned ones are left out."""
+    cutoffs = {version.cutoff for version in versions if version.withdrawn_to is None}
+    earlier_cutoffs = sorted((cutoff for cutoff in cutoffs if cutoff < standing.cutoff), reverse=True)
+    earlier = [_read_if_kept(store, current(versions, cutoff)) for cutoff in earlier_cutoffs[:MAX_EARLIER_FORECASTS]]
+    return [forecasts for forecasts in earlier if forecasts]
+
+
+def _read_previous(store: Store, versions: list[Version], standing: Version) -> PreviousVersion | None:
+    # Before the standing version, the log had none of the withdrawals that came with it or after it.
+    log_before = [replace(version, withdrawn_to=None) for version in versions[: standing.number - 1]]
+    previous = current(mark_withdrawn(log_before))
+    forecasts = _read_if_kept(store, previous)
+    return PreviousVersion(previous.number, forecasts) if previous and forecasts else None
+
+
+def _read_if_kept(store: Store, version: Version | None) -> Forecasts | None:
+    """Reads a version's table `forecast`, and drops its other tables."""
+    if version is None:
         return None
+    try:
+        forecasts = read_forecasts(store, version.file(FORECAST))
+    except StoreError:  # it was pruned
+        return None
+    return replace(forecasts, tables={"forecast": forecasts.tables["forecast"]})
+
+
+def _read_holidays(store: Store, version: Version) -> list[tuple[int, str]]:
+    file = version.run_file(HOLIDAYS)
+    return store.read_json(file) if store.exists(file) else []

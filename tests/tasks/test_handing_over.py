@@ -82,7 +82,7 @@ def test_a_version_that_comes_during_a_delivery_is_delivered_too(project, monkey
 
 
 def test_ids_stay_text_everywhere(project, database, monkeypatch):
-    monkeypatch.setattr(workbook, "ROWS", 4)
+    monkeypatch.setattr(workbook, "MAX_SERIES_PER_SHEET", 4)
     matrix = pd.DataFrame(
         [[1] * 5, *([int(a == b) for b in SHOPS] for a in SHOPS)], pd.Index(["all", *SHOPS], name="unique_id"), SHOPS
     )

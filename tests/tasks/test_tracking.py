@@ -15,7 +15,8 @@ from flowrec.tasks.publish.prune import prune
 from flowrec.tasks.reconcile.measure import measure
 from flowrec.tasks.tracking.board import read_board
 from flowrec.tasks.tracking.connection import address, all_runs, connect, safe_key
-from flowrec.tasks.tracking.track import Log, track
+from flowrec.tasks.tracking.log import Log
+from flowrec.tasks.tracking.track import track
 from flowrec.tasks.views.report.page import render
 from tests.projects import DAYS, Project, close
 
@@ -74,7 +75,7 @@ def test_a_run_that_mlflow_missed_or_half_got_is_logged_once_later(tracked, data
     assert not any(b"hunter2secret" in content for content in tracked.files().values())
     tracked.set(services={"mlflow": database})
     with monkeypatch.context() as patch:
-        patch.setattr(Log, "_live", lambda *_: 1 / 0)
+        patch.setattr(Log, "_log_live_scores", lambda *_: 1 / 0)
         assert not track(tracked.config)
     assert track(tracked.config) and track(tracked.config) and len(runs(tracked)[1]) == 3
 
@@ -118,7 +119,7 @@ def test_a_damaged_version_is_set_aside_and_stops_nothing(name, tracked, caplog)
 def test_restoring_a_deleted_experiment_revives_no_aborted_attempt(tracked, monkeypatch):
     tracked.run()
     with monkeypatch.context() as patch:
-        patch.setattr(Log, "_live", lambda *_: 1 / 0)
+        patch.setattr(Log, "_log_live_scores", lambda *_: 1 / 0)
         assert not track(tracked.config)
     assert track(tracked.config)
     client, found = runs(tracked)

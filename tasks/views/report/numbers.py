@@ -1,12 +1,18 @@
-"""Numbers as people read them."""
+"""Formats numbers for people to read."""
 
 import math
 
+# Numbers of a size between these are written out in full, with separators.
+MIN_WRITTEN_OUT = 1000
+MAX_WRITTEN_OUT = 1e12
+
 
 def figure(value: float | None, unit: str = "") -> str:
-    """About four digits; a dash for what is not known."""
+    """Formats a number to about four digits, or as a dash if it is unknown. With a unit, it is a signed change."""
     if value is None or math.isnan(value):
         return "-"
     if unit:
         return f"{value:+.1f}{unit}"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    if MIN_WRITTEN_OUT <= abs(value) < MAX_WRITTEN_OUT:
+        return f"{value:,.0f}"
+    return f"{value:.4g}"

@@ -1,7 +1,7 @@
-"""One self-contained page for a version. Its size does not grow with the number of series."""
+"""Renders a version as one self-contained HTML page, whose size does not grow with the number of series."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jinja2
 import numpy as np
@@ -10,66 +10,110 @@ from flowrec.arrays import Floats
 from flowrec.network import Network
 from flowrec.tasks.export.explanation import explain
 from flowrec.tasks.store.files import Store
-from flowrec.tasks.store.forecasts import Forecasts, read_forecasts, read_state
+from flowrec.tasks.store.forecasts import FORECAST, Forecasts, read_forecasts, read_state
 from flowrec.tasks.store.versions import Version
 from flowrec.tasks.views.report import charts, network
 from flowrec.tasks.views.report.numbers import figure
-from flowrec.tasks.views.report.prices import binding_limits
+from flowrec.tasks.views.report.prices import AT_LIMIT_TOLERANCE, ROUNDING_SHARE, binding_limits, upper_bounds
+from flowrec.updates.engine import LiveState
 
 if TYPE_CHECKING:
     from flowrec.tasks.tracking.board import Board
 
-ROWS, PANELS = 12, 9
+MAX_ROWS = 12  # in a table of series or limits
+MAX_PANELS = 9  # the series whose forecasts are drawn
+MIN_EFFECT_SHARE = 1e-3  # An effect below this share of its series' largest forecast is not listed.
+EXPLAINED_PARTS = ("ordinary", "holidays", "regressors", "events", "adjustment")  # in the order of the table's columns
+
+
+class _TableRow(NamedTuple):
+    series_id: str
+    time: str
+    numbers: list[float]
 
 
 def render(store: Store, version: Version, board: "Board | None" = None) -> str:
-    run, own, live = version.run_manifest(store), version.manifest(store), read_state(store, version)
-    now = read_forecasts(store, version.file("forecast.parquet"))
-    values, upper = now.tables["forecast"], live.routing.sheet.upper[live.view()[1]]
-    binding = np.isclose(values, upper, rtol=1e-7, atol=0)
-    full, parts = binding_limits(live, now, run), explain(store, version, now)
-    page: dict[str, Any] = {
-        "scores": sorted(run["scores"], key=lambda score: score["metrics"]["rmse"] or 0),
-        "accuracy": charts.accuracy(run) if run["windows"] else None,
-        "costs": charts.costs(run),
-        "forecasts": charts.forecasts(now, read_forecasts(store, version.run_file("recent.parquet")), _largest(now)),
-        "adjustments": _adjustments(now, parts["base"]),
-        "effects": _effects(now, parts),
-        "weights": sorted(run.get("weights", {}).items(), key=lambda pair: -pair[1]),
-        "binding": full[:ROWS],
-        "binding_count": len(full),
-        "stranded": sorted(((sum(amounts), path) for path, amounts in own["stranded"].items()), reverse=True)[:ROWS],
-        "drift": charts.drift(board.nights) if board and len(board.nights) > 1 else None,
-    }
-    if isinstance(structure := live.structure, Network):
-        closed = [place for place, steps in live.routing.closed.items() if steps.any()]
-        page["network"], page["drawn"] = network.draw(structure, values, binding.sum(axis=1) > 0, closed)
-        page["edges"] = len(structure.edges)
-    templates = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    templates.filters["figure"] = figure
-    template = templates.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
-    return template.render(version=version, run=run, own=own, board=board, **page)
+    """Returns the page. With a board of several as-ofs, it also shows the accuracy across them."""
+    run_manifest = version.run_manifest(store)
+    manifest = version.manifest(store)
+    live = read_state(store, version)
+    published = read_forecasts(store, version.file(FORECAST))
+    limits = binding_limits(live, published, run_manifest)
+    parts = explain(store, version, published)
+    recent = read_forecasts(store, version.run_file("recent.parquet"))
+    stranded = [(sum(amounts), path) for path, amounts in manifest["stranded"].items()]
+    return _template().render(
+        version=version,
+        run=run_manifest,
+        manifest=manifest,
+        board=board,
+        scores=sorted(run_manifest["scores"], key=lambda score: score["metrics"]["rmse"] or 0),
+        accuracy=charts.accuracy(run_manifest) if run_manifest["windows"] else None,
+        costs=charts.costs(run_manifest),
+        forecasts=charts.forecasts(published, recent, _rows_to_draw(published)),
+        adjustments=_largest_adjustments(published, parts["base"]),
+        effects=_largest_effects(published, parts),
+        weights=sorted(run_manifest.get("weights", {}).items(), key=lambda model_and_weight: -model_and_weight[1]),
+        binding=limits[:MAX_ROWS],
+        binding_count=len(limits),
+        stranded=sorted(stranded, reverse=True)[:MAX_ROWS],
+        drift=charts.drift(board.nights) if board and len(board.nights) > 1 else None,
+        network=_draw_network(live, published.tables["forecast"]),
+    )
 
 
-def _largest(now: Forecasts) -> list[int]:
-    """The largest series of each level, then the next largest, until the panels are full."""
-    size = np.abs(now.tables["forecast"]).sum(axis=1)
-    ranked = [rows[np.argsort(-size[rows], kind="stable")[:PANELS]].tolist() for rows in now.tags.values()]
-    picks = sorted((rank, level, row) for level, rows in enumerate(ranked) for rank, row in enumerate(rows))[:PANELS]
-    return [row for _, _, row in sorted(picks, key=lambda pick: (pick[1], pick[0]))]
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["figure"] = figure
+    return environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
 
 
-def _adjustments(now: Forecasts, base: Floats) -> list[tuple[str, str, float, float]]:
-    values = now.tables["forecast"]
+def _draw_network(live: LiveState, values: Floats) -> network.Picture | None:
+    structure = live.structure
+    if not isinstance(structure, Network):
+        return None
+    at_capacity = np.isclose(values, upper_bounds(live), rtol=AT_LIMIT_TOLERANCE, atol=0)
+    closed = [place for place, closed_steps in live.routing.closed.items() if closed_steps.any()]
+    return network.draw(structure, values, np.asarray(at_capacity.any(axis=1)), closed)
+
+
+def _rows_to_draw(published: Forecasts) -> list[int]:
+    """Picks the largest series of each level, then the next largest, until the panels are full; in order of level."""
+    sizes = np.abs(published.tables["forecast"]).sum(axis=1)
+    ranks: dict[int, int] = {}  # each candidate row's rank within its level, in order of level
+    for level_rows in published.tags.values():
+        largest = level_rows[np.argsort(-sizes[level_rows], kind="stable")[:MAX_PANELS]]
+        ranks |= {row: rank for rank, row in enumerate(largest.tolist())}
+    picked = sorted(ranks, key=lambda row: ranks[row])[:MAX_PANELS]
+    return [row for row in ranks if row in picked]
+
+
+def _largest_adjustments(published: Forecasts, base: Floats) -> list[_TableRow]:
+    """Gives the base forecast, the published one and the change, where reconciling moved a series most."""
+    values = published.tables["forecast"]
     moves = np.abs(values - base)
-    rows = [row for row in np.argsort(-moves.max(axis=1))[:ROWS] if moves[row].max() > 1e-9 * np.abs(values).max()]
-    cells = [(row, int(moves[row].argmax())) for row in rows]
-    return [(now.ids[row], now.calendar.text(now.cutoff + 1 + k), base[row, k], values[row, k]) for row, k in cells]
+    rounding = ROUNDING_SHARE * np.abs(values).max()
+    table = []
+    for row, step in _peaks(moves):
+        if moves[row, step] > rounding:
+            numbers = [base[row, step], values[row, step], values[row, step] - base[row, step]]
+            table.append(_TableRow(published.ids[row], published.time_text(step), numbers))
+    return table
 
 
-def _effects(now: Forecasts, parts: dict[str, Floats]) -> list[tuple[str, str, list[float]]]:
-    sizes, values = np.abs(parts["holidays"]) + np.abs(parts["regressors"]), now.tables["forecast"]
-    rows = [row for row in np.argsort(-sizes.max(axis=1))[:ROWS] if sizes[row].max() > 1e-3 * np.abs(values[row]).max()]
-    tables = [*(parts[name] for name in ("ordinary", "holidays", "regressors", "events", "adjustment")), values]
-    cells = [(row, int(sizes[row].argmax())) for row in rows]
-    return [(now.ids[row], now.calendar.text(now.cutoff + 1 + k), [one[row, k] for one in tables]) for row, k in cells]
+def _largest_effects(published: Forecasts, parts: dict[str, Floats]) -> list[_TableRow]:
+    """Gives the forecast's parts and then the forecast, where holidays and regressors moved a series most."""
+    values = published.tables["forecast"]
+    effects = np.abs(parts["holidays"]) + np.abs(parts["regressors"])
+    table = []
+    for row, step in _peaks(effects):
+        if effects[row, step] > MIN_EFFECT_SHARE * np.abs(values[row]).max():
+            numbers = [parts[name][row, step] for name in EXPLAINED_PARTS]
+            table.append(_TableRow(published.ids[row], published.time_text(step), [*numbers, values[row, step]]))
+    return table
+
+
+def _peaks(sizes: Floats) -> list[tuple[int, int]]:
+    """Returns the rows of a (series, steps) table that have the highest peaks, each with the step of its peak."""
+    rows = np.argsort(-sizes.max(axis=1))[:MAX_ROWS]
+    return [(row, int(sizes[row].argmax())) for row in rows]
