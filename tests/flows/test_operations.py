@@ -88,6 +88,17 @@ def test_a_store_on_s3_and_a_neural_model_on_the_gpu_worker(served, stack):
     assert "Base forecasts: fitting" in str(prefect(stack.services["prefect"], "logs/filter", {}))
 
 
+def test_a_named_cluster_works_without_prefect(served, stack):
+    served.set(services=stack.services | {"prefect": "none"})
+    flow_runs_before = prefect(stack.services["prefect"], "flow_runs/filter", {})
+    assert "Starting" not in flowrec("run", served.path).stderr
+    calm = twin(served)
+    calm.run()
+    pd.testing.assert_frame_equal(served.export(), calm.export())
+    assert len(logged(served)) == 1
+    assert len(prefect(stack.services["prefect"], "flow_runs/filter", {})) == len(flow_runs_before)
+
+
 def test_with_no_gpu_worker_a_neural_model_trains_on_the_cpu(served, stack):
     stop(stack.processes["gpu"])
     try:
