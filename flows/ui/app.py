@@ -122,9 +122,9 @@ def serve_page(config: Config, port: int) -> None:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
         raise FlowRecError(f"port {port} cannot be had ({error.strerror}); name another with --port") from None
-    say(f"The forecast is at http://127.0.0.1:{listener.getsockname()[1]}/ until Ctrl-C")
     server_config = uvicorn.Config(
         application(viewer), log_level="error", access_log=False, timeout_graceful_shutdown=SHUTDOWN_SECONDS
     )
     with listener, suppress(KeyboardInterrupt):
+        say(f"The forecast is at http://127.0.0.1:{listener.getsockname()[1]}/ until Ctrl-C")
         uvicorn.Server(server_config).run([listener])
