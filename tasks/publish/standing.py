@@ -150,6 +150,8 @@ class Standing:
         started = time.perf_counter()
         routed = self._run.replay(timeline)
         update = Flows.of(self.state).update_to(routed.live, _action(new_events), started)
+        if not update.change and [stage.action for stage in routed.updates] == ["kept"]:
+            update = replace(update, action="kept")
         return Advanced(routed.live, update, changes_key(self._changes_of(timeline)))
 
     def _go_on(self, timeline: Timeline, new_events: Sequence[NewEvent]) -> Advanced | None:

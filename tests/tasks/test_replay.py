@@ -106,7 +106,7 @@ class Story:
         return [event for event in events if event["id"] in ids]
 
     def add_events(self):
-        self.accepted += self.file([self.event() for _ in range(self.random.randint(1, 3))])
+        self.accepted += self.file([self.event() for _ in range(self.random.randint(1, 2))])
 
     def add_and_revoke(self):
         """Other events may come between an event and its revoke."""
@@ -120,9 +120,8 @@ class Story:
         self.file([self.event(), self.event()])
         rollback(self.project.config, number)
 
-    def go_on(self, chapters):
-        for _ in range(chapters):
-            self.random.choice([self.add_events, self.add_events, self.add_and_revoke, self.add_and_roll_back])()
+    def go_on(self):
+        self.random.choice([*[self.add_events] * 4, self.add_and_revoke, self.add_and_roll_back])()
 
     def pass_two_nights(self):
         flows = next_days(2)
@@ -153,15 +152,18 @@ def assert_rerun_agrees(project):
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_random_events_give_one_forecast_however_they_are_applied(name, seed, tmp_path):
     story = Story(published(tmp_path / "told", "metered", **CONFIGURATIONS[name]), f"{name} {seed}")
-    story.go_on(chapters=4)
-
-    at_once = published(tmp_path / "at once", "metered", **CONFIGURATIONS[name])
-    at_once.update(*story.accepted)
-    assert_same_forecast(at_once.forecast(), story.project.forecast())
+    untouched = published(tmp_path / "untouched", "metered", **CONFIGURATIONS[name])
+    for _ in range(5):
+        story.go_on()
+        all_at_once = what_if(untouched.config, story.accepted).forecast
+        assert_same_forecast(
+            story.project.forecast(), all_at_once.pivot(index="unique_id", columns="ds", values="forecast")
+        )
     assert_rerun_agrees(story.project)
 
     story.pass_two_nights()
-    story.go_on(chapters=2)
+    story.go_on()
+    story.go_on()
     if not story.needs_refit:
         assert_rerun_agrees(story.project)
 
@@ -210,6 +212,23 @@ def test_a_forecast_of_a_detour_is_meant_for_the_changed_network(tmp_path):
     expected = without_a_to_b(ahead())
     expected.loc[NEXT, "round"] = 77
     assert_flows(project, expected)
+
+
+def test_an_integer_forecast_does_not_depend_on_how_its_events_were_split(tmp_path):
+    """These have several optima, and a solve keeps the one that is nearest to where it starts."""
+    project = published(tmp_path, "metered", reconcilers={"flowrec": {"lower": 0, "integer": True}})
+    for series, value in {"node:E": 291, "edge:C->D": 32, "node:F": 60}.items():
+        project.update(override(series, value, id=series))
+    assert_rerun_agrees(project)
+
+
+def test_a_replay_that_the_engine_keeps_is_reported_as_kept(tmp_path):
+    """Under ℓ1 the meter is outvoted by its paths, however far above them it reads."""
+    project = published(tmp_path, "metered", **CONFIGURATIONS["l1"])
+    for value in (1000, 2000):
+        project.update(override("node:C", value, id=value))
+        assert project.manifest["actions"][0]["action"] == "kept"
+    assert_flows(project, ahead())
 
 
 def test_revoking_an_event_leaves_a_closure_local(with_meters):
