@@ -147,10 +147,6 @@ class FiledEvent:
     def id(self) -> str:
         return self.event.id
 
-    def __getitem__(self, key: str) -> Any:
-        """Reads a key of its stored form, for the callers that do not use its fields yet."""
-        return self.to_record()[key]
-
     def to_record(self) -> Record:
         """Returns the form in which a version stores it. The cutoff is left out, since it is the version's."""
         filing = self.filing

@@ -110,11 +110,6 @@ class Timeline:
         return bool(self.events)
 
     @property
-    def records(self) -> list[Record]:
-        """The events in their stored form, for the callers that do not use the queries above yet."""
-        return [filed.to_record() | {"cutoff": filed.filing.cutoff} for filed in self.events]
-
-    @property
     def undone(self) -> dict[Place, frozenset[int]]:
         """The periods at which each place was closed and restored at once. Both may have been filed late."""
         return self.schedule.undone

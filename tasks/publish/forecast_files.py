@@ -23,7 +23,7 @@ from flowrec.tasks.publish.cautions import beyond_limits, unheeded_changes
 from flowrec.tasks.publish.periods import write_periods
 from flowrec.tasks.publish.update_state import write_update_state
 from flowrec.tasks.reconcile.across_time import across_time
-from flowrec.tasks.reconcile.limits import limits_of, within_limits
+from flowrec.tasks.reconcile.limits import limits_of, route_published
 from flowrec.tasks.reconcile.routing import route
 from flowrec.tasks.store.forecasts import EFFECTS, HOLIDAYS, LIMITS, Forecasts, write_forecasts
 from flowrec.tasks.store.versions import Version
@@ -78,8 +78,8 @@ def write_forecast(
     model, reconciler = selection.chosen
     forecast = selection.candidates.ensemble.read(model)
     unrouted = _unrouted(selection, forecast)
-    routed = route(prepared, reconciler, unrouted.base, unrouted.values)
-    live = within_limits(prepared, reconciler, routed.live, True)
+    routed = route_published(prepared, reconciler, unrouted.base, unrouted.values)
+    live = routed.live
     alarms = _alarms(prepared, findings, unrouted)
     enforce(run.config, alarms)
 

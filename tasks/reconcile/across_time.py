@@ -9,7 +9,7 @@ from flowrec.arrays import Floats
 from flowrec.frequencies import Coarser
 from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.forecast.training_data import CoarserData, TrainingData
-from flowrec.tasks.reconcile.limits import within_limits
+from flowrec.tasks.reconcile.limits import published_start
 from flowrec.tasks.reconcile.settings import unrouted
 from flowrec.updates.spanning import Coarse, solve_jointly
 
@@ -26,7 +26,7 @@ def across_time(training: TrainingData, reconciler: str, fine: ModelForecast) ->
     """Returns the joint forecast, of shape (series, steps), and for the run's own cutoff the shadow prices."""
     prepared = training.prepared
     run = prepared.run
-    live = within_limits(prepared, reconciler, unrouted(prepared, reconciler, fine, fine.values), False)
+    live = published_start(prepared, reconciler, fine, fine.values)
     solver = replace(live.solver(*live.view()), priced=prepared.cutoff == run.cutoff)
     periods = _coarser_periods(training, fine)
     step_labels = [run.inputs.calendar.text(prepared.cutoff + 1 + step) for step in range(run.config.horizon)]

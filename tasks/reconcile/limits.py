@@ -88,25 +88,17 @@ def route_published(prepared: PreparedData, name: str, base: ModelForecast, valu
 
 
 def published_start(prepared: PreparedData, name: str, base: ModelForecast, values: Floats) -> LiveState:
-    """Returns the chosen pair's forecast with every route open, from which its run and its updates replay events."""
-    return within_limits(prepared, name, unrouted(prepared, name, base, values), False)
+    """Returns the chosen pair's forecast with every route open, from which its run and its updates replay events.
 
-
-def within_limits(prepared: PreparedData, name: str, live: LiveState, routed: bool) -> LiveState:
-    """Adds the owner's limits to this reconciler's forecast, unless the reconciler is pinned and so free of them.
-
-    A pair that was chosen because it keeps the limits must keep them in its intervals and updates too. `routed` says
-    whether the cutoff's changes have been applied to the forecast.
+    A pair that was chosen because it keeps the owner's limits must keep them in its intervals and updates too, so they
+    are added to its own. A pinned reconciler is free of them.
     """
     config = prepared.run.config
+    live = unrouted(prepared, name, base, values)
     if not config.bounds_owner or name in (config.publish.reconciler, config.bounds_owner):
         return live
-    _tighten(live.routing, routed_bounds(prepared, config.bounds_owner, routed).routing)
-    live = LiveState(live.routing, live.objective, live.drift)  # its solvers knew the looser constraints
-    if routed and prepared.changes and config.temporal:  # it was chosen before it was reconciled across time
-        live.solve(list(range(config.horizon)))
-        live.routing.sheet.begin()
-    return live
+    _tighten(live.routing, routed_bounds(prepared, config.bounds_owner, changes=False).routing)
+    return LiveState(live.routing, live.objective, live.drift)  # The old state's solvers knew the looser constraints.
 
 
 def _tighten(routing: Routing, other: Routing) -> None:
@@ -115,7 +107,6 @@ def _tighten(routing: Routing, other: Routing) -> None:
     np.minimum(routing.sheet.upper, other.sheet.upper, out=routing.sheet.upper)
     integer = routing.sharing.whole or other.sharing.whole
     routing.sharing = Sharing(routing.sharing.shared + other.sharing.shared, integer)
-    routing.ceilings = {slot: np.minimum(upper, other.ceilings[slot]) for slot, upper in routing.ceilings.items()}
     routing.newcomers = _tighter_newcomers(routing.newcomers, other.newcomers)
 
 

@@ -90,7 +90,7 @@ def standing(project):
 
 
 def events(project):
-    applied = [event["id"].partition(" by version ")[0] for event in ledger(all_versions(project.store))]
+    applied = [event.id.partition(" by version ")[0] for event in ledger(all_versions(project.store))]
     assert len(set(applied)) == len(applied)
     return sorted(applied)
 

@@ -208,6 +208,6 @@ def test_a_path_named_twice_is_refused(file):
 def test_events_are_judged_line_by_line(encoding):
     text = '{"id": 1, "type": "remove_node", "node": "Zürich"}\r\n\r\n{"id": 2, "type": "remove_nod"}\r\n{oops\r\n'
     good, mistyped, broken = read_events(text.encode(encoding), "e", Calendar("D"), ReadOptions())
-    assert good.record == {"id": "1", "type": "remove_node", "mode": "local", "node": "Zürich"}
+    assert good.event.content() == {"id": "1", "type": "remove_node", "mode": "local", "node": "Zürich"}
     assert (mistyped.where, broken.where) == ("e, row 3", "e, row 4")
     assert "did you mean 'remove_node'" in mistyped.problem and "not JSON" in broken.problem

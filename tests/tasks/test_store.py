@@ -116,9 +116,12 @@ def test_prune_spares_a_run_in_progress(project):
     assert all_versions(project.store)[-1].as_of == "2024-02-10" and project.export().ds.min() > pd.Timestamp(LAST)
 
 
-def test_the_store_holds_parquet_and_json_under_a_format_version(project):
+def test_the_store_holds_parquet_and_json_and_an_arrow_cache_under_a_format_version(project):
     project.set(levels=[80], reconcilers={"flowrec": {"weights": "shrink"}}).run()
-    assert {content[:1] for content in project.files().values()} == {b"P", b"{", b""}
+    files = project.files()
+    cached = {path for path in files if "cache" in path.relative_to(project.folder).parts}
+    assert {files[path][:6] for path in cached} == {b"ARROW1"}
+    assert {files[path][:1] for path in files.keys() - cached} == {b"P", b"{", b""}
     project.write("store/flowrec.json", '{"format": 99}')
     with pytest.raises(InputError, match="has format 99.*upgrade"):
         Store.of(project.config)

@@ -58,9 +58,9 @@ class Cells:
 
     def census(self) -> tuple[Ints, Ints]:
         """Returns the periods that have cells, and how many each has."""
-        span = np.arange(self.period[0], self.period[-1] + 1) if len(self) else self.period
-        if len(span) > len(self):
+        if not len(self) or self.period[-1] - self.period[0] >= len(self):
             return np.unique(self.period, return_counts=True)
+        span = np.arange(self.period[0], self.period[-1] + 1)
         # With many cells to a period, searching for each period's start is quicker than a pass over the cells.
         counts = np.diff(np.searchsorted(self.period, span), append=len(self))
         return span[counts > 0], counts[counts > 0]

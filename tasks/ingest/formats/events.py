@@ -31,11 +31,6 @@ class Line:
     event: Event | None
     problem: str = ""
 
-    @property
-    def record(self) -> Record | None:
-        """The event's keys without its remarks, for the callers that do not use `event` yet."""
-        return self.event.content() if self.event else None
-
 
 def half_written(raw: bytes, name: str, options: ReadOptions) -> bool:
     """Tells whether a file is empty, or stops in the middle of its archive, its last character or its last line."""
