@@ -100,7 +100,7 @@ def log_to_mlflow(trials: pd.DataFrame) -> None:
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     from mlflow import MlflowClient
 
-    from flowrec.tasks.tracking.track import Log
+    from flowrec.tasks.tracking.log import Log
 
     RESULTS.mkdir(exist_ok=True)
     client = MlflowClient(PAPER_MLFLOW)

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Floats, Mask
-from flowrec.solving import Bounds, Engine
+from flowrec.solvers.bounds import Bounds
+from flowrec.solving import Engine
 
 
 def price_table(

@@ -17,9 +17,11 @@ from flowrec.losses import ensure_loss
 from flowrec.options import validate_options
 from flowrec.prices import dearest_first, price_table
 from flowrec.sampling import intervals_of
-from flowrec.solvers.dispatch import Solution, Solver
+from flowrec.solvers.bounds import Bounds
+from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
-from flowrec.solving import Bounds, Engine
+from flowrec.solvers.solution import Solution
+from flowrec.solving import Engine
 from flowrec.structure import Structure
 from flowrec.weights import FROM_RESIDUALS
 

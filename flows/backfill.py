@@ -3,7 +3,7 @@
 from prefect import flow
 
 from flowrec.flows.forecast_runs import run_backfill
-from flowrec.flows.steps import plain_errors
+from flowrec.flows.step_wrapper import plain_errors
 from flowrec.tasks.config.loading import load_config
 
 

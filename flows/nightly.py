@@ -6,7 +6,7 @@ from prefect import flow
 from prefect.states import Completed
 
 from flowrec.flows.forecast_runs import run_nightly
-from flowrec.flows.steps import plain_errors
+from flowrec.flows.step_wrapper import plain_errors
 from flowrec.tasks.config.loading import load_config
 
 

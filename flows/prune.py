@@ -2,7 +2,8 @@
 
 from prefect import flow
 
-from flowrec.flows.steps import plain_errors, step
+from flowrec.flows.step_wrapper import plain_errors
+from flowrec.flows.steps import step
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.health.reporting import reporting
 from flowrec.tasks.publish.prune import prune as prune_store

@@ -8,10 +8,8 @@ from typing import Any
 from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
-from flowrec.flows.step_wrapper import plain_errors, run_step
+from flowrec.flows.step_wrapper import run_step
 from flowrec.tasks.run.executor import DELAYS, Arguments, Executor, Result
-
-__all__ = ["Tasks", "as_task", "plain_errors", "step"]
 
 
 def as_task(name: str, label: str) -> Task:

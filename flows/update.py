@@ -5,7 +5,8 @@ from functools import partial
 from prefect import flow
 
 from flowrec.flows.operations import apply_events
-from flowrec.flows.steps import Tasks, plain_errors
+from flowrec.flows.step_wrapper import plain_errors
+from flowrec.flows.steps import Tasks
 from flowrec.tasks.config.loading import load_config
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from flowrec import arguments
 from flowrec import weights as weighting
 from flowrec.arrays import Floats, Ints, Mask
+from flowrec.solvers.bounds import Bounds
 from flowrec.solvers.dispatch import Solver
-from flowrec.solving import Bounds, Engine
+from flowrec.solving import Engine
 from flowrec.structure import Structure
 from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing

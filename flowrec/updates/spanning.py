@@ -14,9 +14,10 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.constraints import Shared
 from flowrec.errors import SolverError
 from flowrec.prices import price_table
+from flowrec.solvers.bounds import Bounds, unbounded
 from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
-from flowrec.solving import Bounds, Engine, unbounded
+from flowrec.solving import Engine
 from flowrec.structure import Structure
 from flowrec.updates.routing import Routing
 from flowrec.updates.sheet import Sheet

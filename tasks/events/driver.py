@@ -27,8 +27,9 @@ from flowrec.tasks.events.horizon import Horizon
 from flowrec.tasks.events.openings import slots_of
 from flowrec.tasks.store.files import digest
 from flowrec.updates.diversion import Shares
-from flowrec.updates.engine import LiveState, Objective, Update
+from flowrec.updates.engine import LiveState, Update
 from flowrec.updates.events import LocalRule
+from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
 from flowrec.updates.sheet import Sheet
 

@@ -5,7 +5,7 @@ The rest of the pipeline knows an event only by the methods of `Event`. The type
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pydantic import BaseModel, ConfigDict
 

@@ -13,7 +13,6 @@ from flowrec.tasks.events.event import FiledEvent, revoked_ids
 from flowrec.tasks.events.horizon import Horizon
 from flowrec.tasks.events.openings import Opening
 from flowrec.tasks.events.schedule import Schedule
-from flowrec.tasks.ingest.formats.event_schema import Record
 from flowrec.tasks.store.files import digest
 from flowrec.updates.topology import Place
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from flowrec.errors import InputError
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.ingest.formats.table import parts_of
+from flowrec.tasks.ingest.formats.folders import parts_of
 from flowrec.tasks.store.files import natural
 
 # Spark and Delta keep unfinished parts and their logs in these folders.

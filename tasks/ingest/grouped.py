@@ -20,7 +20,7 @@ from flowrec.tasks.ingest.formats.columns import ID_NAMES
 from flowrec.tasks.ingest.formats.spellings import look_alikes
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.words import only_summary, says_total
-from flowrec.tasks.ingest.history.layouts import read_series
+from flowrec.tasks.ingest.history.entries import read_series
 
 # What other tools write, in any case, where a row sums over a column.
 AGGREGATE_MARKS = ("all", "alle", "<aggregated>", "__total", "null", "\\n", "*")

@@ -21,7 +21,8 @@ from flowrec.tasks.config.rules import COLUMNS, NO_SUMS, SUMS, Rules
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.ingest.formats.columns import Columns, with_one_time
 from flowrec.tasks.ingest.formats.constraints import EXPECTED, read_constraints
-from flowrec.tasks.ingest.formats.series import read_bounds, read_periods, read_weights
+from flowrec.tasks.ingest.formats.limit_columns import read_periods
+from flowrec.tasks.ingest.formats.series import read_bounds, read_weights
 from flowrec.tasks.ingest.formats.table import Table, read_table
 from flowrec.tasks.ingest.history.series_ids import suggest_id
 from flowrec.tasks.ingest.reading import Reading

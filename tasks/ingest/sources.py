@@ -28,8 +28,8 @@ from flowrec.tasks.ingest.holidays import read_holidays
 from flowrec.tasks.ingest.queries import fetch_queries
 from flowrec.tasks.ingest.reading import Reading
 from flowrec.tasks.ingest.rules import read_rules
-from flowrec.tasks.prepare.prepared import RESIDUALS
 from flowrec.tasks.reconcile import baselines
+from flowrec.tasks.run.sizing import RESIDUALS
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.history import History, read_latest
 from flowrec.tasks.store.versions import despite_pruning

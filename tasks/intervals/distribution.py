@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.calibration import Outlook, Spread, Window, calibrate
+from flowrec.calibration import Spread, Window, calibrate
+from flowrec.error_features import Outlook
 from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.actuals import Outcome
 from flowrec.tasks.prepare.prepared import PreparedData

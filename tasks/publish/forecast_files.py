@@ -24,7 +24,6 @@ from flowrec.tasks.publish.periods import write_periods
 from flowrec.tasks.publish.update_state import write_update_state
 from flowrec.tasks.reconcile.across_time import across_time
 from flowrec.tasks.reconcile.limits import limits_of, route_published
-from flowrec.tasks.reconcile.routing import route
 from flowrec.tasks.store.forecasts import EFFECTS, HOLIDAYS, LIMITS, Forecasts, write_forecasts
 from flowrec.tasks.store.versions import Version
 from flowrec.updates.engine import LiveState

@@ -10,7 +10,8 @@ from flowrec.tasks.reconcile import baselines
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import PAST, STATE, read_forecasts, read_state
 from flowrec.tasks.store.versions import Version
-from flowrec.updates.engine import LiveState, Objective
+from flowrec.updates.engine import LiveState
+from flowrec.updates.objective import Objective
 
 
 def resume(store: Store, config: Config, version: Version, name: str = STATE, rebase: bool = True) -> LiveState:

@@ -10,7 +10,6 @@ from flowrec.frequencies import Coarser
 from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.forecast.training_data import CoarserData, TrainingData
 from flowrec.tasks.reconcile.limits import published_start
-from flowrec.tasks.reconcile.settings import unrouted
 from flowrec.updates.spanning import Coarse, solve_jointly
 
 

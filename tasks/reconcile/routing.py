@@ -12,7 +12,8 @@ from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile import baselines
 from flowrec.tasks.reconcile.settings import BASE, unrouted
-from flowrec.updates.engine import LiveState, Objective
+from flowrec.updates.engine import LiveState
+from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
 
 

@@ -14,7 +14,8 @@ from flowrec.tasks.config.reconcilers import FlowRecOptions, Reconciler
 from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile import baselines
-from flowrec.updates.engine import LiveState, Objective, typical_weights
+from flowrec.updates.engine import LiveState, typical_weights
+from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
 from flowrec.updates.sharing import Sharing
 from flowrec.updates.sheet import Newcomers

@@ -14,7 +14,8 @@ from flowrec.tasks.store.arrays import read_arrays, read_structure, write_arrays
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.versions import Version
 from flowrec.updates import state
-from flowrec.updates.engine import LiveState, Objective
+from flowrec.updates.engine import LiveState
+from flowrec.updates.objective import Objective
 
 # These files lie in a version's folder.
 FORECAST = "forecast.parquet"  # the published forecast, its base forecast and its intervals

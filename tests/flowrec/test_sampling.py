@@ -7,7 +7,8 @@ from hierarchicalforecast.core import HierarchicalReconciliation
 from scipy import stats
 
 from flowrec import FlowRec, Hierarchy, InputError, reconcile
-from flowrec.calibration import GRID, Outlook, Spread, Window, calibrate
+from flowrec.calibration import GRID, Spread, Window, calibrate
+from flowrec.error_features import Outlook
 from flowrec.sampling import draw, intervals_of
 
 TREE = Hierarchy.from_matrix([[1, 1], [1, 0], [0, 1]], ["total", "a", "b"])

@@ -157,7 +157,7 @@ def test_two_runs_and_two_updates_at_once_lose_nothing(served):
     started = [start("flowrec", name, served.path, log=served.folder / f"{k}.log") for k, name in enumerate(commands)]
     assert [process.wait(300) for process in started] == [0] * 4
     versions = all_versions(served.store)
-    assert [event["id"] for event in ledger(versions)] == ["close", "override"] and len(versions) == 4
+    assert [event.id for event in ledger(versions)] == ["close", "override"] and len(versions) == 4
     pd.testing.assert_frame_equal(served.export(), calm.export())
     assert len(logged(served)) == 4
 

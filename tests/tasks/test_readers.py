@@ -18,7 +18,8 @@ from flowrec.tasks.ingest.formats.series import read_base, read_bounds, read_bou
 from flowrec.tasks.ingest.formats.structures import read_matrix, read_paths
 from flowrec.tasks.ingest.formats.table import read_table
 from flowrec.tasks.ingest.formats.text import ReadOptions
-from flowrec.tasks.ingest.history.file_cells import open_history, read_sheet, validate_span
+from flowrec.tasks.ingest.history.file_cells import open_history, read_sheet
+from flowrec.tasks.ingest.history.span import validate_span
 from flowrec.writing import write_frame
 
 IDS = ["007", "NA", "1e5", "Zürich", "a/b=c-d", "=SUM(A1)", "-5", "x, y; z", 'say "hi"']

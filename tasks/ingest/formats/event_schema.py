@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, ValidationInfo
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
-from flowrec.tasks.ingest.formats.table import clean_label
+from flowrec.tasks.ingest.formats.labels import clean_label
 from flowrec.tasks.ingest.formats.text import ReadOptions
 from flowrec.tasks.ingest.formats.times import moment, period_of
 from flowrec.updates import events as engine_events

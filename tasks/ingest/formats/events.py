@@ -8,7 +8,7 @@ from flowrec.errors import InputError
 from flowrec.tasks.events.event import Event
 from flowrec.tasks.events.event_types import parse_event
 from flowrec.tasks.ingest.formats.archives import unpack
-from flowrec.tasks.ingest.formats.event_schema import Record, SpeltFloat, TimeFormat, without_repeated_keys
+from flowrec.tasks.ingest.formats.event_schema import SpeltFloat, TimeFormat, without_repeated_keys
 from flowrec.tasks.ingest.formats.text import ReadOptions, decode
 
 LONGEST_CHARACTER = 4  # bytes, in any encoding that is read

@@ -13,14 +13,14 @@ from flowrec.errors import InputError, some
 from flowrec.tasks.ingest.formats.cells import Cells, arrange, same, sums
 from flowrec.tasks.ingest.formats.columns import ID_NAMES, VALUE_NAMES, Columns, role_of, with_one_time
 from flowrec.tasks.ingest.formats.dates import BadTime, is_week, months_spanned, parse_stamps
+from flowrec.tasks.ingest.formats.folders import partitions
 from flowrec.tasks.ingest.formats.periods import is_weekly
-from flowrec.tasks.ingest.formats.table import Table, partitions, read_table, with_partitions
+from flowrec.tasks.ingest.formats.table import Table, read_table, with_partitions
 from flowrec.tasks.ingest.formats.text import ReadOptions
 from flowrec.tasks.ingest.formats.times import label_periods
 from flowrec.tasks.ingest.history.entries import Entries
 from flowrec.tasks.ingest.history.layouts import read_entries
 from flowrec.tasks.ingest.history.pivots import PLAIN_TIME_NAMES, with_series_down
-from flowrec.tasks.ingest.history.span import validate_span as validate_span
 from flowrec.tasks.ingest.history.time_totals import without_time_totals
 
 PLAIN_ID_NAMES = ID_NAMES[:2]  # unique_id and path_id

@@ -18,8 +18,10 @@ from flowrec.arrays import Ints
 from flowrec.calendar import Calendar
 from flowrec.errors import some
 from flowrec.tasks.ingest.formats.cells import ID
-from flowrec.tasks.ingest.formats.columns import ID_NAMES, Columns, clock_texts, joined, time_parts
+from flowrec.tasks.ingest.formats.clocks import clock_texts
+from flowrec.tasks.ingest.formats.columns import ID_NAMES, Columns, time_parts
 from flowrec.tasks.ingest.formats.dates import is_date
+from flowrec.tasks.ingest.formats.labels import joined
 from flowrec.tasks.ingest.formats.margins import COUNTED
 from flowrec.tasks.ingest.formats.numbers import read_numbers
 from flowrec.tasks.ingest.formats.periods import PREFIXED, is_time, prefixed_steps

@@ -12,10 +12,11 @@ from flowrec.arrays import Mask
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, some
 from flowrec.tasks.ingest.formats.columns import TIME_NAMES
+from flowrec.tasks.ingest.formats.grid import is_text
 from flowrec.tasks.ingest.formats.margins import plain
 from flowrec.tasks.ingest.formats.numbers import EMPTY
 from flowrec.tasks.ingest.formats.periods import is_time
-from flowrec.tasks.ingest.formats.table import Table, is_text
+from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.words import folded, says_total
 
 PLAIN_TIME_NAMES = TIME_NAMES[:4]  # ds, timestamp, date and datetime; `year` or `week` may be only a part of the time

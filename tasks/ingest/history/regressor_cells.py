@@ -17,8 +17,9 @@ from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from flowrec.errors import some
 from flowrec.tasks.ingest.formats.cells import EVERY, Cells
+from flowrec.tasks.ingest.formats.grid import is_text
 from flowrec.tasks.ingest.formats.numbers import EMPTY, read_numbers
-from flowrec.tasks.ingest.formats.table import Table, is_text
+from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.times import read_periods
 from flowrec.tasks.ingest.history.entries import read_series
 

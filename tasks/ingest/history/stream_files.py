@@ -13,7 +13,8 @@ from flowrec.arrays import Ints
 from flowrec.calendar import Calendar
 from flowrec.tasks.ingest.formats.cells import Cells
 from flowrec.tasks.ingest.formats.dates import is_date
-from flowrec.tasks.ingest.formats.table import Table, partitions
+from flowrec.tasks.ingest.formats.folders import partitions
+from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.history.entries import Entries
 from flowrec.tasks.ingest.history.file_cells import FileCells
 

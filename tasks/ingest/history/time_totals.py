@@ -17,7 +17,8 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import some
 from flowrec.tasks.ingest.formats.dates import BadTime, is_date, is_week, months_spanned, parse_stamps
-from flowrec.tasks.ingest.formats.periods import PREFIXED, fiscal, is_time, is_weekly
+from flowrec.tasks.ingest.formats.fiscal_periods import fiscal
+from flowrec.tasks.ingest.formats.periods import PREFIXED, is_time, is_weekly
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.words import says_total
 from flowrec.tasks.ingest.history.entries import Entries
