@@ -23,7 +23,7 @@ from flowrec import reconcile
 from flowrec.arrays import Floats
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.export.frame import export
-from flowrec.tasks.export.periods import over_periods
+from flowrec.tasks.export.periods import sum_over_periods
 from flowrec.tasks.ingest.sources import read_inputs
 
 FOLDER = datasets.RESULTS / "accuracy"
@@ -179,7 +179,7 @@ def coarser_forecasts(config_path: Path, plain: pd.DataFrame) -> dict[str, pd.Da
             steps = plain[plain.origin == origin]
             for step_column, period_column in (("actual", "actual"), ("forecast", "summed")):
                 by_step = steps[step_column].to_numpy().reshape(-1, config.horizon)
-                frame[period_column] = frame.so_far + over_periods(by_step, coarser, origin).ravel()
+                frame[period_column] = frame.so_far + sum_over_periods(by_step, coarser, origin).ravel()
             frames.append(frame)
         by_frequency[coarser.name] = pd.concat(frames)
     return by_frequency

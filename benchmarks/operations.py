@@ -93,7 +93,7 @@ def time_page(config: Path) -> None:
     viewer = Viewer(load_config(config))
     seconds, view = time_once(viewer)
     print_row(["`flowrec ui`: reading the store", format_duration(seconds), "", ""])
-    ids = view.now.ids
+    ids = view.published.ids
     source, target = view.live.structure.edges[PREVIEWED_EDGE]
 
     # Like the server, each request asks the viewer for the standing version.

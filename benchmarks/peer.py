@@ -4,13 +4,13 @@ import numpy as np
 from hierarchicalforecast.methods import MinTraceSparse
 from hierarchicalforecast.utils import SMatrix
 
-from flowrec.solvers.threads import cores
+from flowrec.solvers.threads import available_cores
 from flowrec.structure import Structure
 
 
 def sparse_mint(**options: bool) -> MinTraceSparse:
     """Returns sparse MinT with equal weights, on as many cores as FlowRec uses."""
-    return MinTraceSparse("ols", num_threads=cores(), **options)
+    return MinTraceSparse("ols", num_threads=available_cores(), **options)
 
 
 def summing_matrix(structure: Structure) -> SMatrix:

@@ -19,7 +19,7 @@ from flowrec.tasks.ingest.formats.times import cutoff_of
 from flowrec.tasks.ingest.sources import read_inputs
 from flowrec.tasks.prepare.panel import build_panel
 from flowrec.tasks.run.executor import Executor
-from flowrec.tasks.store.tiles import BySeries
+from flowrec.tasks.store.tiles import HistoryBySeries
 
 INTERVAL_LEVELS = [80, 95]
 LARGEST_QUANTILE = 0.9
@@ -42,9 +42,9 @@ def scored_forecasts(config_path: Path, last_time: str | None = None, origin_cou
     config = load_config(config_path)
     inputs = read_inputs(config)
     history = inputs.history
-    panel = build_panel(config, inputs.given, BySeries.of(history), history.last, inputs.timeline)
+    panel = build_panel(config, inputs.given_structure, HistoryBySeries.of(history), history.last, inputs.timeline)
 
-    last = cutoff_of(last_time, history.calendar, config.form(), "last") if last_time else history.last
+    last = cutoff_of(last_time, history.calendar, config.read_options(), "last") if last_time else history.last
     origins = datasets.origins(config.name, last, config.horizon)
     if origin_count:
         origins = origins[-origin_count:]

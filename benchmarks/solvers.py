@@ -21,9 +21,9 @@ from benchmarks.integers import integer_tables
 from benchmarks.solver_timing import MeasuredSolve, measure_reconcile
 from flowrec import Huber, Network, reconcile
 from flowrec.arrays import Floats
-from flowrec.solvers.threads import cores
+from flowrec.solvers.threads import available_cores
 from flowrec.structure import Structure
-from flowrec.weights import named
+from flowrec.weights import named_weights
 
 # A table takes the names of the chosen cases, and the folder of real data.
 Table = Callable[[list[str], Path], None]
@@ -124,7 +124,7 @@ def weigh_by_shrunk_covariance(structure: Structure, residuals: Floats, change: 
 
     By the Woodbury identity, with D = diag(w), W⁻¹ = D − D U (I + Uᵀ D U)⁻¹ Uᵀ D.
     """
-    weighting = named("shrink", structure.A, residuals)
+    weighting = named_weights("shrink", structure.A, residuals)
     U = weighting.factors
     w = weighting.weights[:, None]
     weighted = w * change
@@ -143,7 +143,7 @@ def shrink_table(names: list[str], data: Path) -> None:
         peer_solve = None
         if DENSE_PEER_BYTES * len(structure) ** 2 < psutil.virtual_memory().available:
             # The peer takes actuals and fitted values, and forms the residuals as their difference.
-            dense_mint = MinTrace("mint_shrink", num_threads=cores())
+            dense_mint = MinTrace("mint_shrink", num_threads=available_cores())
             peer_solve = partial(dense_mint.fit_predict, structure.S.toarray(), base, residuals, 0 * residuals)
         print_row([name, format_duration(solve.seconds), solve.memory, gradient_left, *peer_cells(solve, peer_solve)])
 

@@ -14,8 +14,8 @@ import pandas as pd
 from flowrec import limits
 from flowrec import weights as weighting
 from flowrec.arrays import Floats, Mask, ensure_floats
-from flowrec.errors import InfeasibleError, InputError, nearest, some
-from flowrec.frames import Layout, as_pandas, by_id, is_long
+from flowrec.errors import InfeasibleError, InputError, did_you_mean, quote_some
+from flowrec.frames import LongFrameLayout, as_pandas, as_wide, is_long
 from flowrec.residuals import read_residuals
 from flowrec.sampling import borrow_residuals, resample
 from flowrec.structure import Structure
@@ -24,10 +24,10 @@ DEFAULT_SAMPLE_COUNT = 200
 ISO_DATE = re.compile(r"\d{4}-\d\d")  # text that begins like this sorts in the order of time
 
 
-def names(structure: Structure, where: Mask) -> str:
+def quote_series(structure: Structure, where: Mask) -> str:
     """Quotes, for a message, the first few series that a mask marks. It is `(series,)` or `(series, steps)`."""
     marked = where if where.ndim == 1 else where.any(axis=1)
-    return some(structure.ids[row] for row in np.flatnonzero(marked))
+    return quote_some(structure.ids[row] for row in np.flatnonzero(marked))
 
 
 def ensure_table(structure: Structure, value: Any, what: str) -> Floats:
@@ -37,7 +37,7 @@ def ensure_table(structure: Structure, value: Any, what: str) -> Floats:
         raise InputError(f"{what} has shape {table.shape}; it needs a row for each of the {len(structure):,} series")
     table = np.ascontiguousarray(table.reshape(len(structure), -1))
     if np.isinf(table).any():
-        raise InputError(f"{what} is infinite for {names(structure, np.isinf(table))}")
+        raise InputError(f"{what} is infinite for {quote_series(structure, np.isinf(table))}")
     return table
 
 
@@ -45,7 +45,7 @@ def _by_series(structure: Structure, value: Any, default: float, what: str) -> F
     """Converts a value to an array. If it is labelled by id, its entries are put in the structure's order."""
     value = as_pandas(value)
     if isinstance(value, pd.DataFrame):
-        wide = by_id(value, structure)
+        wide = as_wide(value, structure)
         if wide is not None:
             table = ensure_floats(wide, what)
             rows = table[:, 0] if table.shape[1] == 1 else table
@@ -68,7 +68,7 @@ def _in_structure_order(structure: Structure, by_label: Mapping | pd.Series, def
     rows = structure.rows(by_label.keys())
     if len(set(rows.tolist())) < len(rows):
         repeated = np.bincount(rows, minlength=len(structure)) > 1
-        raise InputError(f"{what} names {names(structure, repeated)} twice")
+        raise InputError(f"{what} names {quote_series(structure, repeated)} twice")
     for row, entry in zip(rows, entries, strict=True):
         table[row] = entry
     return table
@@ -84,7 +84,7 @@ def ensure_bound(structure: Structure, value: Any, default: float, horizon: int,
     what = "`lower`" if default < 0 else "`upper`"
     value = as_pandas(value)
     if is_long(value, structure):
-        return _bound_from_long_frame(Layout.of(structure, value, what), default, times)
+        return _bound_from_long_frame(LongFrameLayout.of(structure, value, what), default, times)
 
     count = len(structure)
     bound = _by_series(structure, default if value is None else value, default, what)
@@ -98,11 +98,13 @@ def ensure_bound(structure: Structure, value: Any, default: float, horizon: int,
         raise InputError(f"{what} is given by step, but `ds` is text whose order is unclear; convert it to times")
     invalid = np.isnan(bound) | (bound == -default)
     if invalid.any():
-        raise InputError(f"{what} is NaN or {-default} for {names(structure, invalid)}; use {default} for no bound")
+        raise InputError(
+            f"{what} is NaN or {-default} for {quote_series(structure, invalid)}; use {default} for no bound"
+        )
     return bound
 
 
-def _bound_from_long_frame(layout: Layout, default: float, times: pd.Index | None) -> Floats:
+def _bound_from_long_frame(layout: LongFrameLayout, default: float, times: pd.Index | None) -> Floats:
     what = layout.what
     if layout.cutoffs is not None:
         raise InputError(f"{what} has several rows for one series and time; a bound holds for every cutoff")
@@ -116,13 +118,13 @@ def _order_is_unclear(times: pd.Index) -> bool:
     return any(isinstance(time, str) and not ISO_DATE.match(time) for time in times)
 
 
-def pin(structure: Structure, fixed: Any, base: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def hold_fixed(structure: Structure, fixed: Any, base: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Returns the bounds with the fixed series held at their base forecasts, and refuses bounds that cross."""
     if fixed is not None:
         is_fixed = ensure_fixed(structure, fixed)[:, None]
         without_base = is_fixed & np.isnan(base)
         if without_base.any():
-            raise InputError(f"{names(structure, without_base)} is fixed but has no base forecast")
+            raise InputError(f"{quote_series(structure, without_base)} is fixed but has no base forecast")
         lower = np.where(is_fixed, np.maximum(lower, base), lower)
         upper = np.where(is_fixed, np.minimum(upper, base), upper)
     crossed = lower > upper
@@ -131,7 +133,7 @@ def pin(structure: Structure, fixed: Any, base: Floats, lower: Floats, upper: Fl
         reason = "its lower bound is above its upper one"
         if fixed is not None:
             reason += ", or it is fixed outside them"
-        raise InfeasibleError(f"the bounds of {some(series)} cannot be met: {reason}", series)
+        raise InfeasibleError(f"the bounds of {quote_some(series)} cannot be met: {reason}", series)
     return lower, upper
 
 
@@ -169,10 +171,10 @@ def ensure_weights(
         return weighting.Weighting(np.ones(len(structure)))
     if isinstance(weights, str):
         if weights not in weighting.NAMED:
-            hint = nearest(weights, weighting.NAMED)
-            raise InputError(f"unknown weights {weights!r} (known: {some(weighting.NAMED)}){hint}")
+            hint = did_you_mean(weights, weighting.NAMED)
+            raise InputError(f"unknown weights {weights!r} (known: {quote_some(weighting.NAMED)}){hint}")
         errors = _ensure_residuals(structure, residuals, model) if weights in weighting.FROM_RESIDUALS else None
-        return weighting.named(weights, structure.A, errors, base)
+        return weighting.named_weights(weights, structure.A, errors, base)
 
     numbers = _by_series(structure, weights, 1.0, "`weights`")
     if numbers.shape != (len(structure),):
@@ -181,7 +183,7 @@ def ensure_weights(
         )
     invalid = ~np.isfinite(numbers) | (numbers < 0)
     if invalid.any():
-        raise InputError(f"the weight of {names(structure, invalid)} is not a finite number, zero or more")
+        raise InputError(f"the weight of {quote_series(structure, invalid)} is not a finite number, zero or more")
     if not numbers.any():
         raise InputError("every weight is zero")
     return weighting.Weighting(numbers)

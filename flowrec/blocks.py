@@ -6,11 +6,11 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from flowrec.solvers.threads import each
+from flowrec.solvers.threads import map_in_threads
 
 Outcome = TypeVar("Outcome")
 
-CELLS = 200_000  # a block of this many values stays in the processor's cache
+BLOCK_CELLS = 200_000  # a block of this many values stays in the processor's cache
 MAX_SERIAL_BLOCKS = 8  # threads are started only for more blocks than this
 
 
@@ -26,11 +26,11 @@ class Table(Protocol):
 
 
 def blocks(count: int, width: int = 1, cells: int | None = None) -> list[slice]:
-    """Splits `count` rows of `width` values each into blocks of about `cells` values, by default `CELLS`.
+    """Splits `count` rows of `width` values each into blocks of about `cells` values, by default `BLOCK_CELLS`.
 
     There is always a block, so that an empty table still gives a result of the right shape.
     """
-    rows_per_block = max((cells or CELLS) // max(width, 1), 1)
+    rows_per_block = max((cells or BLOCK_CELLS) // max(width, 1), 1)
     starts = range(0, max(count, 1), rows_per_block)
     return [slice(start, min(start + rows_per_block, count)) for start in starts]
 
@@ -46,7 +46,7 @@ def by_blocks(work: Callable[..., Outcome], *tables: Table) -> list[Outcome]:
     def work_on(rows: slice) -> Outcome:
         return work(*(table[rows] for table in tables))
 
-    return each(work_on, row_blocks, threaded=len(row_blocks) > MAX_SERIAL_BLOCKS)
+    return map_in_threads(work_on, row_blocks, threaded=len(row_blocks) > MAX_SERIAL_BLOCKS)
 
 
 def rowwise(work: Callable[..., np.ndarray], *tables: Table) -> Any:

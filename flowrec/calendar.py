@@ -86,7 +86,7 @@ class Calendar:
         """Whether the periods' labels have a time zone. Periods of whole days go by the local date, and have none."""
         return self.unit == "second" and self.timezone is not None
 
-    def counts_like(self, other: "Calendar") -> bool:
+    def has_frequency_of(self, other: "Calendar") -> bool:
         """Says whether both have the same frequency, however it is spelt."""
         return self._rule == other._rule
 
@@ -159,7 +159,7 @@ class Calendar:
     def _period_at(self, seconds: int) -> int:
         return int(self.periods(np.array([seconds]))[0])
 
-    def behind(self, period: int) -> int:
+    def periods_since(self, period: int) -> int:
         """Counts the periods that have ended since this one did. It is zero for steps, which have no clock."""
         if self.unit == "step":
             return 0

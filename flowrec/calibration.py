@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from flowrec.arrays import TINY, Floats, Ints
-from flowrec.error_features import CLASS_BOUNDARIES, Outlook, Regressors
+from flowrec.error_features import CLASS_BOUNDARIES, ErrorFeatures, Regressors
 
 # The probabilities at which a shape holds the quantiles of the absolute error.
 GRID = (np.arange(400) + 0.5) / 400
@@ -49,13 +49,13 @@ WIDENING_OFFSET = 5
 class Window:
     """An earlier forecast, and how wrong it turned out. Its series may differ from the current ones."""
 
-    outlook: Outlook
+    features: ErrorFeatures
     errors: Floats  # (its series, steps), NaN where unknown
     rows: Ints  # (its series,): the row of each among the current series, or -1
 
 
 @dataclass(frozen=True)
-class Spread:
+class ErrorDistribution:
     """The distribution of the error of each series at each step. It is symmetric about zero."""
 
     scale: Floats  # (series, steps): the mean absolute error
@@ -78,7 +78,7 @@ class _Observations:
 
     @classmethod
     def of(cls, window: Window) -> "_Observations":
-        regressors = window.outlook.regressors
+        regressors = window.features.regressors
         unit = np.where(regressors.unit > 0, regressors.unit + TINY, np.nan)
         return cls(regressors, np.abs(window.errors) / unit[:, None])
 
@@ -87,7 +87,7 @@ class _Observations:
         return self.errors / self.regressors.expected_errors(theta)
 
 
-def calibrate(now: Outlook, windows: Sequence[Window]) -> Spread:
+def calibrate(now: ErrorFeatures, windows: Sequence[Window]) -> ErrorDistribution:
     """Estimates the error distribution of the current forecast.
 
     θ is fitted twice. The first fit shows which series erred more than expected, and the second has that as a feature.
@@ -100,7 +100,7 @@ def calibrate(now: Outlook, windows: Sequence[Window]) -> Spread:
     # A window's errors must not help to predict themselves, so its track record comes from the other windows.
     for number, window in enumerate(windows):
         observed, expected = (overall_record - records[number])[:, window.rows]
-        regressors = window.outlook.regressors.with_track_record(observed, expected)
+        regressors = window.features.regressors.with_track_record(observed, expected)
         observations[number] = _Observations(regressors, observations[number].errors)
     theta = _fit_theta(observations)
 
@@ -108,8 +108,8 @@ def calibrate(now: Outlook, windows: Sequence[Window]) -> Spread:
     regressors = now.regressors.with_track_record(observed, expected)
     scale = regressors.unit[:, None] * regressors.expected_errors(theta)
     scaled_errors = [window_observations.scaled_errors(theta) for window_observations in observations]
-    shapes = _fit_shapes(scaled_errors, [window.outlook.classes for window in windows])
-    return Spread(scale, now.classes, shapes)
+    shapes = _fit_shapes(scaled_errors, [window.features.classes for window in windows])
+    return ErrorDistribution(scale, now.classes, shapes)
 
 
 def _track_records(

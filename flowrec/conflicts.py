@@ -1,7 +1,7 @@
 """Explains to the user, by the names of series and constraints, why a solver found no answer."""
 
-from flowrec.constraints import Shared
-from flowrec.errors import InfeasibleError, InputError, some
+from flowrec.constraints import ConstraintSet
+from flowrec.errors import InfeasibleError, InputError, quote_some
 from flowrec.solvers.solution import Undetermined, Unsolvable
 from flowrec.structure import Structure
 
@@ -11,7 +11,7 @@ MAX_TERMS = 8  # of the series in the conflicting constraints
 
 
 def explain_unsolvable(
-    error: Unsolvable, structure: Structure, constraints: Shared, when: str, integer: bool
+    error: Unsolvable, structure: Structure, constraints: ConstraintSet, when: str, integer: bool
 ) -> InputError:
     """Returns the error to raise in place of a solver's.
 
@@ -31,16 +31,16 @@ def explain_unsolvable(
 
     if isinstance(error, Undetermined):
         cause = "has no base forecast and the aggregates do not determine it; give one"
-        return InputError(f"at {when}, {some(series, MAX_NAMES)} {cause}")
+        return InputError(f"at {when}, {quote_some(series, MAX_NAMES)} {cause}")
 
     names = list(dict.fromkeys(constraints.names[row] for row in constraint_rows))
     terms = list(dict.fromkeys(term for row in constraint_rows for term in constraints.terms[row]))
     parties = []
     if names:
         noun = "constraints" if len(names) > 1 else "constraint"
-        parties.append(f"the {noun} {some(names, MAX_NAMES)} (on {some(terms, MAX_TERMS)})")
+        parties.append(f"the {noun} {quote_some(names, MAX_NAMES)} (on {quote_some(terms, MAX_TERMS)})")
     if series:
-        parties.append(f"the bounds and fixed values of {some(series, MAX_NAMES)}")
+        parties.append(f"the bounds and fixed values of {quote_some(series, MAX_NAMES)}")
     verdict = "cannot all hold in whole numbers" if integer else "cannot all hold"
     message = f"at {when}, {' and '.join(parties)} {verdict}; loosen one"
     return InfeasibleError(message, list(dict.fromkeys([*series, *terms])), names)

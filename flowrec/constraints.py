@@ -1,4 +1,4 @@
-"""Limits on weighted sums of series, as a user states them (`Constraint`) and as the solvers take them (`Shared`)."""
+"""Limits on weighted sums of series, as a user states them (`Constraint`) and for the solvers (`ConstraintSet`)."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from flowrec.arrays import Floats, Ints, Mask
-from flowrec.errors import MAX_SUGGESTION_CANDIDATES, InfeasibleError, InputError, nearest
+from flowrec.errors import MAX_SUGGESTION_CANDIDATES, InfeasibleError, InputError, did_you_mean
 from flowrec.structure import Structure
 
 # A sum still meets its limit if it misses it by rounding error: by the first share of the size of its terms, plus the
@@ -41,7 +41,7 @@ class Constraint:
 
 
 @dataclass(frozen=True)
-class Span:
+class SpanLimit:
     """Limits on one constraint's sum over the steps from `start` to before `stop`, such as a weekly capacity."""
 
     row: int  # the constraint's position in its set
@@ -63,7 +63,7 @@ class Span:
         }
 
     @classmethod
-    def of(cls, record: Mapping[str, Any]) -> "Span":
+    def of(cls, record: Mapping[str, Any]) -> "SpanLimit":
         """Reads the stored form."""
         lower = float(record["lower"])
         upper = float(record["upper"])
@@ -79,7 +79,7 @@ class _Entries(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shared:
+class ConstraintSet:
     """A set of checked constraints. It is false if it is empty.
 
     They name series by id, so that they outlast a change of the structure. A series that is not there counts as zero.
@@ -94,16 +94,16 @@ class Shared:
     terms: list[dict[str, float]] = field(default_factory=list)
     lower: Floats = field(default_factory=lambda: np.zeros((0, 1)))
     upper: Floats = field(default_factory=lambda: np.zeros((0, 1)))
-    spans: list[Span] = field(default_factory=list)
+    spans: list[SpanLimit] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def __add__(self, other: "Shared") -> "Shared":
+    def __add__(self, other: "ConstraintSet") -> "ConstraintSet":
         if not self or not other:
             return self or other
         renumbered_spans = [replace(span, row=span.row + len(self)) for span in other.spans]
-        return Shared(
+        return ConstraintSet(
             names=[*self.names, *other.names],
             terms=[*self.terms, *other.terms],
             lower=np.vstack([self.lower, other.lower]),
@@ -129,7 +129,7 @@ class Shared:
         matrix.eliminate_zeros()
         return matrix
 
-    def without(self, lapsed: Mask) -> "Shared":
+    def without(self, lapsed: Mask) -> "ConstraintSet":
         """Lifts the limits that a mask, `(constraints, steps)`, marks, and those on spans that it marks throughout."""
         return replace(
             self,
@@ -138,7 +138,7 @@ class Shared:
             spans=[span for span in self.spans if not lapsed[span.row, span.start : span.stop].all()],
         )
 
-    def broken(self, matrix: sparse.csr_matrix, values: Floats) -> tuple[Mask, list[Span]]:
+    def broken(self, matrix: sparse.csr_matrix, values: Floats) -> tuple[Mask, list[SpanLimit]]:
         """Finds the limits that these values, `(series, steps)`, break. `matrix` is what the method `matrix` gave.
 
         Returns:
@@ -165,7 +165,7 @@ class Shared:
         }
 
     @classmethod
-    def of(cls, record: Mapping[str, Any] | None) -> "Shared":
+    def of(cls, record: Mapping[str, Any] | None) -> "ConstraintSet":
         """Reads the stored form. None stands for no constraints."""
         if not record or not record["names"]:
             return cls()
@@ -174,13 +174,13 @@ class Shared:
             terms=record["terms"],
             lower=np.array(record["lower"], float),
             upper=np.array(record["upper"], float),
-            spans=[Span.of(span) for span in record["spans"]],
+            spans=[SpanLimit.of(span) for span in record["spans"]],
         )
 
 
 def ensure_constraints(
     structure: Structure, constraints: object, horizon: int, times: pd.Index | None = None, later: bool = False
-) -> Shared:
+) -> ConstraintSet:
     """Checks a user's constraints: one, a list of them, or None.
 
     Args:
@@ -188,21 +188,21 @@ def ensure_constraints(
         later: whether they may name nodes, edges and paths that only an event will create.
     """
     if constraints is None:
-        return Shared()
+        return ConstraintSet()
     listed: list[Any] = list(constraints) if isinstance(constraints, Iterable) else [constraints]
     if not all(isinstance(constraint, Constraint) for constraint in listed):
         raise InputError("`constraints` must be a list of `Constraint`")
     if not listed:
-        return Shared()
+        return ConstraintSet()
     names = [str(number if constraint.name is None else constraint.name) for number, constraint in enumerate(listed, 1)]
     terms = [_ensure_terms(name, constraint.terms) for name, constraint in zip(names, listed, strict=True)]
     lower, upper = _ensure_limits(names, listed, horizon, times)
-    checked = Shared(names, terms, lower, upper)
+    checked = ConstraintSet(names, terms, lower, upper)
     _require_known_series(structure, checked, later)
     return checked
 
 
-def _require_known_series(structure: Structure, constraints: Shared, later: bool) -> None:
+def _require_known_series(structure: Structure, constraints: ConstraintSet, later: bool) -> None:
     rows, ids, _ = constraints._entries
     is_network = bool(structure._bottom_prefix)
     for position in np.flatnonzero(structure.find(ids) < 0):
@@ -210,7 +210,7 @@ def _require_known_series(structure: Structure, constraints: Shared, later: bool
         may_be_created = later and is_network and series.startswith(("node:", "edge:", "path:"))
         if not may_be_created:
             name = constraints.names[rows[position]]
-            hint = nearest(series, structure.ids[:MAX_SUGGESTION_CANDIDATES])
+            hint = did_you_mean(series, structure.ids[:MAX_SUGGESTION_CANDIDATES])
             raise InputError(f"constraint {name!r}: the structure has no series {series!r}{hint}")
 
 

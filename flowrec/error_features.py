@@ -81,7 +81,7 @@ class Regressors:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ErrorFeatures:
     """The error features of each series at a cutoff."""
 
     point: Floats  # (series, steps): the forecast
@@ -89,7 +89,7 @@ class Outlook:
     level: Floats  # (series,): the recent mean absolute value
 
     @classmethod
-    def of(cls, point: Floats, residuals: Floats, history: Floats, season: int) -> "Outlook":
+    def of(cls, point: Floats, residuals: Floats, history: Floats, season: int) -> "ErrorFeatures":
         """Summarises the residuals and the history. Both are `(series, periods)`, end at the cutoff and may hold NaN.
 
         A series with few residuals is taken to err like others of its level, or by as much as its history varies if

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 MAX_NAME_LENGTH = 120  # a longer name is cut short in a message
-# `nearest` compares a name with every candidate, so callers give it no more than this many of a large structure's ids.
+# `did_you_mean` compares a name with every candidate, so callers give it at most this many of a structure's ids.
 MAX_SUGGESTION_CANDIDATES = 20_000
 
 
@@ -31,7 +31,7 @@ class SolverError(FlowRecError):
     """A valid problem that could not be solved."""
 
 
-def some(names: Iterable[object], most: int = 5) -> str:
+def quote_some(names: Iterable[object], most: int = 5) -> str:
     """Quotes the first few names, and says how many more there are.
 
     >>> some(["a", "b", "c"], 2)
@@ -44,7 +44,7 @@ def some(names: Iterable[object], most: int = 5) -> str:
     return f"{shown} and {len(names) - most:,} more"
 
 
-def nearest(name: object, known: Iterable[str]) -> str:
+def did_you_mean(name: object, known: Iterable[str]) -> str:
     """Returns a suggestion to append to an error about an unknown name, or "" if no known name is close.
 
     >>> nearest("shrnk", ["variance", "shrink"])

@@ -101,7 +101,7 @@ def _foreign_as_pandas(foreign: Any) -> pd.DataFrame:
     return frame.to_pandas()
 
 
-def like(original: Any, frame: pd.DataFrame) -> Any:
+def in_library_of(original: Any, frame: pd.DataFrame) -> Any:
     """Undoes `as_pandas`: gives a pandas frame the library and the index that the original had."""
     if isinstance(original, pd.Series):
         indexed = frame.set_index(list(original.index.names))
@@ -141,7 +141,7 @@ def _like_foreign(original: Any, frame: pd.DataFrame) -> Any:
     return converted.to_native()
 
 
-def by_id(frame: pd.DataFrame, structure: Structure) -> pd.DataFrame | None:
+def as_wide(frame: pd.DataFrame, structure: Structure) -> pd.DataFrame | None:
     """Returns a wide frame indexed by id, or None if the frame is a long one.
 
     A wide frame names its series in `unique_id` or in its index, or else has one row for each in the structure's order.
@@ -165,11 +165,11 @@ def _index_is_positions(index: pd.Index, structure: Structure) -> bool:
 
 def is_long(value: object, structure: Structure) -> bool:
     """Says whether a result of `as_pandas` is a long frame."""
-    return isinstance(value, pd.DataFrame) and by_id(value, structure) is None
+    return isinstance(value, pd.DataFrame) and as_wide(value, structure) is None
 
 
 @dataclass(frozen=True)
-class Layout:
+class LongFrameLayout:
     """Where each row of a long frame lies in an array of shape `(series, times)`.
 
     Attributes:
@@ -187,7 +187,7 @@ class Layout:
     cutoffs: pd.Index | None = None
 
     @classmethod
-    def of(cls, structure: Structure, frame: pd.DataFrame, what: str) -> "Layout":
+    def of(cls, structure: Structure, frame: pd.DataFrame, what: str) -> "LongFrameLayout":
         """Checks a long frame, and works out where its rows lie."""
         _require_long_frame(frame, what)
         id_codes, ids = pd.factorize(frame["unique_id"])

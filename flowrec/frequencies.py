@@ -33,7 +33,7 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Coarser:
+class CoarserFrequency:
     """A coarser frequency whose periods are made of whole steps."""
 
     name: str  # as the user spelt it
@@ -41,17 +41,17 @@ class Coarser:
     calendar: Calendar  # the coarse one
 
     @classmethod
-    def of(cls, name: str, fine: Calendar, first: int = 0) -> "Coarser":
+    def of(cls, name: str, fine: Calendar, first: int = 0) -> "CoarserFrequency":
         """Lays the named frequency over a fine calendar, and refuses it unless steps add up to its periods.
 
         `first` is the history's first step, at which periods begin if the times are plain numbers.
         """
-        is_plain_week = Calendar(name).counts_like(Calendar("W")) and "D" not in name.upper()  # but not "7D"
+        is_plain_week = Calendar(name).has_frequency_of(Calendar("W")) and "D" not in name.upper()  # but not "7D"
         coarse = Calendar("W-SUN" if is_plain_week else name, fine.timezone)
         if coarse.floating:
             coarse = replace(coarse, phase=_default_start(coarse.unit, fine, first) % coarse.step)
         coarser = cls(name, fine, coarse)
-        if coarser.steps <= 1 or (coarse.unit == "step") != (fine.unit == "step"):
+        if coarser.steps_per_period <= 1 or (coarse.unit == "step") != (fine.unit == "step"):
             raise InputError(f"{name!r} is no coarser frequency than {fine.freq!r}")
         if not coarser._steps_add_up():
             message = f"periods of {fine.freq!r} do not add up to those of {name!r}"
@@ -74,11 +74,11 @@ class Coarser:
         return DAY % _mean_seconds(fine) == 0
 
     @property
-    def steps(self) -> float:
+    def steps_per_period(self) -> float:
         """The mean number of steps in a period."""
         return _mean_seconds(self.calendar) / _mean_seconds(self.fine)
 
-    def holding(self, steps: Ints) -> Ints:
+    def periods_of(self, steps: Ints) -> Ints:
         """Returns the period in which each step begins."""
         if self.fine.zoned and not self.calendar.zoned:
             local_seconds = self.fine.labels(steps).tz_localize(None).as_unit("s").asi8
@@ -88,17 +88,17 @@ class Coarser:
     def stretches(self, cutoff: int, horizon: int) -> list[Stretch]:
         """Splits the horizon after a cutoff by period."""
         # The step after the horizon shows whether the last period ends with it.
-        periods = self.holding(cutoff + 1 + np.arange(horizon + 1))
+        periods = self.periods_of(cutoff + 1 + np.arange(horizon + 1))
         changes = np.flatnonzero(np.diff(periods[:-1])) + 1
         return [
             Stretch(int(periods[start]), start, stop, ends=bool(periods[stop] != periods[start]))
             for start, stop in pairwise([0, *changes.tolist(), horizon])
         ]
 
-    def begun(self, cutoff: int) -> int:
+    def steps_elapsed(self, cutoff: int) -> int:
         """Counts the steps up to the cutoff that lie in the same period as the first step after it."""
-        lookback = int(LOOKBACK_FACTOR * self.steps) + LOOKBACK_MARGIN
-        periods = self.holding(cutoff + 1 - np.arange(lookback))
+        lookback = int(LOOKBACK_FACTOR * self.steps_per_period) + LOOKBACK_MARGIN
+        periods = self.periods_of(cutoff + 1 - np.arange(lookback))
         return int((periods[1:] == periods[0]).sum())
 
 
@@ -122,12 +122,12 @@ def _default_start(coarse_unit: str, fine: Calendar, first_step: int) -> int:
     return MONDAY
 
 
-def named(frequencies: list[Coarser], name: str) -> Coarser | None:
+def find_frequency(frequencies: list[CoarserFrequency], name: str) -> CoarserFrequency | None:
     """Finds the frequency with this name, however it is spelt, or returns None."""
     wanted = Calendar(name)
     try:
         for coarser in frequencies:
-            if wanted.counts_like(Calendar(coarser.name)) or wanted.counts_like(coarser.calendar):
+            if wanted.has_frequency_of(Calendar(coarser.name)) or wanted.has_frequency_of(coarser.calendar):
                 return coarser
     except InputError:  # the name is no frequency at all
         return None

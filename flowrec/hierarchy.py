@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from flowrec.arrays import Ints
-from flowrec.errors import InputError, nearest, some
+from flowrec.errors import InputError, did_you_mean, quote_some
 from flowrec.frames import as_pandas
 from flowrec.options import group_columns
 from flowrec.structure import Structure
@@ -121,7 +121,7 @@ def _require_groupable(frame: pd.DataFrame, combinations: list[list[str]], colum
         raise InputError(f"the levels {combinations} name one combination of columns twice")
     for column in columns:
         if column not in frame:
-            raise InputError(f"there is no column {column!r} to group by{nearest(column, map(str, frame))}")
+            raise InputError(f"there is no column {column!r} to group by{did_you_mean(column, map(str, frame))}")
     is_empty = frame[columns[0]].isna()
     if is_empty.any():
         raise InputError(f"column {columns[0]!r} is empty in row {is_empty.idxmax()}")
@@ -181,13 +181,13 @@ def _ensure_matrix(S: Any, ids: pd.Index) -> sparse.csr_matrix:
     if matrix.shape[0] != len(ids) or not matrix.shape[1]:
         raise InputError(f"the matrix has shape {matrix.shape}, but there are {len(ids)} ids for its rows")
     if not ids.is_unique:
-        raise InputError(f"the matrix has more than one row for {some(ids[ids.duplicated()])}")
+        raise InputError(f"the matrix has more than one row for {quote_some(ids[ids.duplicated()])}")
     if not np.isfinite(matrix.data).all():
         rows = np.unique(matrix.tocoo().row[~np.isfinite(matrix.data)])
-        raise InputError(f"the matrix has an empty or infinite entry in the row of {some(ids[rows])}")
+        raise InputError(f"the matrix has an empty or infinite entry in the row of {quote_some(ids[rows])}")
     is_empty = np.diff(matrix.indptr) == 0
     if is_empty.any():
-        raise InputError(f"{some(ids[is_empty])} would be the sum of no bottom series; remove the row")
+        raise InputError(f"{quote_some(ids[is_empty])} would be the sum of no bottom series; remove the row")
     return matrix
 
 
@@ -205,7 +205,7 @@ def _last_bottom_rows(matrix: sparse.csr_matrix) -> Ints:
     bottom_rows = np.full(matrix.shape[1], -1)
     np.maximum.at(bottom_rows, lone_columns[candidate_rows], candidate_rows)
     if (bottom_rows < 0).any():
-        raise InputError(f"no row of the matrix holds column {some(np.flatnonzero(bottom_rows < 0))} alone")
+        raise InputError(f"no row of the matrix holds column {quote_some(np.flatnonzero(bottom_rows < 0))} alone")
     return bottom_rows
 
 
@@ -216,14 +216,16 @@ def _named_bottom_rows(matrix: sparse.csr_matrix, ids: pd.Index, columns: Iterab
         raise InputError(f"the matrix has {matrix.shape[1]} columns, but {len(names)} names for them")
     bottom_rows = ids.get_indexer(names)
     if (bottom_rows < 0).any():
-        raise InputError(f"the matrix has a column but no row for the bottom series {some(names[bottom_rows < 0])}")
+        raise InputError(
+            f"the matrix has a column but no row for the bottom series {quote_some(names[bottom_rows < 0])}"
+        )
     contradicted = np.flatnonzero(_lone_columns(matrix)[bottom_rows] != np.arange(len(names)))
     if len(contradicted):
         first = contradicted[0]
         entries_under = names[matrix[bottom_rows[first]].indices]
         raise InputError(
             f"the header contradicts the bottom rows in {len(contradicted)} columns: the row of {names[first]!r} "
-            f"must be a single 1 in the column of that name, but has entries under {some(entries_under)}; "
+            f"must be a single 1 in the column of that name, but has entries under {quote_some(entries_under)}; "
             "put the header in the order of the columns"
         )
     return bottom_rows
@@ -236,6 +238,6 @@ def _levels_from_tags(ids: pd.Index, n_aggregates: int, tags: Mapping[str, Itera
         member_ids = _text_index(members)
         unknown = member_ids.difference(ids)
         if len(unknown):
-            raise InputError(f"level {level!r} names {some(unknown)}, which the matrix lacks")
+            raise InputError(f"level {level!r} names {quote_some(unknown)}, which the matrix lacks")
         levels[ids.get_indexer(member_ids)] = str(level)
     return levels.tolist()

@@ -14,7 +14,7 @@ from numbers import Real
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.errors import InputError, nearest
+from flowrec.errors import InputError, did_you_mean
 
 # Finite stand-ins for zero under a logarithm, and for a slope that overflows.
 TINY = 1e-300
@@ -267,7 +267,7 @@ def ensure_loss(loss: object) -> Loss:
     name, arguments = _name_and_arguments(loss)
     loss_class = LOSSES_BY_NAME.get(str(name).lower())
     if loss_class is None:
-        raise InputError(f"unknown loss {loss!r} (known: {_spellings()}){nearest(name, LOSSES_BY_NAME)}")
+        raise InputError(f"unknown loss {loss!r} (known: {_spellings()}){did_you_mean(name, LOSSES_BY_NAME)}")
     try:
         if isinstance(arguments, dict):
             return loss_class(**{field: float(value) for field, value in arguments.items()})

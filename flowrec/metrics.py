@@ -90,7 +90,7 @@ def crps(samples: Floats, actual: Floats) -> Floats:
     return mean_error - half_mean_difference
 
 
-def scaled(scores: Floats, actual: Floats) -> float:
+def scaled_by_actuals(scores: Floats, actual: Floats) -> float:
     """Returns Σ score / Σ |actual| over the known actuals, or NaN if they are all zero."""
     known = ~np.isnan(actual)
     if not actual[known].any():

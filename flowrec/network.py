@@ -15,7 +15,7 @@ from scipy import sparse
 
 from flowrec import limits
 from flowrec.arrays import Ints, Mask
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.solvers.equations import Hints
 from flowrec.structure import Structure
 
@@ -83,7 +83,7 @@ class Network(Structure):
         super().__init__(ids, levels, A, Hints(heads, ranks))
         ambiguous_names = [name for name in names if ":" in name and name in self._index]
         if ambiguous_names:
-            raise InputError(f"the path name {some(ambiguous_names)} is also another series' id; rename the path")
+            raise InputError(f"the path name {quote_some(ambiguous_names)} is also another series' id; rename the path")
 
     def _incidence_matrix(self, rows: Ints, paths: Ints) -> sparse.csr_matrix:
         """Returns A, `(nodes + edges, paths)`, from its entries. A path may repeat a node, but not an edge."""
@@ -144,7 +144,7 @@ class Network(Structure):
         targets = [node for node, degree in graph.out_degree if not degree] if targets is None else list(targets)
         unknown = [node for node in (*sources, *targets) if node not in graph]
         if unknown:
-            raise InputError(f"the graph has no node {some(unknown)}")
+            raise InputError(f"the graph has no node {quote_some(unknown)}")
         routes = list(_simple_paths(graph, sources, set(targets), max_paths))
         if not routes:
             raise InputError("no path leads from a source to a target; give `paths`, or `sources` and `targets`")

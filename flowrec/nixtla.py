@@ -11,7 +11,7 @@ from scipy import special
 
 from flowrec.arguments import DEFAULT_SAMPLE_COUNT
 from flowrec.arrays import Floats
-from flowrec.calibration import GRID, Spread
+from flowrec.calibration import GRID, ErrorDistribution
 from flowrec.errors import InputError, SolverError
 from flowrec.hierarchy import Hierarchy
 from flowrec.reconciliation import Result, reconcile
@@ -92,7 +92,7 @@ class FlowRec(HReconciler):
             return count
         half_normal = special.ndtri((1 + GRID) / 2)
         one_class = np.zeros(len(y_hat), int)
-        distribution = Spread(np.asarray(self._deviations, float), one_class, half_normal[None])
+        distribution = ErrorDistribution(np.asarray(self._deviations, float), one_class, half_normal[None])
         residuals = np.zeros((len(y_hat), 1)) if self._residuals is None else self._residuals
         errors_by_step = draw(distribution, residuals, count, self._seed)
         return y_hat[..., None] + np.stack(list(errors_by_step), axis=1)

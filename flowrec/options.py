@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flowrec.errors import InputError, nearest, some
+from flowrec.errors import InputError, did_you_mean, quote_some
 from flowrec.losses import L2, Loss
 
 SOLVERS = ("auto", "projection", "flow")
@@ -18,7 +18,7 @@ def group_columns(levels: Sequence[Sequence[str]]) -> list[str]:
 def validate_options(loss: Loss, weights: object, solver: str, epsilon: float, time_limit: float) -> None:
     """Raises an `InputError` if one of the options of `reconcile` is invalid, or does not go with the loss."""
     if solver not in SOLVERS:
-        raise InputError(f"unknown solver {solver!r} (known: {some(SOLVERS)}){nearest(solver, SOLVERS)}")
+        raise InputError(f"unknown solver {solver!r} (known: {quote_some(SOLVERS)}){did_you_mean(solver, SOLVERS)}")
     if not 0 <= epsilon < np.inf or not time_limit > 0:
         raise InputError("`epsilon` must be zero or more, and `time_limit` above zero")
     if isinstance(weights, str) and weights == "shrink":

@@ -7,11 +7,11 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Mask
 from flowrec.solvers.bounds import Bounds
-from flowrec.solving import Engine
+from flowrec.structure_solver import StructureSolver
 
 
 def price_table(
-    engine: Engine,
+    engine: StructureSolver,
     prices: Floats,
     upper: Floats,
     fixed: Mask | None,
@@ -40,7 +40,7 @@ def price_table(
     upper = np.broadcast_to(upper, (series_count, prices.shape[1]))
     binding_limits[is_series] = upper[rows[is_series], columns[is_series]]
     ids = engine.structure.ids
-    constraint_names = engine.shared.names
+    constraint_names = engine.constraints.names
     if constraint_names:
         lower_limits, upper_limits = limits
         cells = (rows[~is_series] - series_count, columns[~is_series])

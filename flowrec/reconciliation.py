@@ -12,17 +12,17 @@ from flowrec import arguments, limits
 from flowrec.arrays import Floats, Mask
 from flowrec.constraints import Constraint, ensure_constraints
 from flowrec.errors import InputError, SolverError
-from flowrec.frames import Layout, as_pandas, by_id, is_long, like
+from flowrec.frames import LongFrameLayout, as_pandas, as_wide, in_library_of, is_long
 from flowrec.losses import ensure_loss
 from flowrec.options import validate_options
 from flowrec.prices import dearest_first, price_table
 from flowrec.sampling import intervals_of
 from flowrec.solvers.bounds import Bounds
-from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
 from flowrec.solvers.solution import Solution
-from flowrec.solving import Engine
+from flowrec.solvers.solver import Solver
 from flowrec.structure import Structure
+from flowrec.structure_solver import StructureSolver
 from flowrec.weights import FROM_RESIDUALS
 
 Model = str | None  # a column of a long frame, or None for the one forecast that any other form holds
@@ -53,14 +53,14 @@ class _BaseForecasts:
     structure: Structure
     original: Any
     tables: dict[Model, Floats]  # each is (series, steps)
-    layout: Layout | None  # if it is a long frame
+    layout: LongFrameLayout | None  # if it is a long frame
 
     @classmethod
     def of(cls, structure: Structure, original: Any) -> "_BaseForecasts":
         base = as_pandas(original)
         if not is_long(base, structure):
             return cls(structure, original, {None: arguments.ensure_table(structure, base, "`base`")}, None)
-        layout = Layout.of(structure, base, "`base`")
+        layout = LongFrameLayout.of(structure, base, "`base`")
         tables: dict[Model, Floats] = {
             model: arguments.ensure_table(structure, layout.array(model), "`base`") for model in layout.models
         }
@@ -81,11 +81,11 @@ class _BaseForecasts:
         return [f"step {step + 1}" for step in range(self.horizon)]
 
     def shadow_prices(
-        self, model: Model, engine: Engine, solution: Solution, upper: Floats, fixed: Mask | None
+        self, model: Model, engine: StructureSolver, solution: Solution, upper: Floats, fixed: Mask | None
     ) -> pd.DataFrame:
         """Lays out one model's shadow prices: by time and with the model's name for a long frame, and else by step."""
         fixed_column = None if fixed is None else fixed[:, None]
-        constraint_limits = (engine.shared.lower, engine.shared.upper)
+        constraint_limits = (engine.constraints.lower, engine.constraints.upper)
         times = self.layout.times if self.layout else range(self.horizon)
         table = price_table(engine, solution.prices, upper, fixed_column, constraint_limits, times)
         return table.assign(model=model) if self.layout else table
@@ -98,7 +98,7 @@ class _BaseForecasts:
             columns = {str(model): solution.values for model, solution in solutions.items()}
             for model, ends in intervals.items():
                 columns |= {f"{model}-{name}": end for name, end in ends.items()}
-            return like(self.original, self.layout.fill(columns)), None
+            return in_library_of(self.original, self.layout.fill(columns)), None
         values = in_form_of(self.original, self.structure, solutions[None].values)
         if not intervals:
             return values, None
@@ -168,12 +168,12 @@ def reconcile(
     integer = arguments.ensure_flag(integer, "`integer`")
     has_prices = bool(constraint_set) or bool(np.isfinite(upper).any())
 
-    def engine_for(model: Model) -> Engine:
+    def engine_for(model: Model) -> StructureSolver:
         weighting = arguments.ensure_weights(structure, weights, residuals, model, forecasts.tables[model])
         seconds_per_step = time_limit / horizon / len(forecasts.tables)
         options = (loss, solver == "flow", epsilon, seconds_per_step, has_prices)
         model_solver = Solver(structure._equations, weighting.weights, weighting.factors, *options)
-        return Engine(structure, model_solver, constraint_set, integer)
+        return StructureSolver(structure, model_solver, constraint_set, integer)
 
     # The models share an engine, and so a factorisation, unless each has weights of its own.
     weights_differ_by_model = isinstance(weights, str) and weights in FROM_RESIDUALS
@@ -186,7 +186,7 @@ def reconcile(
         if engine is None or weights_differ_by_model:
             engine = engine_for(model)
         labels = forecasts.step_labels(model)
-        bounds = arguments.pin(structure, fixed, table, lower, upper)
+        bounds = arguments.hold_fixed(structure, fixed, table, lower, upper)
         solutions[model] = engine.solve(table, bounds, labels, fixed=fixed)
         if has_prices:
             prices.append(forecasts.shadow_prices(model, engine, solutions[model], upper, fixed))
@@ -197,13 +197,13 @@ def reconcile(
             intervals[model] = intervals_of(reconciled_samples[model], solutions[model].values, levels, integer)
 
     values, interval_ends = forecasts.answer(solutions, intervals)
-    result = replace(summary(values, list(solutions.values()), prices, started), intervals=interval_ends)
+    result = replace(summarise_solutions(values, list(solutions.values()), prices, started), intervals=interval_ends)
     if not reconciled_samples:
         return result
     return replace(result, samples=reconciled_samples if forecasts.layout else reconciled_samples[None])
 
 
-def summary(values: Any, solutions: list[Solution], prices: list[pd.DataFrame], started: float) -> Result:
+def summarise_solutions(values: Any, solutions: list[Solution], prices: list[pd.DataFrame], started: float) -> Result:
     """Sums up several models' solutions and shadow prices. `started` is the `perf_counter` at the call's start."""
     statuses = [status for solution in solutions for status in solution.status]
     return Result(
@@ -220,13 +220,13 @@ def summary(values: Any, solutions: list[Solution], prices: list[pd.DataFrame], 
 
 
 def _reconcile_samples(
-    engine: Engine, samples: Floats, bounds: Bounds, fixed: Mask | None, labels: Sequence[str]
+    engine: StructureSolver, samples: Floats, bounds: Bounds, fixed: Mask | None, labels: Sequence[str]
 ) -> Floats:
     """Reconciles samples, `(series, steps, samples)`. One step's samples are the columns of one solve."""
     reconciled = np.empty_like(samples)
     count = samples.shape[2]
     lower, upper = bounds
-    continuous_engine = Engine(engine.structure, replace(engine.solver, priced=False), engine.shared)
+    continuous_engine = StructureSolver(engine.structure, replace(engine.solver, priced=False), engine.constraints)
     for step, label in enumerate(labels):
         step_bounds = (_bound_at(lower, step), _bound_at(upper, step))
         column_labels = [label] * count
@@ -236,8 +236,8 @@ def _reconcile_samples(
         if Status.NOT_CONVERGED in solution.status:
             raise SolverError(f"at {label}, a sample did not converge")
         flows = solution.values
-        if engine.whole:
-            flows = engine.rounded(flows, step_bounds, column_labels, column_steps, fixed, quick=True)
+        if engine.integer:
+            flows = engine.round_to_integers(flows, step_bounds, column_labels, column_steps, fixed, quick=True)
         reconciled[:, step] = flows
     return reconciled
 
@@ -250,14 +250,14 @@ def _bound_at(bound: Floats, step: int) -> Floats:
 def in_form_of(base: Any, structure: Structure, values: Floats) -> Any:
     """Gives values, `(series, steps)`, the form that `base` has: a wide frame, a dict, a pandas Series or an array."""
     frame = as_pandas(base)
-    wide = by_id(frame, structure) if isinstance(frame, pd.DataFrame) else None
+    wide = as_wide(frame, structure) if isinstance(frame, pd.DataFrame) else None
     if wide is not None:
         answer = _as_wide_frame(wide, structure, values)
         if "unique_id" in frame:
             answer = answer.reset_index()
         elif wide.index is not frame.index:  # its rows were given by position
             answer = answer.set_axis(frame.index)
-        return like(base, answer)
+        return in_library_of(base, answer)
     if isinstance(base, dict):
         entries = values[:, 0] if values.shape[1] == 1 else values
         return dict(zip(structure.ids, entries, strict=True))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowrec.arrays import Floats, ensure_floats
-from flowrec.errors import InputError, some
-from flowrec.frames import Layout, as_pandas, is_long
+from flowrec.errors import InputError, quote_some
+from flowrec.frames import LongFrameLayout, as_pandas, is_long
 from flowrec.structure import Structure
 
 # Fitted values of flows are hardly ever negative, whereas errors often are. So signs are evidence when the errors are
@@ -33,7 +33,7 @@ def read_residuals(structure: Structure, residuals: Any, model: str | None) -> A
     """
     residuals = as_pandas(residuals)
     if is_long(residuals, structure):
-        return _from_long_frame(Layout.of(structure, residuals, "`residuals`"), model)
+        return _from_long_frame(LongFrameLayout.of(structure, residuals, "`residuals`"), model)
     if isinstance(residuals, Mapping):
         return dict(zip(residuals, _align_ends(residuals.values()), strict=True))
     if isinstance(residuals, list | tuple):
@@ -48,13 +48,13 @@ def _align_ends(rows: Iterable[object]) -> Floats:
     return np.array([np.pad(array, (width - len(array), 0), constant_values=np.nan) for array in arrays])
 
 
-def _from_long_frame(layout: Layout, model: str | None) -> Floats:
+def _from_long_frame(layout: LongFrameLayout, model: str | None) -> Floats:
     if model in layout.models:
         column = layout.array(model)
     elif len(layout.models) == 1:
         column = layout.array(layout.models[0])
     else:
-        raise InputError(f"`residuals` has the columns {some(layout.models)}, but none for {model or 'base'!r}")
+        raise InputError(f"`residuals` has the columns {quote_some(layout.models)}, but none for {model or 'base'!r}")
     has_actuals = "y" in layout.frame and "y" not in layout.models
     if has_actuals:
         return _errors_beside_actuals(layout.array("y"), column)

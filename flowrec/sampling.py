@@ -11,7 +11,7 @@ import numpy as np
 
 from flowrec.arrays import INTEGER_TOLERANCE, TINY, Floats, Ints
 from flowrec.blocks import by_blocks, rowwise
-from flowrec.calibration import Spread
+from flowrec.calibration import ErrorDistribution
 from flowrec.solvers.kernels import kernel
 
 STEP_CORRELATION = 0.7  # of one step's error with the next
@@ -59,7 +59,7 @@ def resample(residuals: Floats, horizon: int, count: int, seed: int) -> Floats:
     return filled[:, periods] * signs
 
 
-def draw(distribution: Spread, residuals: Floats, count: int, seed: int) -> Iterator[Floats]:
+def draw(distribution: ErrorDistribution, residuals: Floats, count: int, seed: int) -> Iterator[Floats]:
     """Yields each step's errors, `(series, samples)`.
 
     This is a Gaussian copula. A series' errors are exactly `count` evenly spaced quantiles of its distribution. They
@@ -134,18 +134,18 @@ def interval_names(level: float) -> tuple[str, str]:
     return f"lo-{level:g}", f"hi-{level:g}"
 
 
-def intervals_of(samples: Floats, point: Floats, levels: Sequence[float], whole: bool = False) -> dict[str, Floats]:
+def intervals_of(samples: Floats, point: Floats, levels: Sequence[float], integer: bool = False) -> dict[str, Floats]:
     """Returns the ends of central intervals by name, each `(series, steps)`. Every interval holds the point forecast.
 
     Args:
         samples: `(series, steps, samples)`.
         levels: percentages, such as 80.
-        whole: whether to round the ends to integers.
+        integer: whether to round the ends to integers.
     """
     probabilities = np.array([[0.5 - level / 200, 0.5 + level / 200] for level in levels]).reshape(-1, 2)
     quantiles = rowwise(partial(_hazen_quantiles, probabilities), samples)
     ends = np.moveaxis(quantiles, (-2, -1), (0, 1))  # (levels, 2, series, steps)
-    if whole:
+    if integer:
         # A rounded end goes no further out than a sample, and so stays within the bounds.
         lowest = np.ceil(samples.min(axis=-1) - INTEGER_TOLERANCE)
         highest = np.floor(samples.max(axis=-1) + INTEGER_TOLERANCE)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from flowrec import limits
 from flowrec.arrays import Floats, Ints
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.solvers.equations import Equations, Hints
 
 
@@ -29,7 +29,7 @@ class Structure:
         self._index = pd.Index(ids, dtype=object)
         if not self._index.is_unique:
             repeated = self._index[self._index.duplicated()].unique()
-            raise InputError(f"different series would share the id {some(repeated)}; rename one of them")
+            raise InputError(f"different series would share the id {quote_some(repeated)}; rename one of them")
         self._levels = np.asarray(levels, dtype=object)
         self._equations = Equations(sparse.csr_matrix(A, dtype=float), hints)
 
@@ -89,7 +89,7 @@ class Structure:
         rows = self.find(labels)
         if (rows < 0).any():
             unknown = (labels[position] for position in np.flatnonzero(rows < 0))
-            raise InputError(f"the structure has no series {some(unknown)}")
+            raise InputError(f"the structure has no series {quote_some(unknown)}")
         return rows
 
     def aggregate(self, bottom: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """`reconcile_across_time`: forecasts at several frequencies, made coherent across series and time in one optimum.
 
 `temporal_forecasts` lays the forecasts out as one table, `temporal_arguments` does the same for the bounds and the
-weights, and `solvers.across` solves.
+weights, and `solvers.temporal_solver` solves.
 """
 
 import time
@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from flowrec import arguments
-from flowrec.constraints import Constraint, Shared, ensure_constraints
+from flowrec.constraints import Constraint, ConstraintSet, ensure_constraints
 from flowrec.errors import InputError
 from flowrec.hierarchy import Hierarchy
 from flowrec.losses import ensure_loss
 from flowrec.options import validate_options
 from flowrec.prices import price_table
-from flowrec.reconciliation import Result, summary
+from flowrec.reconciliation import Result, summarise_solutions
 from flowrec.solvers.bounds import Bounds, unbounded
-from flowrec.solvers.dispatch import Solver
-from flowrec.solving import Engine
+from flowrec.solvers.solver import Solver
 from flowrec.structure import Structure, equations
+from flowrec.structure_solver import StructureSolver
 from flowrec.temporal_arguments import ensure_temporal_bounds, ensure_temporal_weights
 from flowrec.temporal_forecasts import TemporalForecasts
 
@@ -86,12 +86,12 @@ def reconcile_across_time(
             weighting.weights,
             weighting.factors,
             loss,
-            flow=solver == "flow",
+            use_clarabel=solver == "flow",
             seconds=time_limit / forecasts.n_steps / len(forecasts.models),
             priced=bool(side_constraints) or has_upper_bound,
         )
-        engine = Engine(structure, series_solver, side_constraints, integer)
-        solution = engine.across(forecasts.periods(), scale, table, bounds, labels, limits, fixed_cells)
+        engine = StructureSolver(structure, series_solver, side_constraints, integer)
+        solution = engine.solve_across_time(forecasts.periods(), scale, table, bounds, labels, limits, fixed_cells)
         solutions[model] = solution
 
         if series_solver.priced:
@@ -102,10 +102,10 @@ def reconcile_across_time(
 
     tables = {model: solution.values for model, solution in solutions.items()}
     values = {frequency: forecasts.in_given_form(frequency, tables) for frequency in base}
-    return summary(values, list(solutions.values()), price_tables, started)
+    return summarise_solutions(values, list(solutions.values()), price_tables, started)
 
 
-def _limits_at_all_times(constraints: Shared, forecasts: TemporalForecasts) -> Bounds:
+def _limits_at_all_times(constraints: ConstraintSet, forecasts: TemporalForecasts) -> Bounds:
     """Returns the constraints' limits as (constraints, times). The coarser periods have none."""
     lower, upper = unbounded((len(constraints), sum(forecasts.counts.values())))
     steps = forecasts.columns(forecasts.finest)

@@ -11,7 +11,7 @@ import numpy as np
 
 from flowrec import arguments
 from flowrec.arrays import Floats, Mask
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.solvers.bounds import Bounds, unbounded
 from flowrec.temporal_forecasts import TemporalForecasts, as_many_series, at_frequency, is_integer
 from flowrec.weights import FROM_RESIDUALS, Weighting
@@ -43,7 +43,7 @@ def ensure_temporal_bounds(
             low = _ensure_bound(forecasts, frequency, lower.get(frequency), -np.inf)
             high = _ensure_bound(forecasts, frequency, upper.get(frequency), np.inf)
             fixed_cells[:, columns] = arguments.ensure_fixed(structure, fixed.get(frequency))[:, None]
-            low, high = arguments.pin(structure, fixed.get(frequency), table[:, columns], low, high)
+            low, high = arguments.hold_fixed(structure, fixed.get(frequency), table[:, columns], low, high)
         lower_cells[:, columns] = low
         upper_cells[:, columns] = high
     return (lower_cells, upper_cells), fixed_cells
@@ -136,4 +136,4 @@ def _by_frequency(forecasts: TemporalForecasts, argument: Any, name: str) -> Map
         return argument
     if (forecasts.structure.find(argument) >= 0).all():  # the keys are series whose ids are numbers
         return None
-    raise InputError(f"{name} is keyed by frequency, but `base` has no {some(sorted(unknown))}")
+    raise InputError(f"{name} is keyed by frequency, but `base` has no {quote_some(sorted(unknown))}")

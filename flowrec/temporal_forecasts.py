@@ -17,8 +17,8 @@ import pandas as pd
 
 from flowrec import arguments, limits
 from flowrec.arrays import Floats
-from flowrec.errors import InputError, some
-from flowrec.frames import Layout, as_pandas, by_id, like
+from flowrec.errors import InputError, quote_some
+from flowrec.frames import LongFrameLayout, as_pandas, as_wide, in_library_of
 from flowrec.reconciliation import in_form_of
 from flowrec.structure import Structure
 
@@ -31,7 +31,9 @@ class TemporalForecasts:
 
     structure: Structure
     base: Mapping[int, Any]  # as the caller gave it
-    parsed: dict[int, Layout | Floats]  # a long frame's layout, or (series, periods); absent where `base` has None
+    parsed: dict[
+        int, LongFrameLayout | Floats
+    ]  # a long frame's layout, or (series, periods); absent where `base` has None
     counts: dict[int, int]  # the number of periods, from the coarsest frequency to the finest
     is_single_series: bool
 
@@ -83,21 +85,21 @@ class TemporalForecasts:
         frequencies have only one model.
         """
         finest = self.parsed[self.finest]
-        models: list[str | None] = list(finest.models) if isinstance(finest, Layout) else [None]
+        models: list[str | None] = list(finest.models) if isinstance(finest, LongFrameLayout) else [None]
         for frequency, layout in self.parsed.items():
-            if not isinstance(layout, Layout):
+            if not isinstance(layout, LongFrameLayout):
                 continue
             names_matter = len(models) * len(layout.models) > 1
             if names_matter and set(layout.models) - set(models):
                 raise InputError(
-                    f"at frequency {frequency}: `base` has the models {some(layout.models)}, unlike the finest"
+                    f"at frequency {frequency}: `base` has the models {quote_some(layout.models)}, unlike the finest"
                 )
         return models
 
     def times(self, frequency: int) -> pd.Index | None:
         """Returns the times of a frequency's periods, if it was given as a long frame."""
         forecasts = self.parsed.get(frequency)
-        return forecasts.times if isinstance(forecasts, Layout) else None
+        return forecasts.times if isinstance(forecasts, LongFrameLayout) else None
 
     def labels(self) -> list[str]:
         """Names each column of a table, for error messages."""
@@ -127,7 +129,7 @@ class TemporalForecasts:
 
     def _forecasts_at(self, frequency: int, model: str | None) -> Floats | None:
         forecasts = self.parsed.get(frequency)
-        if not isinstance(forecasts, Layout):
+        if not isinstance(forecasts, LongFrameLayout):
             return forecasts
         frame_column = self._frame_column(forecasts, model)
         if not frame_column:
@@ -135,7 +137,7 @@ class TemporalForecasts:
         with at_frequency(frequency):
             return arguments.ensure_table(self.structure, forecasts.array(frame_column), "`base`")
 
-    def _frame_column(self, layout: Layout, model: str | None) -> str | None:
+    def _frame_column(self, layout: LongFrameLayout, model: str | None) -> str | None:
         """Returns the column of a long frame that holds a model's forecasts. A sole model may go by any name."""
         if len(self.models) == 1:
             return layout.models[0]
@@ -147,12 +149,12 @@ class TemporalForecasts:
         by_model = {model: table[:, self.columns(frequency)] for model, table in tables.items()}
 
         layout = self.parsed.get(frequency)
-        if isinstance(layout, Layout):
+        if isinstance(layout, LongFrameLayout):
             by_column = {self._frame_column(layout, model) or str(model): part for model, part in by_model.items()}
             frame = layout.fill(by_column)
             if "unique_id" not in as_pandas(original):
                 frame = frame.drop(columns="unique_id")
-            return like(original, frame)
+            return in_library_of(original, frame)
         if len(by_model) > 1:
             return by_model
 
@@ -187,31 +189,31 @@ def as_many_series(value: Any, structure: Structure) -> Any:
     return [list(value)] if np.ndim(value) == 1 else value
 
 
-def _parse(structure: Structure, forecasts: Any, is_single_series: bool) -> Layout | Floats:
+def _parse(structure: Structure, forecasts: Any, is_single_series: bool) -> LongFrameLayout | Floats:
     """Reads one frequency's forecasts: a long frame into its layout, and anything else into (series, periods)."""
     if is_single_series:
         forecasts = as_many_series(forecasts, structure)
-    is_long_frame = isinstance(forecasts, pd.DataFrame) and by_id(forecasts, structure) is None
+    is_long_frame = isinstance(forecasts, pd.DataFrame) and as_wide(forecasts, structure) is None
     if not is_long_frame:
         return arguments.ensure_table(structure, forecasts, "`base`")
-    layout = Layout.of(structure, forecasts, "`base`")
+    layout = LongFrameLayout.of(structure, forecasts, "`base`")
     if layout.cutoffs is not None:
         raise InputError("`base` has several cutoffs; reconcile each by itself")
     return layout
 
 
-def _count_periods(forecasts: Layout | Floats) -> int:
-    return len(forecasts.times) if isinstance(forecasts, Layout) else forecasts.shape[1]
+def _count_periods(forecasts: LongFrameLayout | Floats) -> int:
+    return len(forecasts.times) if isinstance(forecasts, LongFrameLayout) else forecasts.shape[1]
 
 
-def _require_same_start(parsed: dict[int, Layout | Floats], finest: int) -> None:
+def _require_same_start(parsed: dict[int, LongFrameLayout | Floats], finest: int) -> None:
     """Refuses a period whose date is far from those of its steps, where both have dates.
 
     A period may bear the date of its start or of its end, and so may a step.
     """
     dates = {}
     for frequency, forecasts in parsed.items():
-        if isinstance(forecasts, Layout) and isinstance(forecasts.times, pd.DatetimeIndex):
+        if isinstance(forecasts, LongFrameLayout) and isinstance(forecasts.times, pd.DatetimeIndex):
             dates[frequency] = forecasts.times.tz_localize(None)
     if finest not in dates or len(dates[finest]) < 2:
         return

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from flowrec.arrays import TINY, Floats, Mask
 from flowrec.errors import InputError
-from flowrec.solvers.threads import serial_blas, small
+from flowrec.solvers.threads import is_small_product, serial_blas
 
 NAMED = ("structural", "variance", "shrink")
 FROM_RESIDUALS = ("variance", "shrink")
@@ -54,7 +54,7 @@ class _Moments:
     varies: Mask  # whether that variance is more than rounding error
 
 
-def named(name: str, A: sparse.csr_matrix, residuals: Floats | None, base: Floats | None = None) -> Weighting:
+def named_weights(name: str, A: sparse.csr_matrix, residuals: Floats | None, base: Floats | None = None) -> Weighting:
     """Computes the weights with one of the names in `NAMED`.
 
     Args:
@@ -151,7 +151,7 @@ def _shrunk_covariance(moments: _Moments, variance: Floats) -> Weighting:
     deviation = np.sqrt(np.maximum(moments.variance * (moments.count - 1) / divisor, TINY))
     factors = moments.centred
     factors *= np.where(moments.varies, 1 / deviation, 0)[:, None]
-    with serial_blas(small(factors)):
+    with serial_blas(is_small_product(factors)):
         intensity = _shrinkage_intensity(factors)
     variance_in_factors = (1 - intensity) * moments.variance
     factors *= np.sqrt(variance_in_factors / divisor)[:, None]

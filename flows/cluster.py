@@ -26,7 +26,7 @@ from flowrec.flows.step_wrapper import run_step
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.progress import counted, say, warn
 from flowrec.tasks.run.executor import Arguments, Call, ClusterError, Executor, Result, with_retries
-from flowrec.tasks.secrets import describe
+from flowrec.tasks.secrets import describe_error
 
 MOST_LOCAL_WORKERS = 8  # A config can ask for more with `services.workers`.
 LONGEST_CONNECT = 60  # This many seconds are spent at most on reaching the scheduler.
@@ -89,7 +89,7 @@ class Cluster(Executor):
         try:
             connection = connect(self._stack, address, min(self.services.patience, LONGEST_CONNECT))
         except OSError as error:
-            raise ClusterError(f"the Dask scheduler at {address} cannot be reached: {describe(error)}") from None
+            raise ClusterError(f"the Dask scheduler at {address} cannot be reached: {describe_error(error)}") from None
         self._connected = True
         if self.services.dask:
             for text in mismatches(connection.client):
@@ -178,7 +178,7 @@ def _outcome(submission: Submission) -> Any:
     except distributed.KilledWorker:
         return FlowRecError("it killed every worker that tried it, perhaps for lack of memory")
     except Exception as error:
-        raise ClusterError(f"the Dask cluster failed: {describe(error)}") from None
+        raise ClusterError(f"the Dask cluster failed: {describe_error(error)}") from None
     if isinstance(outcome, ClusterError):
         raise outcome
     return outcome

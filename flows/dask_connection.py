@@ -11,7 +11,7 @@ from typing import Any
 import dask
 import distributed
 
-from flowrec.errors import some
+from flowrec.errors import quote_some
 from flowrec.flows.processes import workers
 from flowrec.flows.step_wrapper import for_worker, run_step
 from flowrec.tasks.run.executor import Call, with_retries
@@ -78,11 +78,11 @@ def local_cluster(worker_count: int) -> Iterator[str]:
     settings = {
         "distributed.scheduler.worker-ttl": None,  # A worker that is busy in native code sends no heartbeat.
         "distributed.worker.profile.enabled": False,
-        "distributed.worker.multiprocessing-method": workers.METHOD,
+        "distributed.worker.multiprocessing-method": workers.START_METHOD,
     }
     with dask.config.set(settings):
-        workers.prepare()
-        with workers.as_for_workers():
+        workers.start_fork_server()
+        with workers.worker_environment():
             cluster = distributed.LocalCluster(
                 n_workers=worker_count,
                 threads_per_worker=1,
@@ -109,5 +109,5 @@ def mismatches(client: Any) -> list[str]:
             theirs = {answer if isinstance(answer, str) else "none" for answer in answers}
             others = sorted(theirs - {ours})
             if others:
-                warnings.append(f"{library} is {ours} here, but {some(others)} on Dask's workers")
+                warnings.append(f"{library} is {ours} here, but {quote_some(others)} on Dask's workers")
     return warnings

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 
-from flowrec.errors import FlowRecError, some
+from flowrec.errors import FlowRecError, quote_some
 from flowrec.tasks.run.code import code_parts, differing_parts
 from flowrec.tasks.run.executor import Call, ClusterError, Result, Unforeseen, is_transient
-from flowrec.tasks.secrets import describe
+from flowrec.tasks.secrets import describe_error
 
 # These are glibc's numbers for two options of `mallopt`.
 M_TRIM_THRESHOLD = -1
@@ -26,7 +26,7 @@ def plain_errors() -> Iterator[None]:
     except Exception as error:
         if isinstance(error, FlowRecError) or os.environ.get("FLOWREC_DEBUG"):
             raise
-        plain = Unforeseen(describe(error))
+        plain = Unforeseen(describe_error(error))
         plain.passing = is_transient(error)
         raise plain from None
 
@@ -50,7 +50,7 @@ def _run_on_same_code(call: Call[Result], flow_code: dict[str, str]) -> Result:
     if differing:
         raise ClusterError(
             f"a Dask worker refused the step {call.name}, because its code differs from this command's in "
-            f"{some(differing)}; install the same versions on the workers, and restart them"
+            f"{quote_some(differing)}; install the same versions on the workers, and restart them"
         )
     return call()
 

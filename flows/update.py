@@ -4,9 +4,9 @@ from functools import partial
 
 from prefect import flow
 
-from flowrec.flows.operations import apply_events
 from flowrec.flows.step_wrapper import plain_errors
 from flowrec.flows.steps import Tasks
+from flowrec.flows.update_runs import apply_events
 from flowrec.tasks.config.loading import load_config
 
 

@@ -65,7 +65,7 @@ def backfill(
             except FlowRecError as error:
                 outcome = error
             yield run.as_of, outcome
-            inputs.store.discard(run.work)
+            inputs.store.discard(run.work_folder)
             if tracking:
                 tracking = executor.step(track, config)  # If MLflow is away, the other dates do not wait for it again.
     if config.deliver:
@@ -179,4 +179,4 @@ def _work_folder(inputs: Inputs) -> Iterator[Inputs]:
     try:
         yield inputs
     finally:
-        inputs.store.discard(inputs.work)
+        inputs.store.discard(inputs.work_folder)

@@ -10,7 +10,7 @@ from typing import TypeVar
 from flowrec.tasks.secrets import redact
 
 LOGGER = logging.getLogger("flowrec")
-PATIENCE = 15  # seconds between two lines of progress
+LINE_INTERVAL_SECONDS = 15  # seconds between two lines of progress
 MAX_STRANDED_PATHS = 10  # a warning lists this many, and the manifest lists all
 
 Piece = TypeVar("Piece")
@@ -36,7 +36,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{ending}"
 
 
-def stranded(amounts: Mapping[str, Iterable[float]]) -> None:
+def warn_of_stranded_flow(amounts: Mapping[str, Iterable[float]]) -> None:
     """Warns of stranded flow, if there is any. `amounts` has each path's stranded flow at each step."""
     if not amounts:
         return
@@ -59,7 +59,7 @@ def _log_meter(what: str, total: int) -> Iterator[Advance]:
     def advance() -> None:
         nonlocal done, last_line_at
         done += 1
-        if done < total and time.monotonic() - last_line_at > PATIENCE:
+        if done < total and time.monotonic() - last_line_at > LINE_INTERVAL_SECONDS:
             say(f"  {done:,} of {total:,} {what}")
             last_line_at = time.monotonic()
 

@@ -43,7 +43,7 @@ def remember_password(password: str) -> None:
     _remember_long([password], MIN_SECRET_LENGTH)
 
 
-def remember_whole(*urls: str) -> None:
+def remember_webhooks(*urls: str) -> None:
     """Remembers each webhook's URL, and its path alone, because the path is its password."""
     for url in urls:
         after_host = url.split("/")[3:]
@@ -75,7 +75,7 @@ def _redact_urls(text: str) -> str:
     return SECRET_PARAMETER.sub(rf"\1{HIDDEN}", without_logins)
 
 
-def describe(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """Describes an unforeseen error in one line, with its secrets hidden."""
     message = " ".join(str(error).split())
     return redact(f"{type(error).__name__}: {message}")[:MAX_DESCRIPTION_LENGTH]

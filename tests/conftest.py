@@ -33,8 +33,13 @@ def steady(project):
 @pytest.fixture
 def go_large(monkeypatch):
     """From its call on, any run takes the ways of a large one: unread blocks, tiles, tables on disk, cached stages."""
-    sizes = {"store.history.LONG": 0, "store.history.BLOCK": 8, "store.tiles.GROUP": 16, "ingest.sources.RECENT": 4}
-    sizes |= {"prepare.tables.BLOCK": 100, "run.sizing.HEAVY": 0}
+    sizes = {
+        "store.history.MIN_INDEXED_CELLS": 0,
+        "store.history.BLOCK_PERIODS": 8,
+        "store.tiles.ROW_GROUP_CELLS": 16,
+        "ingest.sources.RECENT_PERIODS": 4,
+    }
+    sizes |= {"prepare.tables.MAX_VALUES_IN_MEMORY": 100, "run.sizing.HEAVY": 0}
     return lambda: [monkeypatch.setattr(f"flowrec.tasks.{name}", size) for name, size in sizes.items()]
 
 

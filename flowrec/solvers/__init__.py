@@ -1,4 +1,4 @@
-"""The numerical core of reconciliation. It sees only arrays; `flowrec.solving` turns row numbers back into ids.
+"""The numerical core of reconciliation. It sees only arrays; `flowrec.structure_solver` gives the rows their ids.
 
 The modules share these symbols, as `docs/method.md` does:
 
@@ -14,7 +14,7 @@ A table is (series, columns). Each column is an independent problem: a step of t
 
 Read from the top down:
 
-    dispatch, batch     `Solver` takes a table, handles missing forecasts, and makes a `Problem` of each column.
+    solver, batch       `Solver` takes a table, handles missing forecasts, and makes a `Problem` of each column.
     methods             picks one of the next for a problem, and falls back if that fails.
     projection, side_constraints, smooth, linear, nonconvex, conic
                         one method each. The first three take Newton steps on the dual (`newton`).
@@ -22,5 +22,6 @@ Read from the top down:
                         check an answer, or say why there is none.
     equations, gram, nested
                         multiply by C and factorise G.
-    across, rounding    build on `Solver`'s answers, for reconciling across time and for integer flows.
+    temporal_solver, rounding
+                        build on `Solver`'s answers, for reconciling across time and for integer flows.
 """

@@ -20,10 +20,10 @@ from flowrec.solvers.problem import COHERENCE_TOLERANCE, Answer, Problem, Status
 from flowrec.solvers.projection import Projection
 from flowrec.solvers.side_constraints import SideConstraints
 from flowrec.solvers.solution import Solution
-from flowrec.solvers.threads import each
+from flowrec.solvers.threads import map_in_threads
 
 if TYPE_CHECKING:
-    from flowrec.solvers.dispatch import Solver
+    from flowrec.solvers.solver import Solver
 
 EPSILON_AIM = 0.99  # an ε-relaxed solve aims at this share of ε, so that it ends within ε
 ACCEPTED_INCOHERENCE = 10 * COHERENCE_TOLERANCE  # a projection that misses its aim by up to this still stands
@@ -69,7 +69,9 @@ class Batch:
         prices = np.zeros((self._count_price_rows(), n_columns))
 
         unsettled = np.flatnonzero(~settled).tolist()
-        answers = each(lambda column: self._solve_column(column, projection, prices), unsettled, self._is_threaded())
+        answers = map_in_threads(
+            lambda column: self._solve_column(column, projection, prices), unsettled, self._is_threaded()
+        )
         for column, answer in zip(unsettled, answers, strict=True):
             x[:, column] = answer.x
             objective[column] = answer.objective
@@ -137,7 +139,7 @@ class Batch:
         if self.constraints is not None:
             problem, answer = self.constraints.solve(problem, solver.projector, multipliers, base, column)
         else:
-            methods = Methods(solver.projector, solver.flow, solver.seconds, EPSILON_AIM * self.epsilon)
+            methods = Methods(solver.projector, solver.use_clarabel, solver.seconds, EPSILON_AIM * self.epsilon)
             answer = methods.solve(problem, projection.x[:, column].copy(), multipliers, column)
 
         if solver.priced:

@@ -25,7 +25,7 @@ from scipy.linalg import blas, lapack
 from flowrec.arrays import Floats, Ints
 from flowrec.solvers import nested_kernels
 from flowrec.solvers.kernels import SparseColumns
-from flowrec.solvers.threads import cores, each
+from flowrec.solvers.threads import available_cores, map_in_threads
 
 # A factorisation in use: it maps right-hand sides, as (rows, columns), to the solutions.
 Inverse = Callable[[Floats], Floats]
@@ -136,13 +136,13 @@ class NestedPlan:
         weight[full] = 0
 
         by_row = self._patterns.by_row
-        thread_count = cores() if n_crossing > MIN_THREADED_ROWS else 1
+        thread_count = available_cores() if n_crossing > MIN_THREADED_ROWS else 1
 
         def add_sparse_vectors(thread: int) -> None:
             rows = np.arange(thread, n_crossing, thread_count)
             nested_kernels.add_outer_products(matrix, rows, *by_row, *vectors, weight)
 
-        each(add_sparse_vectors, range(thread_count))
+        map_in_threads(add_sparse_vectors, range(thread_count))
         if len(full):
             syrk = blas.get_blas_funcs("syrk", (matrix,))
             syrk(-1.0, full_vectors.T, 1.0, matrix.T, lower=True, overwrite_c=True)

@@ -18,7 +18,7 @@ from flowrec.solvers.bounds import Bounds
 from flowrec.solvers.equations import MIN_THREADED_ENTRIES, Equations
 from flowrec.solvers.kernels import SparseColumns
 from flowrec.solvers.solution import Conflict
-from flowrec.solvers.threads import each
+from flowrec.solvers.threads import map_in_threads
 
 # Limits are widened by this much, and this share of the value, so that roundoff does not cost a whole unit.
 ABSOLUTE_SLACK = 1e-9
@@ -94,7 +94,7 @@ class Rounder:
             except Conflict as error:
                 raise error.relocated(column=number) from None
 
-        flows = np.column_stack(each(round_column, range(values.shape[1]), self.A.nnz > MIN_THREADED_ENTRIES))
+        flows = np.column_stack(map_in_threads(round_column, range(values.shape[1]), self.A.nnz > MIN_THREADED_ENTRIES))
         flows += 0.0  # turns −0.0 into 0.0
         return flows
 

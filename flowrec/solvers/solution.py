@@ -41,7 +41,7 @@ def join_columns(parts: Sequence[Solution], order: Ints) -> Solution:
 
 
 class Unsolvable(Exception):
-    """Some rows keep a column from having one answer. `flowrec.solving` turns this into an error with their names."""
+    """Some rows keep a column from having one answer. `flowrec.structure_solver` names them in an error."""
 
     def __init__(self, rows: Ints, column: int) -> None:
         self.rows = rows

@@ -19,7 +19,7 @@ THREAD_NAME_PREFIX = "flowrec-solver"
 MIN_THREADED_BLAS_WORK = 1e9  # multiplications; fewer do not repay waking BLAS's threads
 
 
-def cores() -> int:
+def available_cores() -> int:
     """Counts the threads that the caller may use. `OMP_NUM_THREADS` caps them, as it caps BLAS."""
     if threading.current_thread().name.startswith(THREAD_NAME_PREFIX):
         return 1  # the caller is in a pool already
@@ -40,14 +40,14 @@ def serial_blas(wanted: bool = True) -> AbstractContextManager[object]:
     return _controller().limit(limits=1, user_api="blas") if wanted else nullcontext()
 
 
-def small(matrix: Floats) -> bool:
+def is_small_product(matrix: Floats) -> bool:
     """Tells whether multiplying a matrix by its transpose is too little work for several BLAS threads."""
     return matrix.size * min(matrix.shape) < MIN_THREADED_BLAS_WORK
 
 
-def each(work: Callable[[Item], Outcome], items: Sequence[Item], threaded: bool = True) -> list[Outcome]:
+def map_in_threads(work: Callable[[Item], Outcome], items: Sequence[Item], threaded: bool = True) -> list[Outcome]:
     """Calls `work` on every item, and returns the outcomes in order. While calls overlap, BLAS has one thread."""
-    thread_count = min(cores(), len(items)) if threaded else 1
+    thread_count = min(available_cores(), len(items)) if threaded else 1
     if thread_count <= 1:
         return [work(item) for item in items]
     with serial_blas(), ThreadPoolExecutor(thread_count, THREAD_NAME_PREFIX) as pool:

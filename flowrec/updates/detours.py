@@ -50,7 +50,7 @@ def move_to_best_routes(routing: "Routing", paths: Iterable[int], steps: Mask) -
         arrivals += _transfers_by_host(home, new_hosts, moving)
 
     carriers = {transfer.carrier for transfer in departures + arrivals} - {NOWHERE}
-    slots_of = {carrier: routing.topology.rows(carrier) for carrier in carriers}
+    slots_of = {carrier: routing.topology.slots_of_path(carrier) for carrier in carriers}
     guest_counts = _count_guests(routing)
     # Guests leave first, so that what remains on a closing path is its own.
     for departure in sorted(departures, key=lambda transfer: transfer.host == HOME):
@@ -86,11 +86,11 @@ def _choose_hosts(routing: "Routing", homes: list[int], steps: Mask) -> dict[int
             if _follows_observed_shares(routing, home, pair, closed):
                 new_hosts[home][columns] = NOWHERE  # `diversion.divert` picks it up from there
                 continue
-            not_started = routing.sheet.shut[home, columns] & (routing.displaced[home].host[columns] == HOME)
+            not_started = routing.sheet.inactive[home, columns] & (routing.displaced[home].host[columns] == HOME)
             if not_started.all():
                 continue
             if pair not in host_of_pair:
-                shortest_route = routing.topology.shortest(*pair, closed)
+                shortest_route = routing.topology.shortest_route(*pair, closed)
                 host_of_pair[pair] = _host_along(routing, shortest_route, columns)
             new_hosts[home][columns] = np.where(not_started, HOME, host_of_pair[pair])
     return new_hosts
@@ -119,7 +119,7 @@ def _host_along(routing: "Routing", route: Route | None, columns: list[int]) -> 
 
 def _has_started(routing: "Routing", path: int, columns: list[int]) -> bool:
     """Says whether, at each of these steps, the path is active or is inactive only because it was closed."""
-    started = ~routing.sheet.shut[path, columns]
+    started = ~routing.sheet.inactive[path, columns]
     if path in routing.displaced:
         started |= routing.displaced[path].host[columns] != HOME
     return bool(started.all())
@@ -130,8 +130,8 @@ def _create_detour(routing: "Routing", route: Route) -> int:
     name = route_name(route)
     while routing.topology.slot(path_id(name)) is not None:
         name += "+"
-    detour = routing.create(name, route)
-    routing.sheet.shut[detour] = True
+    detour = routing.create_path(name, route)
+    routing.sheet.inactive[detour] = True
     routing.detours |= {detour}
     return detour
 
@@ -153,7 +153,7 @@ def _lift(routing: "Routing", departure: _Transfer, carrier_slots: Ints, guest_c
     base = sheet.base_or_flow(departure.carrier)
     flow = sheet.values[departure.carrier]
     if host == HOME:
-        sheet.put("shut", home, sheet.shut[home] | steps)
+        sheet.put("shut", home, sheet.inactive[home] | steps)
     else:
         # A solve may have changed the host's flow since the guest came. A guest takes what it brought, if that is still
         # there. The last guest of a detour takes everything, so that the detour ends up empty.
@@ -181,7 +181,7 @@ def _set_down(routing: "Routing", arrival: _Transfer, carrier_slots: Ints | None
         # What stays stranded is left out of the base forecasts, or a solve would give it to other paths.
         routing.shift(carrier_slots, (demand.base - demand.stranded + flow) * steps, flow)
     if host == HOME:
-        sheet.put("shut", home, sheet.shut[home] & ~steps)
+        sheet.put("shut", home, sheet.inactive[home] & ~steps)
     routing.displaced[home] = Displaced(
         host=np.where(steps, host, demand.host),
         base=demand.base,
@@ -213,6 +213,6 @@ def carry_displaced_errors(routing: "Routing", errors: Floats, carried: Floats, 
     for home, demand in routing.displaced.items():
         for host in set(demand.host.tolist()) - {HOME}:
             moved_errors = errors[home] * (demand.host == host)[steps, None]
-            carried[routing.topology.rows(home)] -= moved_errors
+            carried[routing.topology.slots_of_path(home)] -= moved_errors
             if host != NOWHERE:
-                carried[routing.topology.rows(host)] += moved_errors
+                carried[routing.topology.slots_of_path(host)] += moved_errors

@@ -22,7 +22,7 @@ SHORTFALL_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class Shares:
+class ObservedShares:
     """How a pair's flow divided among its paths while some of them were closed.
 
     Attributes:
@@ -42,7 +42,7 @@ class Shares:
 
 
 @dataclass(frozen=True)
-class Diverted:
+class Diversion:
     """What one diversion added to a pair's paths, so that it can be taken back.
 
     Attributes:
@@ -60,9 +60,9 @@ class Diverted:
     flow: Floats
     stranded: Floats
 
-    def only_at(self, steps: Mask) -> "Diverted":
+    def only_at(self, steps: Mask) -> "Diversion":
         """Returns the part of the diversion that falls on these steps."""
-        return Diverted(
+        return Diversion(
             slots=self.slots,
             steps=self.steps & steps,
             shares=self.shares * steps,
@@ -72,9 +72,9 @@ class Diverted:
         )
 
 
-def shares_under(routing: "Routing", pair: Pair, closed: frozenset[Place]) -> Shares | None:
+def shares_under(routing: "Routing", pair: Pair, closed: frozenset[Place]) -> ObservedShares | None:
     """Returns the shares that were observed while the same paths of the pair were closed as these places close."""
-    for observed in routing.observed.get(pair, ()):
+    for observed in routing.observed_shares.get(pair, ()):
         routes = map(routing.topology.route, observed.paths)
         closed_paths = [not closed.isdisjoint(places_on(route)) for route in routes]
         if observed.closed == closed_paths:
@@ -87,13 +87,13 @@ def affected_pairs(routing: "Routing", place: Place) -> list[Pair]:
 
     These are the pairs with a path on the place, and those that partly follow a shortest detour, wherever that runs.
     """
-    if not routing.observed:
+    if not routing.observed_shares:
         return []
     topology = routing.topology
     pairs_on_place = {pair_of(topology.route(path)) for path in topology.paths_on(place).tolist()}
     return [
         pair
-        for pair, observations in routing.observed.items()
+        for pair, observations in routing.observed_shares.items()
         if pair in pairs_on_place or not all(observed.complete for observed in observations)
     ]
 
@@ -102,14 +102,14 @@ def undivert(routing: "Routing", pairs: list[Pair], steps: Mask) -> None:
     """Takes back these pairs' diversions at these steps."""
     for pair in pairs:
         remaining = []
-        for diversion in routing.diverted.pop(pair, ()):
+        for diversion in routing.diversions.pop(pair, ()):
             for path, base, flow in zip(diversion.slots, diversion.base, diversion.flow, strict=True):
                 removable = routing.removable_part(path, flow)
-                routing.withdraw(routing.topology.rows(path), base * steps, removable * steps)
+                routing.withdraw(routing.topology.slots_of_path(path), base * steps, removable * steps)
             if (diversion.steps & ~steps).any():
                 remaining.append(diversion.only_at(~steps))
         if remaining:
-            routing.diverted[pair] = remaining
+            routing.diversions[pair] = remaining
 
 
 def divert(routing: "Routing", pairs: list[Pair], steps: Mask) -> None:
@@ -123,10 +123,10 @@ def divert(routing: "Routing", pairs: list[Pair], steps: Mask) -> None:
             if observed is not None:
                 diversion = _divide_flow(routing, observed, closed_steps)
                 # The list is replaced and not extended, because a copy of the routing may share it.
-                routing.diverted[pair] = [*routing.diverted.get(pair, ()), diversion]
+                routing.diversions[pair] = [*routing.diversions.get(pair, ()), diversion]
 
 
-def _divide_flow(routing: "Routing", observed: Shares, steps: Mask) -> Diverted:
+def _divide_flow(routing: "Routing", observed: ObservedShares, steps: Mask) -> Diversion:
     """Gives each path of a pair its share of the pair's total at these steps, as far as there is room."""
     sheet = routing.sheet
     displaced = {
@@ -150,10 +150,10 @@ def _divide_flow(routing: "Routing", observed: Shares, steps: Mask) -> Diverted:
     base_changes = (shares * total_base - sheet.base[paths]) * steps
     _apply_changes(routing, paths, base_changes, flow_changes)
     stranded = _attribute_shortfall(paths, displaced, waiting, flow_changes)
-    return Diverted(paths, steps, shares, base_changes, flow_changes, stranded - waiting)
+    return Diversion(paths, steps, shares, base_changes, flow_changes, stranded - waiting)
 
 
-def _shares_with_hosts(observed: Shares, displaced: dict[int, Displaced], steps: Mask) -> dict[int, Floats]:
+def _shares_with_hosts(observed: ObservedShares, displaced: dict[int, Displaced], steps: Mask) -> dict[int, Floats]:
     """Returns each path's share, `(steps,)`. A share that was recorded on a closed path goes to that path's host."""
     shares = dict(zip(observed.paths, observed.shares * steps, strict=True))
     for home, demand in displaced.items():
@@ -167,7 +167,7 @@ def _shares_with_hosts(observed: Shares, displaced: dict[int, Displaced], steps:
 
 def _apply_changes(routing: "Routing", paths: list[int], base_changes: Floats, flow_changes: Floats) -> None:
     """Adds changes, `(paths, steps)`, to the paths. What finds no room is taken off both arrays, in place."""
-    slots_of_paths = [routing.topology.rows(path) for path in paths]
+    slots_of_paths = [routing.topology.slots_of_path(path) for path in paths]
     # Decreases come first, to make room.
     for slots, flow_change in zip(slots_of_paths, flow_changes, strict=True):
         routing.shift(slots, 0.0, np.minimum(flow_change, 0))
@@ -197,11 +197,11 @@ def carry_diverted_errors(routing: "Routing", errors: Floats, carried: Floats, s
 
     Both arrays are `(slots, these steps, samples)`. `carried` has followed the detour rule, and is changed in place.
     """
-    for diversion in chain.from_iterable(routing.diverted.values()):
+    for diversion in chain.from_iterable(routing.diversions.values()):
         total = carried[diversion.slots].sum(axis=0)
         for home in set(diversion.slots) & set(routing.displaced):
             total += errors[home] * (routing.displaced[home].host == NOWHERE)[steps, None]
         in_effect = diversion.steps[steps, None]
         for path, share in zip(diversion.slots, diversion.shares, strict=True):
             change = share[steps, None] * total - carried[path]
-            carried[routing.topology.rows(path)] += change * in_effect
+            carried[routing.topology.slots_of_path(path)] += change * in_effect

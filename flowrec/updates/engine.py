@@ -16,19 +16,19 @@ import numpy as np
 from flowrec.arrays import Floats, Ints
 from flowrec.errors import InputError, SolverError
 from flowrec.losses import L2
-from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
-from flowrec.solving import Engine
+from flowrec.solvers.solver import Solver
 from flowrec.structure import Structure
+from flowrec.structure_solver import StructureSolver
 from flowrec.updates.drift import Drift, StepDrift
 from flowrec.updates.events import Event, SetForecast, Structural
+from flowrec.updates.joint_solve import constraints_in_force, solve_jointly
 from flowrec.updates.objective import ChangeBounds, Objective
 from flowrec.updates.problems import ActiveNetwork, StepProblem, build_solver, group_by_inactive_paths, pose_problem
 from flowrec.updates.repairs import round_flows, snap_to_bounds, snap_to_integers
 from flowrec.updates.routing import Routing
-from flowrec.updates.spanning import in_force, solve_jointly
 
-MOST_MOVED = 5  # the number of series that `Update.moved` lists at most
+MAX_MOVED_LISTED = 5  # the number of series that `Update.moved` lists at most
 NEGLIGIBLE_MOVE = 1e-12  # a move below this share of the largest is rounding error, and is not listed
 EQUALITY_TOLERANCE = 1e-9  # a flow and its base forecast count as equal if they differ by less than this share
 
@@ -62,7 +62,7 @@ class LiveState:
         self.objective = objective
         sheet = routing.sheet
         self._drift = Drift(drift, sheet.weight)
-        least_weight = min(sheet.weight[: sheet.size].min(), routing.newcomers.path_weight)
+        least_weight = min(sheet.weight[: sheet.size].min(), routing.new_series_defaults.path_weight)
         self._change_bounds = ChangeBounds(objective, least_weight)
         # These two are built on first use, and last until the next structural event.
         self._networks: dict[bytes, ActiveNetwork | None] = {}
@@ -104,7 +104,7 @@ class LiveState:
     def view(self) -> tuple[Structure, Ints]:
         """Returns the structure, with closed paths but without unneeded detours, and the slot of each of its rows."""
         if self._view is None:
-            self._view = self.routing.topology.without(self.routing.idle())
+            self._view = self.routing.topology.structure_without(self.routing.unneeded_detours())
         assert self._view is not None
         return self._view
 
@@ -165,7 +165,9 @@ class LiveState:
             return
 
         # Both tests assume that the flows were a continuous optimum of the loss, under bounds that have not changed.
-        untestable = sheet.fixed[slot] or math.isnan(old_base) or self.objective.method or self.routing.sharing.whole
+        untestable = (
+            sheet.fixed[slot] or math.isnan(old_base) or self.objective.method or self.routing.joint_limits.integer
+        )
         if self._drift.is_known(step) and not untestable:
             loss = self.objective.loss
             if loss == L2:
@@ -201,9 +203,9 @@ class LiveState:
 
         moved_slots = sheet.slots_moved_since(journal_length)
         within_bounds = snap_to_bounds(routing, moved_slots)
-        if not within_bounds or not routing.sharing.holds(routing.topology, sheet):
+        if not within_bounds or not routing.joint_limits.holds(routing.topology, sheet):
             burst.due_steps.update(affected_steps)
-        elif routing.sharing.whole:
+        elif routing.joint_limits.integer:
             self._round_divided_flows(moved_slots, burst)
 
     def _round_divided_flows(self, slots: Ints, burst: _Burst) -> None:
@@ -217,7 +219,7 @@ class LiveState:
                 burst.due_steps.update(fractional_steps)
             else:
                 total_squared_change += squared_change
-        if not routing.sharing.holds(routing.topology, routing.sheet):
+        if not routing.joint_limits.holds(routing.topology, routing.sheet):
             burst.due_steps.update(fractional_steps)
         burst.bound += math.sqrt(total_squared_change)
 
@@ -227,7 +229,7 @@ class LiveState:
         """Solves the steps that are due, and those that a local rule has left off the optimum."""
         drift = self._drift
         steps = list(range(self.routing.sheet.horizon))
-        if not self.routing.sharing.shared.spans:  # a limit on a span of steps ties all steps together
+        if not self.routing.joint_limits.constraints.spans:  # a limit on a span of steps ties all steps together
             steps = [step for step in steps if step in burst.due_steps or not drift.is_known(step)]
         drifted_steps = [step for step in steps if drift.is_known(step)]
         other_steps = [step for step in steps if not drift.is_known(step)]
@@ -250,7 +252,7 @@ class LiveState:
         for problem in self.problems(steps):
             old_flows = sheet.values[: sheet.size, problem.steps][problem.slots]
             # Rounding starts from the old integers, so that no flow flips without a gain.
-            start = old_flows if self.routing.sharing.whole and old_flows.any() else None
+            start = old_flows if self.routing.joint_limits.integer and old_flows.any() else None
             engine = problem.engine
             solution = engine.solve(problem.base, problem.bounds, problem.labels, problem.steps, problem.fixed, start)
             if Status.NOT_CONVERGED in solution.status:
@@ -271,15 +273,15 @@ class LiveState:
         """Solves all steps together if a limit on a span of steps is broken, and returns the size of that change."""
         routing = self.routing
         sheet = routing.sheet
-        sharing = routing.sharing
-        if not sharing.shared.spans:
+        sharing = routing.joint_limits
+        if not sharing.constraints.spans:
             return 0.0
-        _, broken_spans = sharing.shared.broken(sharing.matrix(routing.topology), sheet.values[: sheet.size])
+        _, broken_spans = sharing.constraints.broken(sharing.matrix(routing.topology), sheet.values[: sheet.size])
         if not broken_spans:
             return 0.0
         structure, slots = self.view()
         solver = self.solver(structure, slots)
-        flows, _ = solve_jointly(routing, (structure, slots), solver, sheet.base[slots], whole=sharing.whole)
+        flows, _ = solve_jointly(routing, (structure, slots), solver, sheet.base[slots], integer=sharing.integer)
         change = float(np.linalg.norm(flows - sheet.values[slots]))
         sheet.put("values", slots, flows)
         return change
@@ -295,13 +297,13 @@ class LiveState:
 
     def _active_network(self, step: int) -> ActiveNetwork | None:
         routing = self.routing
-        view = routing.topology.without(routing.sheet.shut[: routing.sheet.size, step])
+        view = routing.topology.structure_without(routing.sheet.inactive[: routing.sheet.size, step])
         if view is None:
             return None
         structure, slots = view
         none_unused = np.zeros((1, 1), dtype=bool)  # the unused series are not in this structure at all
-        constraints = in_force(routing.sharing.shared, structure, none_unused)
-        engine = Engine(structure, self.solver(structure, slots), constraints, routing.sharing.whole)
+        constraints = constraints_in_force(routing.joint_limits.constraints, structure, none_unused)
+        engine = StructureSolver(structure, self.solver(structure, slots), constraints, routing.joint_limits.integer)
         return ActiveNetwork(engine, slots)
 
     def solver(self, structure: Structure, slots: Ints) -> Solver:
@@ -322,8 +324,8 @@ def _measure_moves(routing: Routing) -> tuple[dict[str, float], float]:
     slots, moves = routing.sheet.moves()
     largest_moves = np.abs(moves).max(axis=1)
     top_rows = np.arange(len(slots))
-    if len(slots) > MOST_MOVED:
-        top_rows = np.argpartition(-largest_moves, MOST_MOVED)[:MOST_MOVED]
+    if len(slots) > MAX_MOVED_LISTED:
+        top_rows = np.argpartition(-largest_moves, MAX_MOVED_LISTED)[:MAX_MOVED_LISTED]
     negligible = NEGLIGIBLE_MOVE * largest_moves.max(initial=0)
     moved = {}
     for row in sorted(top_rows, key=lambda row: -largest_moves[row]):

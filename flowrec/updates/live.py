@@ -9,18 +9,18 @@ import pandas as pd
 from flowrec import arguments
 from flowrec.arrays import Floats
 from flowrec.constraints import Constraint, ensure_constraints
-from flowrec.errors import InputError, some
-from flowrec.frames import Layout, as_pandas
+from flowrec.errors import InputError, quote_some
+from flowrec.frames import LongFrameLayout, as_pandas
 from flowrec.losses import ensure_loss
 from flowrec.network import Edge
 from flowrec.options import validate_options
 from flowrec.structure import Structure
 from flowrec.updates.engine import LiveState, Update, typical_weights
 from flowrec.updates.events import Event
+from flowrec.updates.joint_limits import JointLimits
 from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
-from flowrec.updates.sharing import Sharing
-from flowrec.updates.sheet import Newcomers
+from flowrec.updates.sheet import NewSeriesDefaults
 from flowrec.weights import Weighting
 
 
@@ -79,7 +79,7 @@ class LiveForecast:
         }
         edge_costs = {(str(source), str(target)): float(cost) for (source, target), cost in costs.items()}
         routing = Routing(structure, arrays, edge_costs, _new_series_defaults(structure, lower, upper, weighting))
-        routing.sharing = Sharing(
+        routing.joint_limits = JointLimits(
             ensure_constraints(structure, constraints, horizon, later=True), arguments.ensure_flag(integer, "`integer`")
         )
         is_structural = isinstance(weights, str) and weights == "structural"
@@ -122,14 +122,16 @@ def _single_forecast(structure: Structure, base: Any) -> Any:
     base = as_pandas(base)
     if not (isinstance(base, pd.DataFrame) and "ds" in base):
         return base
-    layout = Layout.of(structure, base, "`base`")
+    layout = LongFrameLayout.of(structure, base, "`base`")
     if len(layout.models) > 1 or layout.cutoffs is not None:
-        raise InputError(f"`base` must hold one forecast, but has the columns {some(layout.models)} or several cutoffs")
+        raise InputError(
+            f"`base` must hold one forecast, but has the columns {quote_some(layout.models)} or several cutoffs"
+        )
     return layout.array(layout.models[0])
 
 
-def _new_series_defaults(structure: Structure, lower: Floats, upper: Floats, weighting: Weighting) -> Newcomers:
+def _new_series_defaults(structure: Structure, lower: Floats, upper: Floats, weighting: Weighting) -> NewSeriesDefaults:
     """Gives new series typical weights, and bounds as loose as those of any path (below) and of any series (above)."""
     path_weight, aggregate_weight = typical_weights(structure, weighting.weights)
     lowest_path_bound = lower[structure.n_aggregates :].min()
-    return Newcomers(min(lowest_path_bound, 0.0), upper.max(), path_weight, aggregate_weight)
+    return NewSeriesDefaults(min(lowest_path_bound, 0.0), upper.max(), path_weight, aggregate_weight)

@@ -16,7 +16,7 @@ class Objective:
     """The settings of every solve. The weights and bounds are in the sheet.
 
     Attributes:
-        structural: whether the weights are structural ones, which are worked out again when the structure changes.
+        structural_weights: whether the weights are structural ones, which follow changes of the structure.
         factors: MinT-shrink's covariance factors, `(series, factors)`, for the first slots. Later slots have none.
         tolerance: for ℓ2, how far from the optimum the flows may be before they are solved again.
         time_limit: the seconds for a mixed-integer search over all steps.
@@ -25,7 +25,7 @@ class Objective:
     """
 
     loss: Loss = L2
-    structural: bool = False
+    structural_weights: bool = False
     factors: Floats | None = None
     tolerance: float = 0.0
     time_limit: float = 60.0

@@ -12,19 +12,19 @@ from flowrec import arguments
 from flowrec import weights as weighting
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.solvers.bounds import Bounds
-from flowrec.solvers.dispatch import Solver
-from flowrec.solving import Engine
+from flowrec.solvers.solver import Solver
 from flowrec.structure import Structure
+from flowrec.structure_solver import StructureSolver
+from flowrec.updates.joint_solve import step_labels
 from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
-from flowrec.updates.sheet import Sheet
-from flowrec.updates.spanning import step_labels
+from flowrec.updates.sheet import SeriesSheet
 
 
 class ActiveNetwork(NamedTuple):
     """The engine for a structure of active paths, and the slot of each of that structure's rows."""
 
-    engine: Engine
+    engine: StructureSolver
     slots: Ints
 
 
@@ -32,7 +32,7 @@ class ActiveNetwork(NamedTuple):
 class StepProblem:
     """What there is to solve at steps that have the same active paths. Its rows are those of the engine's structure."""
 
-    engine: Engine
+    engine: StructureSolver
     slots: Ints  # (series,)
     steps: list[int]
     base: Floats  # (series, these steps)
@@ -44,19 +44,19 @@ class StepProblem:
         return step_labels(self.steps)
 
 
-def group_by_inactive_paths(sheet: Sheet, steps: list[int]) -> dict[bytes, list[int]]:
+def group_by_inactive_paths(sheet: SeriesSheet, steps: list[int]) -> dict[bytes, list[int]]:
     """Groups steps that have the same inactive paths. A group's key is the bytes of those paths' slots."""
     groups: dict[bytes, list[int]] = {}
     for step in steps:
-        inactive_paths = np.flatnonzero(sheet.shut[: sheet.size, step])
+        inactive_paths = np.flatnonzero(sheet.inactive[: sheet.size, step])
         groups.setdefault(inactive_paths.tobytes(), []).append(step)
     return groups
 
 
-def build_solver(sheet: Sheet, objective: Objective, structure: Structure, slots: Ints) -> Solver:
+def build_solver(sheet: SeriesSheet, objective: Objective, structure: Structure, slots: Ints) -> Solver:
     """Makes a solver for a structure whose rows are in these slots. Structural weights are written to the sheet."""
-    if objective.structural:
-        sheet.weight[slots] = weighting.named("structural", structure.A, None).weights
+    if objective.structural_weights:
+        sheet.weight[slots] = weighting.named_weights("structural", structure.A, None).weights
     factors = None
     if objective.factors is not None:
         # A series that an event added has no residuals, and so gets a row of zeros.
@@ -73,7 +73,7 @@ def pose_problem(routing: Routing, objective: Objective, network: ActiveNetwork,
     engine, slots = network
     structure = engine.structure
     # The initial structure's rows are the first slots, and a slice of them needs no copy.
-    rows = slice(len(slots)) if structure is routing.topology.origin else slots
+    rows = slice(len(slots)) if structure is routing.topology.initial else slots
     base = sheet.base[: sheet.size, steps][rows]
     lower = sheet.lower[: sheet.size, steps][rows]
     upper = sheet.upper[: sheet.size, steps][rows]
@@ -82,12 +82,14 @@ def pose_problem(routing: Routing, objective: Objective, network: ActiveNetwork,
         if ((base < lower) | (base > upper)).any():
             engine = _weighing_bottom_only(engine)
     fixed = sheet.fixed[rows] if sheet.fixed.any() else None
-    bounds = arguments.pin(structure, fixed, base, lower, upper)
+    bounds = arguments.hold_fixed(structure, fixed, base, lower, upper)
     return StepProblem(engine, slots, steps, base, bounds, fixed)
 
 
-def _weighing_bottom_only(engine: Engine) -> Engine:
+def _weighing_bottom_only(engine: StructureSolver) -> StructureSolver:
     """Returns an ℓ2 engine in which aggregates weigh nothing, so that only the bottom series in a bound's way move."""
     structure = engine.structure
     is_bottom = np.arange(len(structure)) >= structure.n_aggregates
-    return Engine(structure, Solver(structure._equations, is_bottom.astype(float)), engine.shared, engine.whole)
+    return StructureSolver(
+        structure, Solver(structure._equations, is_bottom.astype(float)), engine.constraints, engine.integer
+    )

@@ -6,7 +6,7 @@ from flowrec.arrays import INTEGER_TOLERANCE, Ints, Mask
 from flowrec.errors import InputError, SolverError
 from flowrec.updates.problems import StepProblem
 from flowrec.updates.routing import Routing
-from flowrec.updates.sheet import Sheet
+from flowrec.updates.sheet import SeriesSheet
 
 # A flow that misses its bound by no more than this share of the largest moved flow does so by rounding error.
 BOUND_TOLERANCE = 1e-10
@@ -37,16 +37,16 @@ def _find_unused(routing: Routing, slots: Ints, suspects: Mask) -> Mask:
 
     A node or an edge may have many paths, so it is looked at only if it is a suspect at some step.
     """
-    inactive = routing.sheet.shut
+    inactive = routing.sheet.inactive
     unused = inactive[slots]
     for row in np.flatnonzero((suspects & ~unused).any(axis=1)):
-        paths = routing.topology.users(slots[row])
+        paths = routing.topology.paths_using(slots[row])
         if len(paths):
             unused[row] = inactive[paths].all(axis=0)
     return unused
 
 
-def snap_to_integers(sheet: Sheet, slots: Ints) -> list[int]:
+def snap_to_integers(sheet: SeriesSheet, slots: Ints) -> list[int]:
     """Rounds the flows that are integers but for rounding error, and lists the steps that still have a fraction."""
     flows = sheet.values[slots]
     rounded = flows.round()
@@ -55,7 +55,7 @@ def snap_to_integers(sheet: Sheet, slots: Ints) -> list[int]:
     return np.flatnonzero(~is_integer.all(axis=0)).tolist()
 
 
-def round_flows(sheet: Sheet, problem: StepProblem) -> float | None:
+def round_flows(sheet: SeriesSheet, problem: StepProblem) -> float | None:
     """Replaces a problem's flows by coherent integers near them.
 
     Returns:
@@ -63,7 +63,7 @@ def round_flows(sheet: Sheet, problem: StepProblem) -> float | None:
     """
     flows = sheet.values[problem.slots][:, problem.steps]
     try:
-        rounded = problem.engine.rounded(flows, problem.bounds, problem.labels, problem.steps, problem.fixed)
+        rounded = problem.engine.round_to_integers(flows, problem.bounds, problem.labels, problem.steps, problem.fixed)
     except (InputError, SolverError):
         return None
     for column, step in enumerate(problem.steps):

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from flowrec.arrays import Floats, Ints, Mask
-from flowrec.errors import MAX_SUGGESTION_CANDIDATES, InputError, nearest
+from flowrec.errors import MAX_SUGGESTION_CANDIDATES, InputError, did_you_mean
 from flowrec.network import Edge, Network, Route, edge_id
 from flowrec.structure import Structure
 from flowrec.updates.detours import carry_displaced_errors, move_to_best_routes
 from flowrec.updates.displaced import NOWHERE, Displaced
-from flowrec.updates.diversion import Diverted, Shares, affected_pairs, carry_diverted_errors, divert, undivert
+from flowrec.updates.diversion import Diversion, ObservedShares, affected_pairs, carry_diverted_errors, divert, undivert
 from flowrec.updates.events import (
     AddEdge,
     LocalRule,
@@ -30,9 +30,9 @@ from flowrec.updates.events import (
     SetForecast,
     Structural,
 )
+from flowrec.updates.joint_limits import JointLimits
 from flowrec.updates.new_edge import ensure_new_paths
-from flowrec.updates.sharing import Sharing
-from flowrec.updates.sheet import Newcomers, Sheet
+from flowrec.updates.sheet import NewSeriesDefaults, SeriesSheet
 from flowrec.updates.spreading import spread_within_bounds, stranded_by_path
 from flowrec.updates.topology import Pair, Place, Topology, place_id
 
@@ -46,32 +46,32 @@ class Routing:
     Paths are named by their slots. Arrays have the shape `(steps,)` unless a docstring says otherwise.
 
     Attributes:
-        newcomers: the bounds and weights of the series that events create.
-        sharing: the constraints, and whether flows must be integers.
+        new_series_defaults: the bounds and weights of the series that events create.
+        joint_limits: the constraints, and whether flows must be integers.
         closed: the steps at which each place is closed.
         displaced: where the demand of each closed path is.
         unplaced: stranded flow of paths that are not closed, because a new or restored path had no room for it.
         detours: the paths that exist only to carry displaced demand.
-        ceilings: the upper bound that an edge had before any event gave it a capacity.
-        observed: how each pair's flow divided under earlier closures. The caller fills this in.
-        diverted: the diversions that are in effect for each pair.
+        original_upper: the upper bound that an edge had before any event gave it a capacity.
+        observed_shares: how each pair's flow divided under earlier closures. The caller fills this in.
+        diversions: the diversions that are in effect for each pair.
         change_bound: the sum of the Euclidean sizes of all shifts of flow, which bounds the size of their sum.
     """
 
     def __init__(
-        self, structure: Structure, arrays: Mapping[str, Any], costs: Mapping[Edge, float], newcomers: Newcomers
+        self, structure: Structure, arrays: Mapping[str, Any], costs: Mapping[Edge, float], newcomers: NewSeriesDefaults
     ) -> None:
-        self.sheet = Sheet(arrays)
+        self.sheet = SeriesSheet(arrays)
         self.topology = Topology(structure, costs)
-        self.newcomers = newcomers
-        self.sharing = Sharing()
+        self.new_series_defaults = newcomers
+        self.joint_limits = JointLimits()
         self.closed: dict[Place, Mask] = {}
         self.displaced: dict[int, Displaced] = {}
         self.unplaced: dict[int, Floats] = {}
         self.detours: frozenset[int] = frozenset()
-        self.ceilings: dict[int, Floats] = {}
-        self.observed: dict[Pair, list[Shares]] = {}
-        self.diverted: dict[Pair, list[Diverted]] = {}
+        self.original_upper: dict[int, Floats] = {}
+        self.observed_shares: dict[Pair, list[ObservedShares]] = {}
+        self.diversions: dict[Pair, list[Diversion]] = {}
         self.change_bound = np.zeros(self.sheet.horizon)
 
     def copy(self) -> "Routing":
@@ -81,8 +81,8 @@ class Routing:
         duplicate.closed = self.closed.copy()
         duplicate.displaced = self.displaced.copy()
         duplicate.unplaced = self.unplaced.copy()
-        duplicate.ceilings = self.ceilings.copy()
-        duplicate.diverted = self.diverted.copy()
+        duplicate.original_upper = self.original_upper.copy()
+        duplicate.diversions = self.diversions.copy()
         return duplicate
 
     # Queries
@@ -92,16 +92,16 @@ class Routing:
         amounts = {path: demand.stranded for path, demand in self.displaced.items()}
         for path, amount in self.unplaced.items():
             amounts[path] = amounts.get(path, 0) + amount
-        for diversion in chain.from_iterable(self.diverted.values()):
+        for diversion in chain.from_iterable(self.diversions.values()):
             for path, amount in zip(diversion.slots, diversion.stranded, strict=True):
                 amounts[path] = amounts.get(path, 0) + amount
         return {self.topology.id(path): amount for path, amount in amounts.items() if amount.any()}
 
-    def idle(self) -> Mask:
+    def unneeded_detours(self) -> Mask:
         """Marks the detours that are inactive at every step, `(slots,)`."""
         detours = list(self.detours)
         idle = np.zeros(self.sheet.size, dtype=bool)
-        idle[detours] = self.sheet.shut[detours].all(axis=1)
+        idle[detours] = self.sheet.inactive[detours].all(axis=1)
         return idle
 
     def steps_by_closures(self, steps: Mask) -> dict[frozenset[Place], list[int]]:
@@ -116,14 +116,14 @@ class Routing:
         """Checks a forecast event, and returns the slot that it changes."""
         series = str(event.series)
         slot = self.topology.find(series)
-        if slot is None or (slot in self.detours and self.sheet.shut[slot].all()):
-            hint = nearest(series, self.topology.origin._index[:MAX_SUGGESTION_CANDIDATES])
+        if slot is None or (slot in self.detours and self.sheet.inactive[slot].all()):
+            hint = did_you_mean(series, self.topology.initial._index[:MAX_SUGGESTION_CANDIDATES])
             raise InputError(f"there is no series {series!r}{hint}")
         if not 0 <= event.step < self.sheet.horizon:
             raise InputError(f"step {event.step} is outside the horizon of {self.sheet.horizon}")
         if not math.isfinite(event.value):
             raise InputError(f"the forecast of {series!r} must be a finite number")
-        if self.sheet.shut[slot, event.step] or self._is_closed_place(slot, event.step):
+        if self.sheet.inactive[slot, event.step] or self._is_closed_place(slot, event.step):
             raise InputError(f"{series!r} is closed at that time, so it has no forecast to change")
         return slot
 
@@ -138,7 +138,7 @@ class Routing:
         if isinstance(event, LocalRule):
             event.move(self)
             return
-        if not isinstance(self.topology.origin, Network):
+        if not isinstance(self.topology.initial, Network):
             raise InputError("only a network has edges and nodes to add, remove or restore; this is a hierarchy")
         steps = np.arange(self.sheet.horizon) >= event.start
         if isinstance(event, AddEdge):
@@ -152,8 +152,8 @@ class Routing:
     def _close(self, place: Place, steps: Mask) -> None:
         """Closes a place, and moves the demand of the paths on it and of their guests."""
         if not self.topology.has(place):
-            initial = self.topology.origin
-            hint = nearest(place_id(place), initial._index[: initial.n_aggregates])
+            initial = self.topology.initial
+            hint = did_you_mean(place_id(place), initial._index[: initial.n_aggregates])
             raise InputError(f"there is no {place_id(place)!r} to remove{hint}")
         self.closed[place] = self.closed.get(place, False) | steps
         closing = set(self.topology.paths_on(place).tolist())
@@ -176,10 +176,10 @@ class Routing:
         routes, forecast = ensure_new_paths(self.topology, self.closed, event, steps)
         self.topology.add_edge(edge, event.cost)
         for name, route in routes.items():
-            path = self.create(name, route)
-            self.sheet.shut[path] = ~steps
-        self.cap(edge, event.capacity, steps)
-        self.fill(edge, forecast, steps)
+            path = self.create_path(name, route)
+            self.sheet.inactive[path] = ~steps
+        self.set_capacity(edge, event.capacity, steps)
+        self.fill_edge(edge, forecast, steps)
         without_route = [home for home, demand in self.displaced.items() if (demand.host == NOWHERE).any()]
         self.reroute(edge, without_route, steps)
 
@@ -191,33 +191,33 @@ class Routing:
         undivert(self, pairs, steps)
         to_move = list(homes)
         for pair in pairs:
-            for observed in self.observed[pair]:
+            for observed in self.observed_shares[pair]:
                 to_move += [path for path in observed.paths if path in self.displaced]
         move_to_best_routes(self, to_move, steps)
         divert(self, pairs, steps)
 
-    def create(self, name: str, route: Route) -> int:
+    def create_path(self, name: str, route: Route) -> int:
         """Adds a path without flow, and any nodes and edges that it is the first to use. Returns the path's slot."""
         *aggregate_ids, new_path_id = self.topology.add_path(name, route)
         for series in aggregate_ids:
-            self._append_series(series, self.newcomers.aggregate_weight)
-        return self._append_series(new_path_id, self.newcomers.path_weight)
+            self._append_series(series, self.new_series_defaults.aggregate_weight)
+        return self._append_series(new_path_id, self.new_series_defaults.path_weight)
 
     def _append_series(self, series: str, default_weight: float) -> int:
-        defaults = self.newcomers
+        defaults = self.new_series_defaults
         lower, upper, weight = defaults.named.get(series, (defaults.lower, defaults.upper, None))
         return self.sheet.append(lower, upper, default_weight if weight is None else weight)
 
-    def cap(self, edge: Edge, capacity: float | None, steps: Mask) -> None:
+    def set_capacity(self, edge: Edge, capacity: float | None, steps: Mask) -> None:
         """Gives an edge a capacity, which replaces an earlier event's but never loosens the edge's original bound."""
         slot = self.topology.slot(edge_id(edge))
         if capacity is None or slot is None:
             return
         upper = self.sheet.upper[slot]
-        original_upper = self.ceilings.setdefault(slot, upper.copy())
+        original_upper = self.original_upper.setdefault(slot, upper.copy())
         self.sheet.put("upper", slot, np.where(steps, np.minimum(capacity, original_upper), upper))
 
-    def fill(self, edge: Edge, forecast: Floats, steps: Mask, besides: Collection[int] = ()) -> None:
+    def fill_edge(self, edge: Edge, forecast: Floats, steps: Mask, besides: Collection[int] = ()) -> None:
         """Brings an edge to this forecast by changing its active paths equally.
 
         The paths in `besides` are left as they are, and their flow comes on top of the forecast.
@@ -230,18 +230,18 @@ class Routing:
         untouched_paths = [path for path in all_paths if path in besides]
         target = forecast + sheet.values[untouched_paths].sum(axis=0)
 
-        active = ~sheet.shut[paths] & steps
+        active = ~sheet.inactive[paths] & steps
         shares = active / np.maximum(active.sum(axis=0), 1)
         base_changes = shares * (target - sheet.base_or_flow(edge_slot))
         flow_changes = shares * (target - sheet.values[edge_slot])
-        self.place(paths, base_changes, flow_changes)
+        self.add_to_paths(paths, base_changes, flow_changes)
 
-    def place(self, paths: list[int], bases: Floats, wanted: Floats) -> None:
+    def add_to_paths(self, paths: list[int], bases: Floats, wanted: Floats) -> None:
         """Adds `bases` to these paths' base forecasts and `wanted` to their flows. Both are `(paths, steps)`.
 
         Flow that one path has no room for goes to the others, and what none has room for is stranded.
         """
-        slots_of_paths = [self.topology.rows(path) for path in paths]
+        slots_of_paths = [self.topology.slots_of_path(path) for path in paths]
         flows = spread_within_bounds(self.sheet, slots_of_paths, wanted)
         stranded = stranded_by_path(wanted, flows)
         for slots, base, flow in zip(slots_of_paths, bases - stranded, flows, strict=True):
@@ -267,7 +267,7 @@ class Routing:
 
     def part_that_fits(self, slots: Ints, flow: Floats) -> Floats:
         """Returns as much of this flow as all these slots have room for."""
-        room = self.sharing.room(self.topology, self.sheet, slots)
+        room = self.joint_limits.room(self.topology, self.sheet, slots)
         return np.where(flow <= room * (1 + ROOM_TOLERANCE), flow, room)
 
     def removable_part(self, path: int, flow: Floats) -> Floats:
@@ -282,9 +282,9 @@ class Routing:
 
     # For intervals, and for changing the reconciler
 
-    def carry(self, errors: Floats, steps: slice) -> Floats:
+    def carry_errors(self, errors: Floats, steps: slice) -> Floats:
         """Moves forecast errors, `(slots, these steps, samples)`, as the demand that they belong to has moved."""
-        if not (self.displaced or self.diverted):
+        if not (self.displaced or self.diversions):
             return errors
         carried = errors.copy()
         carry_displaced_errors(self, errors, carried, steps)
@@ -295,7 +295,7 @@ class Routing:
         """Makes the flows the base forecasts, so that a solve under any loss leaves them as they are."""
         self.sheet.base[:] = self.sheet.values
         self.displaced = {home: replace(demand, base=demand.flow) for home, demand in self.displaced.items()}
-        self.diverted = {
+        self.diversions = {
             pair: [replace(diversion, base=diversion.flow) for diversion in diversions]
-            for pair, diversions in self.diverted.items()
+            for pair, diversions in self.diversions.items()
         }

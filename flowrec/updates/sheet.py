@@ -29,7 +29,7 @@ class _Write(NamedTuple):
     previous: np.ndarray
 
 
-class Sheet:
+class SeriesSheet:
     """The forecasts, bounds and weights of all series, with one row, its *slot*, for each.
 
     A series keeps its slot for good. The arrays are longer than `size`, and the slots from `size` on are spare.
@@ -42,7 +42,7 @@ class Sheet:
     upper: Floats  # (slots, steps)
     weight: Floats  # (slots,)
     fixed: Mask  # (slots,): the series must keep its base forecast
-    shut: Mask  # (slots, steps): the path is inactive. This is never set for a node or an edge.
+    inactive: Mask  # (slots, steps): the path is inactive. This is never set for a node or an edge.
 
     def __init__(self, arrays: Mapping[str, Any]) -> None:
         """Copies arrays that are named as `take` names them. All but "base" may be anything that broadcasts."""
@@ -65,7 +65,7 @@ class Sheet:
         self.upper = with_spare_slots("upper", float, self.horizon)
         self.weight = with_spare_slots("weight", float)
         self.fixed = with_spare_slots("fixed", bool)
-        self.shut = with_spare_slots("shut", bool, self.horizon)
+        self.inactive = with_spare_slots("shut", bool, self.horizon)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         """Returns the arrays by name. These names are stored with a version, so they must not change."""
@@ -76,7 +76,7 @@ class Sheet:
             "upper": self.upper,
             "weight": self.weight,
             "fixed": self.fixed,
-            "shut": self.shut,
+            "shut": self.inactive,
         }
 
     def take(self, slots: Ints | slice) -> dict[str, np.ndarray]:
@@ -96,7 +96,7 @@ class Sheet:
         self.upper[slot] = upper
         self.weight[slot] = weight
         self.fixed[slot] = False
-        self.shut[slot] = False
+        self.inactive[slot] = False
         return slot
 
     def base_or_flow(self, slot: int) -> Floats:
@@ -172,7 +172,7 @@ def _written_slots(writes: list[_Write]) -> Ints:
 
 
 @dataclass(frozen=True)
-class Newcomers:
+class NewSeriesDefaults:
     """The bounds and weights that a series gets when an event creates it.
 
     `named` holds the exceptions by series id, as (lower, upper, weight). A bound there is a number or has one entry for

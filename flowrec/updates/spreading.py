@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from flowrec.arrays import TINY, Floats, Ints, Mask
-from flowrec.updates.sheet import Sheet
+from flowrec.updates.sheet import SeriesSheet
 
 # A shortfall below this share of the wanted change is rounding error, and is not reported as stranded.
 SHORTFALL_TOLERANCE = 1e-12
 
 
-def spread_within_bounds(sheet: Sheet, slots_of_paths: Sequence[Ints], wanted: Floats) -> Floats:
+def spread_within_bounds(sheet: SeriesSheet, slots_of_paths: Sequence[Ints], wanted: Floats) -> Floats:
     """Returns the change that each path can take, `(paths, steps)`.
 
     Args:

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from flowrec.constraints import Shared
+from flowrec.constraints import ConstraintSet
 from flowrec.structure import Structure
 from flowrec.updates.displaced import Displaced
-from flowrec.updates.diversion import Diverted, Shares
+from flowrec.updates.diversion import Diversion, ObservedShares
 from flowrec.updates.engine import LiveState
+from flowrec.updates.joint_limits import JointLimits
 from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
-from flowrec.updates.sharing import Sharing
-from flowrec.updates.sheet import Newcomers
+from flowrec.updates.sheet import NewSeriesDefaults
 
 Record = dict[str, Any]  # a JSON object, in which arrays may stand for lists
 
@@ -28,18 +28,18 @@ def dump(live: LiveState) -> tuple[dict[str, np.ndarray], Record]:
     routing = live.routing
     topology = routing.topology
     record = {
-        "paths": {topology.path_name(slot): route for slot, route in topology.routes.items()},
+        "paths": {topology.path_name(slot): route for slot, route in topology.added_routes.items()},
         "costs": [[*edge, cost] for edge, cost in topology.all_costs().items()],
-        "newcomers": _dump_defaults(routing.newcomers),
+        "newcomers": _dump_defaults(routing.new_series_defaults),
         "closed": list(routing.closed.items()),
         "displaced": [[slot, _dump_displaced(demand)] for slot, demand in routing.displaced.items()],
         "unplaced": list(routing.unplaced.items()),
         "detours": sorted(routing.detours),
-        "ceilings": list(routing.ceilings.items()),
-        "observed": [[pair, list(map(_dump_shares, shares))] for pair, shares in routing.observed.items()],
-        "diverted": [[pair, list(map(_dump_diversion, diversions))] for pair, diversions in routing.diverted.items()],
-        "shared": routing.sharing.shared.record(),
-        "whole": routing.sharing.whole,
+        "ceilings": list(routing.original_upper.items()),
+        "observed": [[pair, list(map(_dump_shares, shares))] for pair, shares in routing.observed_shares.items()],
+        "diverted": [[pair, list(map(_dump_diversion, diversions))] for pair, diversions in routing.diversions.items()],
+        "shared": routing.joint_limits.constraints.record(),
+        "whole": routing.joint_limits.integer,
         "drift": [None if changes is None else list(changes.items()) for changes in live.drift],
     }
     return routing.sheet.take(slice(routing.sheet.size)), record
@@ -58,10 +58,12 @@ def load(origin: Structure, objective: Objective, arrays: dict[str, np.ndarray],
     routing.detours = frozenset(record["detours"])
 
     # A store of format 1 lacks the following keys.
-    routing.sharing = Sharing(Shared.of(record.get("shared")), record.get("whole", False))
-    routing.ceilings = {slot: np.array(upper, float) for slot, upper in record.get("ceilings", ())}
-    routing.observed = {tuple(pair): list(map(_load_shares, shares)) for pair, shares in record.get("observed", ())}
-    routing.diverted = {
+    routing.joint_limits = JointLimits(ConstraintSet.of(record.get("shared")), record.get("whole", False))
+    routing.original_upper = {slot: np.array(upper, float) for slot, upper in record.get("ceilings", ())}
+    routing.observed_shares = {
+        tuple(pair): list(map(_load_shares, shares)) for pair, shares in record.get("observed", ())
+    }
+    routing.diversions = {
         tuple(pair): list(map(_load_diversion, diversions)) for pair, diversions in record.get("diverted", ())
     }
 
@@ -69,7 +71,7 @@ def load(origin: Structure, objective: Objective, arrays: dict[str, np.ndarray],
     return LiveState(routing, objective, drift)
 
 
-def _dump_defaults(defaults: Newcomers) -> Record:
+def _dump_defaults(defaults: NewSeriesDefaults) -> Record:
     return {
         "lower": defaults.lower,
         "upper": defaults.upper,
@@ -79,12 +81,12 @@ def _dump_defaults(defaults: Newcomers) -> Record:
     }
 
 
-def _load_defaults(record: Record) -> Newcomers:
+def _load_defaults(record: Record) -> NewSeriesDefaults:
     named = {
         series: (np.array(lower, float), np.array(upper, float), weight)
         for series, (lower, upper, weight) in record["named"].items()
     }
-    return Newcomers(
+    return NewSeriesDefaults(
         lower=float(record["lower"]),
         upper=float(record["upper"]),
         path_weight=float(record["path_weight"]),
@@ -106,15 +108,15 @@ def _load_displaced(record: Record) -> Displaced:
     )
 
 
-def _dump_shares(observed: Shares) -> Record:
+def _dump_shares(observed: ObservedShares) -> Record:
     return {"paths": observed.paths, "closed": observed.closed, "shares": observed.shares}
 
 
-def _load_shares(record: Record) -> Shares:
-    return Shares(paths=record["paths"], closed=record["closed"], shares=np.array(record["shares"]))
+def _load_shares(record: Record) -> ObservedShares:
+    return ObservedShares(paths=record["paths"], closed=record["closed"], shares=np.array(record["shares"]))
 
 
-def _dump_diversion(diversion: Diverted) -> Record:
+def _dump_diversion(diversion: Diversion) -> Record:
     return {
         "slots": diversion.slots,
         "steps": diversion.steps,
@@ -125,8 +127,8 @@ def _dump_diversion(diversion: Diverted) -> Record:
     }
 
 
-def _load_diversion(record: Record) -> Diverted:
-    return Diverted(
+def _load_diversion(record: Record) -> Diversion:
+    return Diversion(
         slots=record["slots"],
         steps=np.array(record["steps"]),
         shares=np.array(record["shares"]),

@@ -54,19 +54,19 @@ class Topology:
     The first slots are the rows of the initial structure, and each added series takes the next one.
 
     Attributes:
-        origin: the initial structure.
+        initial: the initial structure.
         costs: the cost of each edge that was known at the start, which may include edges that no path uses.
         added: the slot of each added series, by id.
-        routes: the route of each added path, by slot.
+        added_routes: the route of each added path, by slot.
     """
 
     def __init__(self, origin: Structure, costs: Mapping[Edge, float]) -> None:
-        self.origin = origin
+        self.initial = origin
         self.costs: dict[Edge, float] = {}
         if isinstance(origin, Network):
             self.costs = {**dict.fromkeys(origin.edges, DEFAULT_COST), **costs}
         self.added: dict[str, int] = {}
-        self.routes: dict[int, Route] = {}
+        self.added_routes: dict[int, Route] = {}
         self._added_ids: tuple[str, ...] = ()  # in the order of their slots
         self._added_costs: dict[Edge, float] = {}  # of added edges, and of edges whose cost an event has changed
         self._added_paths_using: dict[int, tuple[int, ...]] = {}  # by the slot of a node or an edge
@@ -76,7 +76,7 @@ class Topology:
         """Returns a copy that later additions to this topology leave alone."""
         duplicate = copy.copy(self)
         duplicate.added = self.added.copy()
-        duplicate.routes = self.routes.copy()
+        duplicate.added_routes = self.added_routes.copy()
         duplicate._added_costs = self._added_costs.copy()
         duplicate._added_paths_using = self._added_paths_using.copy()
         return duplicate
@@ -84,7 +84,7 @@ class Topology:
     def slot(self, series: str) -> int | None:
         """Returns the slot of the series with exactly this id, or None."""
         try:
-            return int(self.origin._index.get_loc(series))
+            return int(self.initial._index.get_loc(series))
         except KeyError:
             return self.added.get(series)
 
@@ -92,14 +92,14 @@ class Topology:
         """Returns the slot of a series, or None. A path may be named without its prefix."""
         slot = self.slot(series)
         if slot is None:
-            return self.slot(self.origin._bottom_prefix + series)
+            return self.slot(self.initial._bottom_prefix + series)
         return slot
 
     def id(self, slot: int) -> str:
         """Returns the id of the series in this slot."""
-        initial_count = len(self.origin)
+        initial_count = len(self.initial)
         if slot < initial_count:
-            return self.origin._index[slot]
+            return self.initial._index[slot]
         return self._added_ids[slot - initial_count]
 
     def path_name(self, slot: int) -> str:
@@ -108,10 +108,10 @@ class Topology:
 
     def route(self, slot: int) -> Route:
         """Returns the nodes that the path in this slot visits."""
-        assert isinstance(self.origin, Network)
-        return self.routes.get(slot) or self.origin.route(slot - self.origin.n_aggregates)
+        assert isinstance(self.initial, Network)
+        return self.added_routes.get(slot) or self.initial.route(slot - self.initial.n_aggregates)
 
-    def rows(self, slot: int) -> Ints:
+    def slots_of_path(self, slot: int) -> Ints:
         """Returns the slots that a path's flow counts in: its own first, and then those of its nodes and edges."""
         aggregates = [self.slot(place_id(place)) for place in places_on(self.route(slot))]
         return np.array([slot, *aggregates])
@@ -121,11 +121,11 @@ class Topology:
         slot = self.slot(place_id(place))
         if slot is None:
             return np.zeros(0, dtype=int)
-        return self.users(slot)
+        return self.paths_using(slot)
 
-    def users(self, slot: int) -> Ints:
+    def paths_using(self, slot: int) -> Ints:
         """Returns the slots of the paths that use the node or edge in this slot. A path's slot has none."""
-        A = self.origin.A
+        A = self.initial.A
         n_aggregates = A.shape[0]
         initial_paths = A.indices[:0]
         if slot < n_aggregates:
@@ -177,19 +177,19 @@ class Topology:
         new_ids = [series for series in place_ids if self.slot(series) is None]
         new_ids.append(path_id(name))
         for series in new_ids:
-            self.added[series] = len(self.origin) + len(self.added)
+            self.added[series] = len(self.initial) + len(self.added)
         self._added_ids += tuple(new_ids)
 
         path = self.added[path_id(name)]
-        self.routes[path] = route
-        for aggregate in self.rows(path)[1:].tolist():
+        self.added_routes[path] = route
+        for aggregate in self.slots_of_path(path)[1:].tolist():
             self._added_paths_using[aggregate] = (*self._added_paths_using.get(aggregate, ()), path)
         for edge in pairwise(route):
             if not self.has(edge):
                 self._set_cost(edge, DEFAULT_COST)
         return new_ids
 
-    def shortest(self, origin: str, destination: str, closed: Collection[Place]) -> Route | None:
+    def shortest_route(self, origin: str, destination: str, closed: Collection[Place]) -> Route | None:
         """Returns the cheapest route that avoids the closed places, or None if there is none with an edge."""
         if self._last_graph is None or self._last_graph.closed != closed:
             self._last_graph = self._open_graph(closed)
@@ -209,15 +209,15 @@ class Topology:
         distinct_costs = {cost for _, cost in edge_costs}
         return _OpenGraph(closed, graph, equal_costs=len(distinct_costs) == 1)
 
-    def without(self, dropped: Mask) -> tuple[Structure, Ints] | None:
+    def structure_without(self, dropped: Mask) -> tuple[Structure, Ints] | None:
         """Builds the structure of all paths but the dropped ones, which are given as a mask of shape `(slots,)`.
 
         Returns:
             The structure and the slot of each of its rows, or None if no path is left.
         """
-        initial = self.origin
+        initial = self.initial
         kept = ~dropped[initial.n_aggregates : len(initial)]
-        added = {self.path_name(slot): route for slot, route in self.routes.items() if not dropped[slot]}
+        added = {self.path_name(slot): route for slot, route in self.added_routes.items() if not dropped[slot]}
         if kept.all() and not added:
             return initial, np.arange(len(initial))
         if not kept.any() and not added:

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.flows.printouts.leaderboards import board_text, run_text
 from flowrec.flows.printouts.status import status_text
 from flowrec.flows.printouts.updates import MAX_REJECTED_LINES, NOTHING_TO_APPLY, what_if_text
@@ -161,7 +161,7 @@ def _apply_events(config: Config, config_file: str, events_file: str | None) -> 
 
         update(_absolute(config_file), events_file)
     else:
-        from flowrec.flows.operations import apply_events
+        from flowrec.flows.update_runs import apply_events
 
         apply_events(config, events_file, Patient(), show=partial(print, flush=True))
 
@@ -183,7 +183,7 @@ def _preview_events(config: Config, events_file: str | None, output_path: Path |
 
 def rollback(config_file: str, to: int) -> None:
     """Publishes the forecast of version `to` anew, and revokes the events since."""
-    from flowrec.flows.operations import roll_back
+    from flowrec.flows.update_runs import roll_back
 
     warnings.simplefilter("ignore")
     version, is_new = roll_back(load_config(config_file), to, Patient())
@@ -192,15 +192,15 @@ def rollback(config_file: str, to: int) -> None:
         return
     message = f"Published version {version.number} as of {version.as_of}, with the forecast of version {to}."
     if version.events:
-        message += f" Revoked: {some(revocation['event'] for revocation in version.events)}."
+        message += f" Revoked: {quote_some(revocation['event'] for revocation in version.events)}."
     print(message)
 
 
 def versions(config_file: str) -> None:
     """Prints the list of published versions."""
-    from flowrec.tasks.views.versions import listing
+    from flowrec.tasks.views.versions import list_versions
 
-    print(versions_text(listing(load_config(config_file))))
+    print(versions_text(list_versions(load_config(config_file))))
 
 
 def diff(config_file: str, first: int, second: int, output: str | None) -> None:
@@ -269,7 +269,7 @@ def export(
 
 def compare(config_file: str, output: str | None) -> None:
     """Prints the leaderboard across runs, and writes the HTML report."""
-    from flowrec.tasks.tracking.comparing import compare
+    from flowrec.tasks.tracking.comparison import compare
 
     config = load_config(config_file)
     report_path = _output_path(output, config, config_file) or config.file("report.html")

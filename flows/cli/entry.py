@@ -12,7 +12,7 @@ from flowrec.flows.cli.arguments import parser
 from flowrec.flows.processes import interpreter
 from flowrec.tasks.progress import LOGGER
 from flowrec.tasks.run.executor import Unforeseen
-from flowrec.tasks.secrets import describe, redact
+from flowrec.tasks.secrets import describe_error, redact
 
 EXIT_DONE = 0
 EXIT_FAILED = 1
@@ -77,6 +77,6 @@ def _log_to_standard_error() -> logging.Handler:
 
 def _print_error(error: Exception) -> None:
     if not isinstance(error, FlowRecError):
-        error = Unforeseen(describe(error))
+        error = Unforeseen(describe_error(error))
     for line in redact(str(error)).split("\n"):
         print(f"error: {line}", file=sys.stderr)

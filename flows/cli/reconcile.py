@@ -8,15 +8,15 @@ import pandas as pd
 
 import flowrec
 from flowrec.constraints import Constraint
-from flowrec.errors import FlowRecError, InputError, nearest, some
-from flowrec.frames import Layout
+from flowrec.errors import FlowRecError, InputError, did_you_mean, quote_some
+from flowrec.frames import LongFrameLayout
 from flowrec.structure import Structure
-from flowrec.tasks.ingest.formats.constraints import EXPECTED, read_constraints_at
+from flowrec.tasks.ingest.formats.constraints import CONSTRAINT_COLUMNS, read_constraints_at
 from flowrec.tasks.ingest.formats.series import read_base, read_bounds_at, read_weights
 from flowrec.tasks.ingest.formats.structures import read_matrix, read_paths
 from flowrec.tasks.ingest.formats.table import Table, read_table
 from flowrec.tasks.ingest.formats.text import ReadOptions
-from flowrec.tasks.ingest.grouped import grouped
+from flowrec.tasks.ingest.grouped import hierarchy_from_groups
 from flowrec.tasks.progress import say, warn
 from flowrec.weights import FROM_RESIDUALS, NAMED
 from flowrec.writing import require_other_than, write_frame
@@ -135,7 +135,9 @@ class _InputFiles:
         arguments = self.arguments
         structure: Structure
         if self.levels:
-            base_table, structure = grouped(self._read_table(arguments.base, *self.group_columns), self.levels)
+            base_table, structure = hierarchy_from_groups(
+                self._read_table(arguments.base, *self.group_columns), self.levels
+            )
             return structure, read_base(base_table, structure)
         if arguments.paths:
             structure, structure_table = read_paths(Path(arguments.paths), self.options)
@@ -150,7 +152,7 @@ class _InputFiles:
             return None
         table = self._read_table(self.arguments.residuals, *self.group_columns)
         if self.levels:
-            table, _ = grouped(table, self.levels)
+            table, _ = hierarchy_from_groups(table, self.levels)
         return read_base(table, structure)
 
     def read_weights(self) -> str | pd.Series | None:
@@ -159,7 +161,9 @@ class _InputFiles:
         if not name or name in NAMED:
             return name
         if not Path(name).exists():
-            raise InputError(f"--weights {name} is neither a file nor one of {some(NAMED)}{nearest(name, NAMED)}")
+            raise InputError(
+                f"--weights {name} is neither a file nor one of {quote_some(NAMED)}{did_you_mean(name, NAMED)}"
+            )
         weights, table = read_weights(Path(name), self.options)
         self.tables.append(table)
         return weights.set_index("unique_id").weight
@@ -171,7 +175,7 @@ class _InputFiles:
         upper = arguments.upper
         if not arguments.bounds:
             return lower, upper
-        times = Layout.of(structure, base, arguments.base).times
+        times = LongFrameLayout.of(structure, base, arguments.base).times
         distinct_times = times.unique()  # the windows of a cross-validation repeat times
         table = self._read_table(arguments.bounds, "lower", "upper")
         listed_lower, listed_upper = read_bounds_at(table, structure, pd.Index(distinct_times))
@@ -183,8 +187,8 @@ class _InputFiles:
     def read_constraints(self, structure: Structure, base: pd.DataFrame) -> list[Constraint] | None:
         if not self.arguments.constraints:
             return None
-        times = Layout.of(structure, base, self.arguments.base).times
-        return read_constraints_at(self._read_table(self.arguments.constraints, *EXPECTED), structure, times)
+        times = LongFrameLayout.of(structure, base, self.arguments.base).times
+        return read_constraints_at(self._read_table(self.arguments.constraints, *CONSTRAINT_COLUMNS), structure, times)
 
     def log_warnings(self) -> None:
         for table in self.tables:

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.frames import eager, is_frame
 from flowrec.tasks import pipeline
 from flowrec.tasks.config.loading import config_of
@@ -39,7 +39,7 @@ def forecast(frame: Frame, *, as_of: Any = None, **config: Any) -> Frame:
         frame_files = _FrameFiles(Path(folder))
         plain_keys = frame_files.to_plain(keys)
         plain_keys["store"] = str(Path(folder) / "store")
-        run_config = config_of(plain_keys, Path.cwd()).holding(frame_files.paths)
+        run_config = config_of(plain_keys, Path.cwd()).with_substitutes(frame_files.paths)
         pipeline.nightly(run_config, Executor(), None if as_of is None else str(as_of), tracking=False)
         return _in_kind_of(frame, export(run_config))
 
@@ -50,7 +50,9 @@ def _with_history(keys: dict[str, Any], frame: Any) -> dict[str, Any]:
         raise InputError(f"the history must be a pandas, polars or Arrow frame, not {type(frame).__name__}")
     refused = [key for key in PROJECT_ONLY_KEYS if key in keys]
     if refused:
-        raise InputError(f"`forecast` keeps nothing, so it takes no {some(refused)}; use a config file and `Project`")
+        raise InputError(
+            f"`forecast` keeps nothing, so it takes no {quote_some(refused)}; use a config file and `Project`"
+        )
     history = keys.get("history") or {}
     if not isinstance(history, dict) or "file" in history or "query" in history:
         raise InputError("the frame is the history, so `history` takes only options, as in {'time': 'day'}")

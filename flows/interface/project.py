@@ -11,8 +11,8 @@ import pandas as pd
 from flowrec.errors import InputError
 from flowrec.flows.interface.command_process import run_in_child
 from flowrec.flows.new_project.files import start_project
-from flowrec.flows.operations import apply_events, roll_back
 from flowrec.flows.schedules.cron import check_schedule
+from flowrec.flows.update_runs import apply_events, roll_back
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.config.outputs import require_no_input
 from flowrec.tasks.config.schema import Config
@@ -25,8 +25,8 @@ from flowrec.tasks.publish.prune import prune
 from flowrec.tasks.run.executor import Patient
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.versions import Version, all_versions
-from flowrec.tasks.tracking.comparing import compare
-from flowrec.tasks.views.versions import diff, listing
+from flowrec.tasks.tracking.comparison import compare
+from flowrec.tasks.views.versions import diff, list_versions
 from flowrec.tasks.views.whatif import WhatIf, what_if
 
 File = str | PathLike[str]
@@ -123,7 +123,7 @@ class Project:
 
     def versions(self) -> pd.DataFrame:
         """Lists the versions, with the columns `version`, `published`, `kind`, `as_of`, `state` and `events`."""
-        return listing(self._read_config())
+        return list_versions(self._read_config())
 
     def diff(self, first: int, second: int) -> pd.DataFrame:
         """Returns `unique_id`, `level`, `ds`, `before`, `after` and `change`, wherever the two versions differ."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from flowrec.calendar import DAY, Calendar
-from flowrec.errors import some
+from flowrec.errors import quote_some
 from flowrec.tasks.ingest.guessing import Guess
 
 MATRIX_FILE = "matrix.csv"
@@ -52,7 +52,7 @@ def _history_lines(guessed: Guess, history_file: str) -> Iterator[Line]:
     if guessed.value:
         comment = "what is forecast"
         if guessed.other_values:
-            comment += f"; or perhaps {some(guessed.other_values, MAX_OTHER_VALUES)}"
+            comment += f"; or perhaps {quote_some(guessed.other_values, MAX_OTHER_VALUES)}"
         yield Line(f"  value: {_yaml(guessed.value)}", comment)
     if guessed.roll_up:
         yield Line("  roll_up: true", "the rows have times of day, and are summed into days")
@@ -71,7 +71,7 @@ def _network_lines(guessed: Guess) -> Iterator[Line]:
         for level in guessed.groups:
             yield Line(f"    - {_yaml(level)}")
     if guessed.unused:
-        yield Line(f"  # Not used: {some(guessed.unused)}")
+        yield Line(f"  # Not used: {quote_some(guessed.unused)}")
 
 
 def _time_lines(guessed: Guess) -> Iterator[Line]:

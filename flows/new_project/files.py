@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.flows.new_project.config_text import MATRIX_FILE, config_text
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.ingest.guessing import Guess, guess
@@ -70,7 +70,7 @@ def _write_guessed_project(folder: Path, source: Path) -> NewProject:
 def _require_absent(folder: Path, file_names: list[str]) -> None:
     taken = [name for name in file_names if (folder / name).exists()]
     if taken:
-        raise InputError(f"{folder} already has {some(taken)}; choose another folder")
+        raise InputError(f"{folder} already has {quote_some(taken)}; choose another folder")
 
 
 def _summing_matrix(series: list[str]) -> pd.DataFrame:
@@ -83,11 +83,11 @@ def _notes(guessed: Guess, config_path: Path) -> list[str]:
     """Reads the history with the new config, and says what that found."""
     reading = read_inputs(load_config(config_path))
     if guessed.series:
-        notes = [f"To forecast: {some(guessed.series)}"]
+        notes = [f"To forecast: {quote_some(guessed.series)}"]
     else:
         value = guessed.value or "the numbers under the dates"
         keys = guessed.route or guessed.groups[-1]
-        notes = [f"To forecast: {some([value])}", f"By: {some(keys, MAX_KEYS_IN_NOTE)}"]
+        notes = [f"To forecast: {quote_some([value])}", f"By: {quote_some(keys, MAX_KEYS_IN_NOTE)}"]
     if reading.structure:
         notes.append(f"{reading.structure}, {guessed.periods:,} periods of {guessed.freq}")
     notes += [f"warning: {warning}" for warning in reading.warnings]

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from flowrec.flows.printouts.tables import MAX_ROWS, Cell, table
 from flowrec.tasks.store.files import Store
-from flowrec.tasks.store.versions import Version, all_versions, current
-from flowrec.tasks.views.report.numbers import figure
+from flowrec.tasks.store.versions import Version, all_versions, standing_version
+from flowrec.tasks.views.report.numbers import format_number
 
 if TYPE_CHECKING:
     from flowrec.tasks.tracking.board import Board
@@ -20,10 +20,10 @@ def run_text(store: Store, version: Version) -> str:
     lines.append(f"Published version {version.number} as of {version.as_of}: {pair}; {manifest['reason']}.")
     held_out = manifest["held_out"]
     if held_out:
-        errors = f"RMSE {figure(held_out['rmse'])}, MAE {figure(held_out['mae'])}"
+        errors = f"RMSE {format_number(held_out['rmse'])}, MAE {format_number(held_out['mae'])}"
         lines.append(f"On windows that had no part in their choice: {errors}.")
     lines += _frequency_lines(manifest)
-    standing = current(all_versions(store))
+    standing = standing_version(all_versions(store))
     if standing and standing.cutoff > version.cutoff:
         lines.append(
             f"The newer forecast as of {standing.as_of} still stands; `flowrec export --as-of` gives this one."
@@ -83,7 +83,7 @@ def board_text(board: "Board") -> str:
             pair.reconciler,
             str(pair.runs),
             str(pair.published),
-            figure(100 * pair.above_best, "%"),
+            format_number(100 * pair.above_best, "%"),
             pair.rmse,
             pair.mae,
             pair.mase,

@@ -4,7 +4,7 @@ from typing import Any
 
 from flowrec.flows.printouts.tables import table
 from flowrec.tasks.progress import counted
-from flowrec.tasks.views.report.numbers import figure
+from flowrec.tasks.views.report.numbers import format_number
 
 SECONDS_BY_UNIT = {"day": 86_400, "hour": 3600, "minute": 60}  # the largest first
 BYTES_IN_MEGABYTE = 2**20
@@ -49,10 +49,10 @@ def _standing_text(version: dict[str, Any]) -> str:
 
 
 def _accuracy_text(accuracy: dict[str, Any]) -> str:
-    live = f"{figure(accuracy['live_rmse'])} over {counted(accuracy['steps'], 'step')} from {accuracy['as_of']}"
+    live = f"{format_number(accuracy['live_rmse'])} over {counted(accuracy['steps'], 'step')} from {accuracy['as_of']}"
     if accuracy["backtest_rmse"] is None:
         return live
-    return f"{live}; its backtest had {figure(accuracy['backtest_rmse'])}"
+    return f"{live}; its backtest had {format_number(accuracy['backtest_rmse'])}"
 
 
 def _ago(seconds: float) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from flowrec.tasks.views.report.numbers import figure
+from flowrec.tasks.views.report.numbers import format_number
 
 Cell = str | float | None
 
@@ -34,10 +34,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Cell]], text_columns: i
 
 def signed(change: float) -> str:
     """Formats a change, with a plus sign if it is an increase."""
-    return f"+{figure(change)}" if change > 0 else figure(change)
+    return f"+{format_number(change)}" if change > 0 else format_number(change)
 
 
 def _cell_text(cell: Cell) -> str:
     if isinstance(cell, str):
         return CONTROL_CHARACTERS.sub(" ", cell)
-    return figure(cell)
+    return format_number(cell)

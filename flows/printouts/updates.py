@@ -7,10 +7,10 @@ from flowrec.flows.printouts.versions import changes_text
 from flowrec.tasks.progress import counted
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.versions import Version
-from flowrec.tasks.views.report.numbers import figure
+from flowrec.tasks.views.report.numbers import format_number
 
 if TYPE_CHECKING:
-    from flowrec.tasks.events.applying import Receipt
+    from flowrec.tasks.events.admission import Receipt
     from flowrec.tasks.views.whatif import WhatIf
 
 NOTHING_TO_APPLY = "No events to apply; nothing was published."
@@ -59,8 +59,8 @@ def _action_lines(action: dict[str, Any]) -> list[str]:
     """Describes one entry of a manifest's `actions`: its events, its cost, and the series that it moved."""
     event_ids = action["events"]
     events = ", ".join(event_ids) if len(event_ids) <= MAX_IDS_IN_ACTION else f"{len(event_ids):,} events"
-    milliseconds = figure(1000 * action["seconds"])
-    size = f"change {figure(action['change'])} (bound {figure(float(action['bound']))})"
+    milliseconds = format_number(1000 * action["seconds"])
+    size = f"change {format_number(action['change'])} (bound {format_number(float(action['bound']))})"
     lines = [f"{events}: {action['action']} in {milliseconds} ms, {size}"]
     if action["moved"]:
         rows = [[f"  {series}", signed(change)] for series, change in action["moved"].items()]
@@ -86,7 +86,7 @@ def what_if_text(preview: "WhatIf") -> str:
 
 
 def _stranded_text(preview: "WhatIf") -> str:
-    total = figure(sum(preview.stranded.values()))
+    total = format_number(sum(preview.stranded.values()))
     rows = list(preview.stranded.items())[:MAX_ROWS]
     heading = f"{total} of flow would be stranded, on {counted(len(preview.stranded), 'path')}:"
     return heading + "\n" + table(["path", "over the horizon"], rows, text_columns=1)

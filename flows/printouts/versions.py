@@ -32,13 +32,13 @@ def _first_events(events: Sequence[str]) -> str:
 
 def changes_text(changes: "pd.DataFrame") -> str:
     """Shows the series that differ most. `changes` has a row for each series and period that differs."""
-    from flowrec.tasks.views.versions import largest
+    from flowrec.tasks.views.versions import largest_differences
 
     if changes.empty:
         return "No number differs."
     rows = [
         [series, level, before, after, signed(change)]
-        for series, level, before, after, change in largest(changes, MAX_ROWS).to_numpy().tolist()
+        for series, level, before, after, change in largest_differences(changes, MAX_ROWS).to_numpy().tolist()
     ]
     series_count = changes["unique_id"].nunique()
     heading = f"{series_count:,} series differ; these most, summed over the periods in which they do:"

@@ -16,12 +16,12 @@ from flowrec.flows.processes.local_server import LocalServer
 from flowrec.flows.processes.tracker import tracking_in_background
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.progress import say
-from flowrec.tasks.secrets import describe
+from flowrec.tasks.secrets import describe_error
 from flowrec.tasks.tracking import connection
 
 # These hold unless the user has set them. Workers and scheduled runs inherit them.
 DEFAULT_ENVIRONMENT = {
-    **connection.SETTINGS,
+    **connection.ENVIRONMENT_DEFAULTS,
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
     "DO_NOT_TRACK": "1",
@@ -46,7 +46,7 @@ def connect_to_prefect(api_url: str) -> None:
     with get_client(sync_client=True) as client:
         error = client.api_healthcheck()
     if error:
-        raise FlowRecError(f"the Prefect server at {api_url} cannot be reached: {describe(error)}")
+        raise FlowRecError(f"the Prefect server at {api_url} cannot be reached: {describe_error(error)}")
 
 
 @contextmanager
@@ -112,8 +112,8 @@ def _using(server: LocalServer) -> Iterator[None]:
 
 def _loading_in_other_processes(config: Config) -> AbstractContextManager[None]:
     """Has other processes load MLflow, and the workers' libraries if the run will need local workers."""
-    if not config.services.dask and (config.default_models or _has_large_history(config)):
-        workers.prepare(with_prefect=config.services.uses_prefect)
+    if not config.services.dask and (config.has_default_models or _has_large_history(config)):
+        workers.start_fork_server(with_prefect=config.services.uses_prefect)
     import_module("flowrec.tasks.ingest.ingest")  # before the fork, so that both processes have its libraries
     return tracking_in_background(config, REPORT_MODULES)
 
@@ -124,15 +124,15 @@ def _load_in_this_process(config: Config) -> None:
 
     read_ahead(config)
     import_module("flowrec.flows.nightly")
-    has_baseline_reconcilers = len(config.ours) < len(config.reconcilers)
+    has_baseline_reconcilers = len(config.flowrec_reconcilers) < len(config.reconcilers)
     if has_baseline_reconcilers:
         import_module("hierarchicalforecast.methods")
 
 
 def _has_large_history(config: Config) -> bool:
-    from flowrec.tasks.ingest.files import matching
+    from flowrec.tasks.ingest.files import matching_files
 
     with suppress(FlowRecError, OSError):  # the run itself reports files that cannot be read
-        sizes = [config.file(name).stat().st_size for name in matching(config, config.history.file)]
+        sizes = [config.file(name).stat().st_size for name in matching_files(config, config.history.file)]
         return sum(sizes) > LARGE_HISTORY_BYTES
     return False

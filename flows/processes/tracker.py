@@ -52,7 +52,7 @@ def _track_when_asked(config: Config, modules: Sequence[str], parent_end: Connec
     parent_end.close()
     # After a fault the parent has either gone, or does the work itself and meets the same fault.
     with suppress(Exception):
-        connection.prepare(config)
+        connection.preload(config)
         for module in modules:
             import_module(module)
         child_end.recv()

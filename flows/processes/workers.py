@@ -12,11 +12,11 @@ from contextlib import contextmanager
 from multiprocessing import forkserver, resource_tracker
 
 CAN_FORK = sys.platform == "linux"  # macOS's libraries do not survive a fork
-METHOD = "forkserver" if CAN_FORK else "spawn"  # multiprocessing's start method
+START_METHOD = "forkserver" if CAN_FORK else "spawn"  # multiprocessing's start method
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
-def prepare(with_prefect: bool = False) -> None:
+def start_fork_server(with_prefect: bool = False) -> None:
     """Starts the fork server, unless it is running, and returns at once. The server ends with this process.
 
     It also loads Prefect if this process has done so, or if `with_prefect` says that it will.
@@ -27,12 +27,12 @@ def prepare(with_prefect: bool = False) -> None:
         multiprocessing.set_forkserver_preload(["flowrec.flows.processes.prefect_preload"])
     else:
         multiprocessing.set_forkserver_preload(["flowrec.flows.processes.worker_preload"])
-    with as_for_workers():
+    with worker_environment():
         forkserver.ensure_running()
 
 
 @contextmanager
-def as_for_workers() -> Iterator[None]:
+def worker_environment() -> Iterator[None]:
     """Gives the processes that are started inside one thread each, and hides Ctrl-C from them.
 
     This process still sees Ctrl-C, and stops them in order.

@@ -27,7 +27,7 @@ from flowrec.flows.schedules.job import Ending, Job
 from flowrec.tasks.config.loading import load_config
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.progress import LOGGER, say, warn
-from flowrec.tasks.secrets import describe, redact
+from flowrec.tasks.secrets import describe_error, redact
 
 AUTO_SCHEDULED = "auto-scheduled"  # Prefect's tag for a run that a schedule made, and that no person asked for
 JOB_CHECK_SECONDS = 0.2  # how often the runner looks for jobs that have ended
@@ -97,7 +97,7 @@ class Runner:
                 self._start_due_runs(client)
         except Exception as error:  # the client passes on whatever its transport raises
             if not self.server_is_down:
-                cause = describe(error)[:MAX_ERROR_CHARACTERS]
+                cause = describe_error(error)[:MAX_ERROR_CHARACTERS]
                 warn(f"Prefect cannot be reached, and runs wait until it is back ({cause})")
             self.server_is_down = True
             with suppress(FlowRecError):

@@ -20,7 +20,7 @@ def eligible_pairs(candidates: ReconciledForecasts, working: list[Pair], failure
     refused = [failure for failure in candidates.failures if failure.bad_input]
 
     # Only FlowRec's own reconcilers can reconcile across time.
-    usable = config.ours if config.temporal else config.reconcilers
+    usable = config.flowrec_reconcilers if config.temporal else config.reconcilers
     eligible = [(model, reconciler) for model, reconciler in working if reconciler != BASE and reconciler in usable]
     with_pinned_reconciler = [(model, reconciler) for model, reconciler in eligible if reconciler == pin.reconciler]
     if with_pinned_reconciler:
@@ -40,7 +40,7 @@ def eligible_pairs(candidates: ReconciledForecasts, working: list[Pair], failure
     eligible = with_pinned_model or eligible
 
     # A combination is the favourite. But without a backtest, a user who lists models gets the first of them.
-    if config.backtest.windows or config.default_models:
+    if config.backtest.windows or config.has_default_models:
         return sorted(eligible, key=lambda pair: pair[0] in config.models)
     return eligible
 

@@ -8,7 +8,7 @@ from flowrec.arrays import Floats
 from flowrec.errors import InputError, SolverError
 from flowrec.tasks.backtest.scores import BacktestWindow
 from flowrec.tasks.backtest.selection import Selection
-from flowrec.tasks.export.periods import over_periods
+from flowrec.tasks.export.periods import sum_over_periods
 from flowrec.tasks.reconcile.across_time import across_time
 from flowrec.tasks.reconcile.routing import route
 from flowrec.tasks.reconcile.settings import Pair
@@ -62,7 +62,7 @@ def score_frequencies(selection: Selection) -> tuple[list[FrequencyScore], list[
         for tallies, errors in ((joint, joint_errors), (summed, summed_errors)):
             tallies[0].add(errors)
             for tally, coarser in zip(tallies[1:], run.inputs.coarser, strict=True):
-                tally.add(over_periods(errors, coarser, window.cutoff))
+                tally.add(sum_over_periods(errors, coarser, window.cutoff))
     scores = [
         FrequencyScore(freq, with_time.rmse, without.rmse, with_time.mae, without.mae)
         for freq, with_time, without in zip(frequencies, joint, summed, strict=True)

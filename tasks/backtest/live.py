@@ -34,8 +34,8 @@ def score_earlier(prepared: PreparedData, actuals: Actuals, versions: list[Versi
         steps = forecast.shape[1]
         rows = id_index(prepared.structure).get_indexer(published.ids)
         actual = _flows_of(flows[:, -periods_since:][:, :steps], rows)
-        sums = error_sums(forecast, actual, scale[rows], published.tags)
-        metrics = summary(sums, list(published.tags))
+        sums = error_sums(forecast, actual, scale[rows], published.rows_by_level)
+        metrics = summary(sums, list(published.rows_by_level))
         record = {"run": version.origin, "as_of": version.as_of, "steps": steps, "metrics": metrics}
         records.append(record | _backtest_errors(store, version, steps))
     return records

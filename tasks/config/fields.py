@@ -5,7 +5,7 @@ from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from flowrec.errors import nearest
+from flowrec.errors import did_you_mean
 from flowrec.tasks.ingest.formats.labels import clean_label
 
 
@@ -18,7 +18,7 @@ def _as_label(value: object) -> object:
 
 def _require_known_zone(name: str) -> str:
     if name not in available_timezones():
-        raise ValueError(f"unknown time zone {name!r}{nearest(name, available_timezones())}")
+        raise ValueError(f"unknown time zone {name!r}{did_you_mean(name, available_timezones())}")
     return name
 
 
@@ -58,5 +58,5 @@ class Section(BaseModel):
         unknown = [key for key in raw if key not in cls.model_fields]
         if unknown:
             # `problems` gives each of these lines the row of its key.
-            raise ValueError("\n".join(f"unknown key {key!r}{nearest(key, cls.model_fields)}" for key in unknown))
+            raise ValueError("\n".join(f"unknown key {key!r}{did_you_mean(key, cls.model_fields)}" for key in unknown))
         return {key: value for key, value in raw.items() if value is not None}

@@ -61,8 +61,8 @@ def _remember_secrets(text: str) -> None:
     _, _, after_notify = text.partition("notify")
     webhook = WEB_ADDRESS.search(after_notify)
     if webhook:
-        secrets.remember_whole(webhook[0])
-    secrets.remember_whole(os.environ.get(WEBHOOK_VARIABLE, ""))
+        secrets.remember_webhooks(webhook[0])
+    secrets.remember_webhooks(os.environ.get(WEBHOOK_VARIABLE, ""))
 
 
 def _parse_yaml(text: str, name: str) -> tuple[yaml.Node, RawConfig]:

@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
-from flowrec.errors import nearest, some
+from flowrec.errors import did_you_mean, quote_some
 from flowrec.losses import ensure_loss
 from flowrec.options import validate_options
 from flowrec.tasks.config.fields import Label, NonNegative, Number, Section
@@ -86,5 +86,5 @@ def by_method(raw: Any) -> Any:
         return raw
     method = str(raw["method"])
     if method not in METHODS:
-        raise ValueError(f"unknown method {method!r} (known: {some(METHODS, 9)}){nearest(method, METHODS)}")
+        raise ValueError(f"unknown method {method!r} (known: {quote_some(METHODS, 9)}){did_you_mean(method, METHODS)}")
     return METHODS[method].model_validate(raw)

@@ -10,12 +10,12 @@ from flowrec.arrays import Floats, Ints
 from flowrec.constraints import Constraint
 from flowrec.structure import Structure
 from flowrec.tasks.config.reconcilers import FlowRecOptions
-from flowrec.tasks.ingest.formats.constraints import resolved
+from flowrec.tasks.ingest.formats.constraints import constraints_in_periods
 from flowrec.weights import NAMED
 
 # The columns and types of `Rules.entries` and `Rules.sums`.
-COLUMNS = {"unique_id": object, "period": float, "lower": float, "upper": float, "weight": float, "fixed": float}
-SUMS = {
+ENTRY_COLUMNS = {"unique_id": object, "period": float, "lower": float, "upper": float, "weight": float, "fixed": float}
+SUM_COLUMNS = {
     "name": object,
     "freq": object,
     "period": float,
@@ -24,7 +24,7 @@ SUMS = {
     "lower": float,
     "upper": float,
 }
-NO_SUMS = pd.DataFrame(columns=list(SUMS)).astype(SUMS)
+NO_SUMS = pd.DataFrame(columns=list(SUM_COLUMNS)).astype(SUM_COLUMNS)
 
 
 class NewcomerRule(NamedTuple):
@@ -57,7 +57,7 @@ class Rules:
             text += self.sums.to_csv()
         return text
 
-    def defaults(self, nonnegative: bool) -> tuple[float, float]:
+    def default_bounds(self, nonnegative: bool) -> tuple[float, float]:
         """Returns the lower and the upper bound of a series that has none of its own."""
         lower = self.options.lower if isinstance(self.options.lower, float) else -np.inf
         upper = self.options.upper if isinstance(self.options.upper, float) else np.inf
@@ -68,14 +68,14 @@ class Rules:
     @property
     def allow_zero(self) -> bool:
         """Whether a forecast of all zeros meets every limit, in which case the limits cannot conflict."""
-        lower, upper = self.defaults(nonnegative=True)
+        lower, upper = self.default_bounds(nonnegative=True)
         return lower <= 0 <= upper and not _excludes_zero(self.entries) and not _excludes_zero(self.sums)
 
     def constraints(self, cutoff: int, horizon: int) -> list[Constraint]:
         """Returns the constraints on single steps after the cutoff. They may name series that only an event creates."""
         if not len(self.sums):
             return []
-        return list(resolved(self.sums, "", range(cutoff + 1, cutoff + 1 + horizon)))
+        return list(constraints_in_periods(self.sums, "", range(cutoff + 1, cutoff + 1 + horizon)))
 
     def arguments(self, structure: Structure, cutoff: int, horizon: int, nonnegative: bool) -> dict[str, Any]:
         """Returns the keyword arguments `weights`, `lower`, `upper` and `fixed` for `reconcile`."""
@@ -109,7 +109,7 @@ class Rules:
         """
         steps = self.entries["period"].to_numpy() - cutoff - 1
         sides = []
-        for side, default in zip(("lower", "upper"), self.defaults(nonnegative), strict=True):
+        for side, default in zip(("lower", "upper"), self.default_bounds(nonnegative), strict=True):
             values = self.entries[side].to_numpy()
             is_stated = (series >= 0) & ~np.isnan(values)
             for_all_steps = is_stated & np.isnan(steps)

@@ -9,8 +9,8 @@ from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from flowrec import limits
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, nearest, some
-from flowrec.frequencies import Coarser, named
+from flowrec.errors import InputError, did_you_mean, quote_some
+from flowrec.frequencies import CoarserFrequency, find_frequency
 from flowrec.tasks.config import defaults
 from flowrec.tasks.config.databases import Query, Target, extract_queries
 from flowrec.tasks.config.fields import Integer, Label, Names, Number, Positive, Section, Zone, as_list
@@ -58,7 +58,7 @@ def _options_by_name(raw: object) -> object:
 
 def _require_among(key: str, name: str | None, known: list[str]) -> None:
     if name is not None and name not in known:
-        raise ValueError(f"`{key}` is {name!r}, but must be one of {some(known, 12)}{nearest(name, known)}")
+        raise ValueError(f"`{key}` is {name!r}, but must be one of {quote_some(known, 12)}{did_you_mean(name, known)}")
 
 
 class Config(Section):
@@ -136,7 +136,7 @@ class Config(Section):
     def model_post_init(self, _: object) -> None:
         """Fills in the default models and reconcilers, which depend on other keys."""
         values = vars(self)  # writing here gets past `frozen`, and does not mark the keys as set by the user
-        if self.default_models:
+        if self.has_default_models:
             values["models"] = defaults.models(self.freq, self.season, self.publish.model)
             if "combinations" not in self.model_fields_set:
                 values["combinations"] = defaults.combinations(self.publish.model)
@@ -150,15 +150,17 @@ class Config(Section):
         """Checks the rules that involve several keys, apart from those about frequencies."""
         if "base" in self.reconcilers or set(self.combinations) & set(self.models):
             raise ValueError("`base` cannot name a reconciler, nor a combination a model; choose another name")
-        _require_among("publish.model", self.publish.model, [*self.models, *self.combined])
+        _require_among("publish.model", self.publish.model, [*self.models, *self.active_combinations])
         _require_among("publish.reconciler", self.publish.reconciler, list(self.reconcilers))
-        _require_among("update.reconciler", self.update.reconciler, self.ours)
+        _require_among("update.reconciler", self.update.reconciler, self.flowrec_reconcilers)
         if self.holidays and Calendar(self.freq).unit == "step":
             raise ValueError("`holidays` need dates, and `freq` counts steps")
         history_columns = {*self.network.keys, *self.columns.times, self.history.id, self.history.value}
         taken = set(self.regressors.names) & history_columns
         if taken:
-            raise ValueError(f"{some(taken)} cannot be a regressor, since it holds the history's ids, times or values")
+            raise ValueError(
+                f"{quote_some(taken)} cannot be a regressor, since it holds the history's ids, times or values"
+            )
         if self.selection.weights and not any(self.selection.weights.values()):
             raise ValueError("`selection.weights` are all zero")
         return self
@@ -170,13 +172,13 @@ class Config(Section):
             coarser = self.coarser(Calendar(self.freq, self.timezone))
         except InputError as error:
             raise ValueError(f"`temporal`: {error}") from None
-        # `named` finds the first of those that mean the same.
-        if any(named(coarser, frequency.name) is not frequency for frequency in coarser):
+        # `find_frequency` finds the first of those that mean the same.
+        if any(find_frequency(coarser, frequency.name) is not frequency for frequency in coarser):
             raise ValueError("`temporal` names a frequency twice")
-        if coarser and (self.publish.reconciler or self.bounds_owner) not in self.ours:
+        if coarser and (self.publish.reconciler or self.bounds_owner) not in self.flowrec_reconcilers:
             raise ValueError("`temporal` needs a reconciler of the method `flowrec`, and cannot publish a baseline")
         for target in self.deliver:
-            if target.freq and target.freq != self.freq and not named(coarser, target.freq):
+            if target.freq and target.freq != self.freq and not find_frequency(coarser, target.freq):
                 raise ValueError(f"`deliver` asks for the frequency {target.freq!r}, which `temporal` does not list")
         return self
 
@@ -192,24 +194,24 @@ class Config(Section):
         return config
 
     @property
-    def default_models(self) -> bool:
+    def has_default_models(self) -> bool:
         """Whether the models are the default set, because the config names none."""
         return "models" not in self.model_fields_set
 
     @property
-    def combined(self) -> list[str]:
+    def active_combinations(self) -> list[str]:
         """The combinations that are made, each once. A single model has none."""
         return list(dict.fromkeys(self.combinations)) if len(self.models) > 1 else []
 
     @property
-    def ours(self) -> list[str]:
+    def flowrec_reconcilers(self) -> list[str]:
         """The names of the reconcilers whose method is FlowRec."""
         return [name for name, options in self.reconcilers.items() if isinstance(options, FlowRecOptions)]
 
     @property
     def bounds_owner(self) -> str | None:
         """The reconciler to whose bounds selection holds every candidate: that of updates, or else FlowRec's first."""
-        return self.update.reconciler or next(iter(self.ours), None)
+        return self.update.reconciler or next(iter(self.flowrec_reconcilers), None)
 
     @property
     def enough_periods(self) -> int:
@@ -227,16 +229,16 @@ class Config(Section):
         """The queries, by the name that stands in the config where a file's would."""
         return self._queries
 
-    def coarser(self, calendar: Calendar, first: int = 0) -> list[Coarser]:
+    def coarser(self, calendar: Calendar, first: int = 0) -> list[CoarserFrequency]:
         """Returns the frequencies of `temporal`, given the history's calendar and its first period."""
-        return [Coarser.of(name, calendar, first) for name in self.temporal]
+        return [CoarserFrequency.of(name, calendar, first) for name in self.temporal]
 
     def located(self, folder: Path) -> Self:
         """Makes the file names relative to this folder. It changes this config, and returns it."""
         self._folder = folder
         return self
 
-    def holding(self, tables: dict[str, Path]) -> Self:
+    def with_substitutes(self, tables: dict[str, Path]) -> Self:
         """Returns a copy in which `file` finds these names at these paths."""
         copy = self.model_copy()
         copy._substitutes = self._substitutes | tables  # noqa: SLF001
@@ -246,7 +248,7 @@ class Config(Section):
         """Returns the path for a name that the config gives."""
         return self._substitutes.get(name) or self._folder / Path(name).expanduser()
 
-    def form(self, name: str = "") -> ReadOptions:
+    def read_options(self, name: str = "") -> ReadOptions:
         """Returns how to read the file of this name: `read`, overruled by each entry of `read.files` that matches."""
         options = self.read.model_dump(exclude={"files"})
         for pattern, file_form in self.read.files.items():

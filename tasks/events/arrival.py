@@ -8,7 +8,7 @@ from flowrec.errors import InputError
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.inbox import Delivery
 from flowrec.tasks.ingest.formats.events import Line, read_events
-from flowrec.tasks.store.files import natural
+from flowrec.tasks.store.files import natural_sort_key
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,14 @@ def arrivals(config: Config, deliveries: list[Delivery], calendar: Calendar) -> 
     Files go by their time of arrival, and then by their first id. A place's dated events go by their dates.
     """
     files = [(delivery, _read(config, delivery, calendar)) for delivery in deliveries]
-    files.sort(key=lambda file: (file[0].arrived, natural(_first_id(file[1]))))
+    files.sort(key=lambda file: (file[0].arrived, natural_sort_key(_first_id(file[1]))))
     return _dated_in_order([Arrival(line, delivery) for delivery, lines in files for line in lines])
 
 
 def _read(config: Config, delivery: Delivery, calendar: Calendar) -> list[Line]:
     """A file that cannot be read at all becomes one bad line."""
     try:
-        return read_events(delivery.content, delivery.name, calendar, config.form(delivery.name))
+        return read_events(delivery.content, delivery.name, calendar, config.read_options(delivery.name))
     except InputError as error:
         return [Line(delivery.name, delivery.content.decode(errors="backslashreplace"), None, str(error))]
 

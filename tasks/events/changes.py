@@ -106,7 +106,9 @@ class BaseChange(Change):
             return engine.SetForecast(self.series, step, self.value, mode=mode)
         # The value was given for a node or edge as it was then, so the flow of newer paths over it comes on top.
         slot = self.slot(routing, context)
-        newer = [path for path in slots_of(routing, context.newer_series) if slot in routing.topology.rows(path)[1:]]
+        newer = [
+            path for path in slots_of(routing, context.newer_series) if slot in routing.topology.slots_of_path(path)[1:]
+        ]
         value = self.value + routing.sheet.base[newer, step].sum()
         return engine.SetForecast(routing.topology.id(slot), step, value, mode=mode)
 

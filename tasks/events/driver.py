@@ -20,18 +20,18 @@ from functools import partial
 import numpy as np
 
 from flowrec.arrays import Mask
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.events.changes import BaseChange, Change, Context, dump_changes, first_step
 from flowrec.tasks.events.evidence import Evidence
 from flowrec.tasks.events.horizon import Horizon
 from flowrec.tasks.events.openings import slots_of
 from flowrec.tasks.store.files import digest
-from flowrec.updates.diversion import Shares
+from flowrec.updates.diversion import ObservedShares
 from flowrec.updates.engine import LiveState, Update
 from flowrec.updates.events import LocalRule
 from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
-from flowrec.updates.sheet import Sheet
+from flowrec.updates.sheet import SeriesSheet
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def rebased(live: LiveState, objective: Objective) -> LiveState:
 def scratch_copy(routing: Routing) -> Routing:
     """Returns a routing with numbers of its own, on which changes can be tried."""
     copy = routing.copy()
-    copy.sheet = Sheet(routing.sheet.take(slice(routing.sheet.size)))
+    copy.sheet = SeriesSheet(routing.sheet.take(slice(routing.sheet.size)))
     return copy
 
 
@@ -158,9 +158,9 @@ def _note_observed_shares(routing: Routing, evidence: Evidence) -> None:
         origin, *_, destination = routing.topology.route(paths[0])
         closed_places = {tuple(place) for place in observed.places}
         # That nothing flowed while there was no route says nothing about a route that opens later.
-        if np.any(observed.shares) or routing.topology.shortest(origin, destination, closed_places):
-            shares = Shares(paths, observed.closed, np.array(observed.shares))
-            routing.observed.setdefault((origin, destination), []).append(shares)
+        if np.any(observed.shares) or routing.topology.shortest_route(origin, destination, closed_places):
+            shares = ObservedShares(paths, observed.closed, np.array(observed.shares))
+            routing.observed_shares.setdefault((origin, destination), []).append(shares)
 
 
 def _split_into_stages(routing: Routing, moves: list[_Move]) -> tuple[list[_Move], list[_Move]]:
@@ -232,7 +232,7 @@ def _routed(live: LiveState, moves: list[_Move], updates: list[Update]) -> Route
     notes = []
     for move in moves:
         if move.problem:
-            notes.append(f"event {some(move.change.event_ids)} does not apply to this run: {move.problem}")
+            notes.append(f"event {quote_some(move.change.event_ids)} does not apply to this run: {move.problem}")
         elif move.had_effect:
             applied += move.change.event_ids
     return Routed(live, list(dict.fromkeys(applied)), notes, updates)

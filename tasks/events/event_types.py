@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import ValidationError
 
-from flowrec.errors import FlowRecError, InputError, nearest, some
+from flowrec.errors import FlowRecError, InputError, did_you_mean, quote_some
 from flowrec.tasks.events.changes import BaseChange, NewEdge, switch_event
 from flowrec.tasks.events.event import Event, Filing
 from flowrec.tasks.events.horizon import Horizon
@@ -87,7 +87,7 @@ class AddEdge(Event):
             paths={name.removeprefix("path:"): list(nodes) for name, nodes in self.paths.items()},
             start=self.start(filing),
             forecast=np.atleast_1d(self.forecast).tolist(),
-            first=filing.cutoff + 1,
+            forecast_start=filing.cutoff + 1,
             cost=self.cost,
             capacity=self.capacity,
             twins=[name.removeprefix("path:") for name in filing.twins or ()],
@@ -239,8 +239,8 @@ def parse_event(fields: object, times: TimeFormat) -> Event:
     fields = without_repeated_keys([(key.strip().lower(), value) for key, value in fields.items() if value is not None])
     type_name = str(fields.get("type")).strip().lower()
     if type_name not in EVENT_TYPES:
-        known = some(EVENT_TYPES, len(EVENT_TYPES))
-        raise InputError(f"unknown type {fields.get('type')!r} (known: {known}){nearest(type_name, EVENT_TYPES)}")
+        known = quote_some(EVENT_TYPES, len(EVENT_TYPES))
+        raise InputError(f"unknown type {fields.get('type')!r} (known: {known}){did_you_mean(type_name, EVENT_TYPES)}")
     event_class = EVENT_TYPES[type_name]
     for key, message in event_class.refused_keys.items():
         if key in fields:
@@ -256,11 +256,11 @@ def _describe(error: ValidationError, type_name: str) -> str:
     problems = error.errors()
     unknown = [problem["loc"][0] for problem in problems if problem["type"] == "extra_forbidden"]
     if unknown:
-        suggestion = nearest(unknown[0], EVENT_TYPES[type_name].model_fields)
+        suggestion = did_you_mean(unknown[0], EVENT_TYPES[type_name].model_fields)
         return f"unknown key {unknown[0]!r} for a {type_name} event{suggestion}"
     missing = [problem["loc"][0] for problem in problems if problem["type"] == "missing"]
     if missing:
-        return f"a {type_name} event needs {some(missing)}"
+        return f"a {type_name} event needs {quote_some(missing)}"
     return "; ".join(str(problem.get("ctx", {}).get("error", problem["msg"])) for problem in problems)
 
 

@@ -104,7 +104,7 @@ def _read_inbox(store: Store, config: Config, marks: set[str]) -> Iterator[Deliv
             if not error.missing:
                 raise
             continue  # another update has taken it
-        if half_written(content, name, config.form(name)):
+        if half_written(content, name, config.read_options(name)):
             yield _Unfinished(place, written)
         else:
             yield Delivery(name, content, arrived, place, digest(name, content.hex(), written), slow)

@@ -8,7 +8,7 @@ from flowrec.tasks.events.event_types import stored_event
 from flowrec.tasks.events.timeline import Timeline
 from flowrec.tasks.ingest.formats.event_schema import Record
 from flowrec.tasks.store.files import Store
-from flowrec.tasks.store.history import stored_end
+from flowrec.tasks.store.history import last_stored_period
 from flowrec.tasks.store.versions import Version, all_versions
 
 
@@ -68,7 +68,7 @@ def read_timeline(store: Store, versions: list[Version] | None = None) -> Timeli
         versions = all_versions(store)
     if not any(version.events for version in versions):
         return Timeline()
-    return timeline_of(versions, stored_end(store))
+    return timeline_of(versions, last_stored_period(store))
 
 
 def latest_filing(versions: list[Version]) -> int | None:

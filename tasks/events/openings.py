@@ -20,7 +20,7 @@ class Opening:
         id: the event's.
         paths: each new path's nodes, by its name.
         start: the period at which the paths open.
-        forecast: the whole edge's flow, from the period `first` on. The last number holds ever after.
+        forecast: the whole edge's flow, from the period `forecast_start` on. The last number holds ever after.
         twins: the names of the paths whose route another path already took.
     """
 
@@ -30,7 +30,7 @@ class Opening:
     paths: dict[str, list[str]]
     start: int
     forecast: list[float]
-    first: int
+    forecast_start: int
     cost: float | None
     capacity: float | None
     twins: list[str]
@@ -41,7 +41,7 @@ class Opening:
 
     def flow(self, periods: Ints) -> Floats:
         """Returns the event's forecast of the edge at these periods."""
-        positions = np.clip(periods - self.first, 0, len(self.forecast) - 1)
+        positions = np.clip(periods - self.forecast_start, 0, len(self.forecast) - 1)
         return np.array(self.forecast)[positions]
 
     def series_with_history(self, evidence: Evidence) -> tuple[str, ...]:
@@ -64,7 +64,7 @@ def open_paths(
     `newer_series` are the paths with history that later events add. The event's forecast is of the edge as it was,
     so their flow comes on top.
     """
-    if not isinstance(routing.topology.origin, Network):
+    if not isinstance(routing.topology.initial, Network):
         raise InputError("only a network has edges to add; this is a hierarchy")
     open_steps = periods >= opening.start
     with_history = slots_of(routing, opening.series_with_history(evidence))
@@ -72,19 +72,19 @@ def open_paths(
     paths = _find_or_create_paths(routing, opening, evidence, open_steps)
     without_history = [path for path in paths if path not in with_history]
 
-    routing.cap(opening.edge, opening.capacity, open_steps)
+    routing.set_capacity(opening.edge, opening.capacity, open_steps)
     if with_history and opening.capacity is not None:
         _strand_excess(routing, opening.edge, with_history)
 
     newer = slots_of(routing, newer_series)
     if not with_history:
-        routing.fill(opening.edge, opening.flow(periods), open_steps, newer)
+        routing.fill_edge(opening.edge, opening.flow(periods), open_steps, newer)
     elif without_history:
         older = np.setdiff1d(routing.topology.paths_on(opening.edge), [*with_history, *without_history, *newer])
         new_flow = np.maximum(opening.flow(periods) - routing.sheet.values[older].sum(axis=0), 0)
         share = new_flow * open_steps / len(opening.paths)
         shares = np.tile(share, (len(without_history), 1))
-        routing.place(without_history, shares, shares)
+        routing.add_to_paths(without_history, shares, shares)
 
     if routing.closed:  # the new paths may be closed, and the edge may shorten a detour
         routing.reroute(opening.edge, [*without_history, *routing.displaced], open_steps)
@@ -99,8 +99,8 @@ def _find_or_create_paths(routing: Routing, opening: Opening, evidence: Evidence
         slot = routing.topology.slot(series_by_name.get(name, path_id(name)))
         if slot is None or slot in routing.detours:
             free_name = name if slot is None else f"{name}+"
-            slot = routing.create(free_name, tuple(nodes))
-            routing.sheet.shut[slot] = ~open_steps
+            slot = routing.create_path(free_name, tuple(nodes))
+            routing.sheet.inactive[slot] = ~open_steps
         slots.append(slot)
     return slots
 
@@ -113,5 +113,5 @@ def _strand_excess(routing: Routing, edge: Edge, paths: list[int]) -> None:
     bases = sheet.base[paths] * overfull
     flows = sheet.values[paths] * overfull
     for path, base, flow in zip(paths, bases, flows, strict=True):
-        routing.shift(routing.topology.rows(path), -base, -flow)
-    routing.place(paths, bases, flows)
+        routing.shift(routing.topology.slots_of_path(path), -base, -flow)
+    routing.add_to_paths(paths, bases, flows)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from flowrec.errors import InputError, nearest
+from flowrec.errors import InputError, did_you_mean
 from flowrec.tasks.events.change_list import ChangeList
 from flowrec.tasks.events.changes import Change, Context
 from flowrec.tasks.events.event import Event, FiledEvent, Filing, revoked_ids
@@ -72,7 +72,7 @@ class Rehearsal:
 
     def _revoke(self, event: Event, target: str, filing: Filing) -> NewEvent:
         if target not in self.known:
-            raise InputError(f"there is no event {target!r} to revoke{nearest(target, self.known)}")
+            raise InputError(f"there is no event {target!r} to revoke{did_you_mean(target, self.known)}")
         if target in self.revoked():
             raise InputError(f"the event {target!r} is revoked already")
         # It counts for every run of the forecast that it changes, even if the history has gone on since.
@@ -103,8 +103,8 @@ class Rehearsal:
             routing.sheet.begin()
         # Later history may name the paths that the event created.
         topology = routing.topology
-        new_paths = [slot for slot in range(first_new_slot, routing.sheet.size) if slot in topology.routes]
-        created = {topology.id(slot).removeprefix("path:"): topology.routes[slot] for slot in new_paths}
+        new_paths = [slot for slot in range(first_new_slot, routing.sheet.size) if slot in topology.added_routes]
+        created = {topology.id(slot).removeprefix("path:"): topology.added_routes[slot] for slot in new_paths}
         return NewEvent(FiledEvent(event, replace(filing, created=created)), changes)
 
     def _start_over(self) -> None:

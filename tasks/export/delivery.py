@@ -16,10 +16,10 @@ from flowrec.tasks.export.tables import replace_rows
 from flowrec.tasks.progress import say, warn
 from flowrec.tasks.run.executor import reason
 from flowrec.tasks.secrets import redact
-from flowrec.tasks.store.deliveries import note_of, owed
+from flowrec.tasks.store.deliveries import delivery_note_file, undelivered_reason
 from flowrec.tasks.store.files import Store, StoreError
 from flowrec.tasks.store.locks import machine_lock
-from flowrec.tasks.store.versions import Version, all_versions, current
+from flowrec.tasks.store.versions import Version, all_versions, standing_version
 
 LEADING_COLUMNS = ["unique_id", "level", "ds", "model", "reconciler", "forecast"]  # Every export begins with these.
 HEADER_BYTES = 200  # This much of a CSV file's first line is searched for them.
@@ -33,7 +33,7 @@ def deliver(config: Config) -> bool:
 
 
 def _try_to_deliver(config: Config, store: Store, target: Target) -> bool:
-    note = note_of(target)
+    note = delivery_note_file(target)
     try:
         with machine_lock(store.url, note, timeout=LOCK_SECONDS):
             _bring_up_to_date(config, store, target)
@@ -52,10 +52,10 @@ def _bring_up_to_date(config: Config, store: Store, target: Target) -> None:
     A version that is published meanwhile is delivered too, whatever the note says: another machine may have delivered
     it first, only for this delivery to overwrite it.
     """
-    version = current(all_versions(store))
-    if version is None or owed(store, target, version) is None:
+    version = standing_version(all_versions(store))
+    if version is None or undelivered_reason(store, target, version) is None:
         return
-    note = note_of(target)
+    note = delivery_note_file(target)
     delivered_id = None
     while version and version.id != delivered_id:
         store.write_json(note, {"version": None})  # after a kill, nobody knows what the target holds
@@ -63,7 +63,7 @@ def _bring_up_to_date(config: Config, store: Store, target: Target) -> None:
         store.write_json(note, {"version": version.id})
         say(f"Delivered version {version.number} to {target}")
         delivered_id = version.id
-        version = current(all_versions(store))
+        version = standing_version(all_versions(store))
 
 
 def _hand_over(config: Config, store: Store, target: Target, version: Version) -> None:

@@ -13,22 +13,22 @@ from flowrec.tasks.ingest.formats.times import cutoff_of
 from flowrec.tasks.progress import say, warn
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import FORECAST, Forecasts, read_forecasts
-from flowrec.tasks.store.versions import Manifest, Version, all_versions, current, despite_pruning
+from flowrec.tasks.store.versions import Manifest, Version, all_versions, despite_pruning, standing_version
 
 
 def find_version(config: Config, as_of: str | None = None) -> Version:
     """Returns the version that stands, or the one that stands for an earlier as-of."""
     store = Store.of(config)
     versions = all_versions(store)
-    standing = current(versions)
+    standing = standing_version(versions)
     if standing is None:
         raise InputError(f"nothing is published in {store} yet; use `flowrec run`")
     if as_of is None:
         return standing
 
     calendar = read_forecasts(store, standing.file(FORECAST)).calendar
-    cutoff = cutoff_of(as_of, calendar, config.form(), "--as-of")
-    version = current(versions, cutoff)
+    cutoff = cutoff_of(as_of, calendar, config.read_options(), "--as-of")
+    version = standing_version(versions, cutoff)
     if version is None:
         earliest = min(versions, key=lambda published: published.cutoff)
         raise InputError(f"nothing is published as of {as_of}; the earliest version is as of {earliest.as_of}")
@@ -39,7 +39,7 @@ def find_version(config: Config, as_of: str | None = None) -> Version:
     return version
 
 
-def numbered(store: Store, number: int, versions: list[Version] | None = None) -> Version:
+def version_numbered(store: Store, number: int, versions: list[Version] | None = None) -> Version:
     """Returns the version with this number, which must not be pruned. `versions` spares reading the log again."""
     if versions is None:
         versions = all_versions(store)
@@ -65,7 +65,7 @@ def export(
     store = Store.of(config)
 
     def read() -> pd.DataFrame:
-        version = find_version(config, as_of) if number is None else numbered(store, number)
+        version = find_version(config, as_of) if number is None else version_numbered(store, number)
         manifest = version.manifest(store)
         frame = export_version(store, version, manifest, everything, why, freq)
         if manifest["intervals"] == "stale":
@@ -92,7 +92,7 @@ def export_version(
         freq: the forecast's own frequency, or a coarser one that `temporal` names.
     """
     published = read_forecasts(store, version.file(FORECAST))
-    if freq and not Calendar(freq).counts_like(published.calendar):
+    if freq and not Calendar(freq).has_frequency_of(published.calendar):
         if everything or why:
             raise InputError("--all and --why are for the finest frequency; leave out --freq")
         published = at_frequency(store, version, published, freq)

@@ -6,14 +6,14 @@ import numpy as np
 
 from flowrec.arrays import Floats, Mask
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
-from flowrec.frequencies import Coarser, named
+from flowrec.errors import InputError, quote_some
+from flowrec.frequencies import CoarserFrequency, find_frequency
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
 from flowrec.tasks.store.versions import Version
 
 
-def over_periods(table: Floats, coarser: Coarser, cutoff: int) -> Floats:
+def sum_over_periods(table: Floats, coarser: CoarserFrequency, cutoff: int) -> Floats:
     """Sums a table of shape (series, steps, ...) over each period that ends within those steps."""
     ending = [stretch for stretch in coarser.stretches(cutoff, table.shape[1]) if stretch.ends]
     if not ending:
@@ -30,17 +30,17 @@ def at_frequency(store: Store, version: Version, published: Forecasts, freq: str
     """
     run_manifest = version.run_manifest(store)
     frequencies = [
-        Coarser(record["name"], published.calendar, Calendar(**record["calendar"]))
+        CoarserFrequency(record["name"], published.calendar, Calendar(**record["calendar"]))
         for record in run_manifest.get("temporal", ())
     ]
-    coarser = named(frequencies, freq)
+    coarser = find_frequency(frequencies, freq)
     if coarser is None:
-        known = some([published.calendar.freq, *(frequency.name for frequency in frequencies)])
+        known = quote_some([published.calendar.freq, *(frequency.name for frequency in frequencies)])
         raise InputError(f"this forecast has the frequencies {known}; for {freq!r}, add it to `temporal` and run again")
 
     # The forecast, and the intervals' ends, are summed over the steps that are left of each period.
     sums = {
-        name: over_periods(table, coarser, published.cutoff)
+        name: sum_over_periods(table, coarser, published.cutoff)
         for name, table in published.tables.items()
         if name != "base"
     }

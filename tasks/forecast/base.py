@@ -99,7 +99,12 @@ class _Points:
 
 
 def _points_identity(training: TrainingData, model_input: ModelInput) -> tuple[object, ...]:
-    return training.prepared.run.inputs.work, training.prepared.key, model_input.model.key, model_input.series_key
+    return (
+        training.prepared.run.inputs.work_folder,
+        training.prepared.key,
+        model_input.model.key,
+        model_input.series_key,
+    )
 
 
 @cached(
@@ -122,8 +127,8 @@ def _read_points(training: TrainingData, model_input: ModelInput) -> _Points:
 def _with_effects(forecast: ModelForecast, effects: Effects) -> ModelForecast:
     """Puts the effects back into the forecast of a model that was fitted without them."""
     ordinary = forecast.values
-    with_holidays = effects.moved(ordinary, effects.holidays)
-    with_both = effects.moved(ordinary, effects.holidays + effects.regressors)
+    with_holidays = effects.add_to(ordinary, effects.holidays)
+    with_both = effects.add_to(ordinary, effects.holidays + effects.regressors)
     return replace(forecast, values=with_both, holidays=with_holidays - ordinary, regressors=with_both - with_holidays)
 
 

@@ -15,7 +15,7 @@ from flowrec.tasks.forecast.jobs import GROUP, KNOWN, PAST, Job
 from flowrec.tasks.forecast.model import Model
 from flowrec.tasks.forecast.population import Population
 from flowrec.tasks.prepare.prepared import PreparedData
-from flowrec.tasks.prepare.tables import parts_of
+from flowrec.tasks.prepare.tables import in_memory_slices
 from flowrec.tasks.store.arrays import write_arrays
 from flowrec.tasks.store.files import digest
 
@@ -101,7 +101,7 @@ def _divide(series: ModelSeries, rows: Ints, digests: pd.Index, workers: int) ->
         return [rows if model.dependence.labels else rows[digests[rows].argsort()]]
     size = model.family.batch_size(model.spec)
     if size.most is None:
-        return [rows[part] for part in parts_of(len(rows), series.periods)]
+        return [rows[part] for part in in_memory_slices(len(rows), series.periods)]
     count = math.ceil(len(rows) / size.most)
     if size.fewest is not None:
         count = max(count, min(BATCHES_PER_WORKER * workers, len(rows) // size.fewest))

@@ -14,12 +14,12 @@ import numpy as np
 from flowrec.arrays import Floats, Mask
 from flowrec.blocks import Table, rowwise
 from flowrec.calendar import DAY
-from flowrec.frequencies import Coarser
+from flowrec.frequencies import CoarserFrequency
 from flowrec.tasks.config import defaults
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.forecast.families.family import ModelSpec
 from flowrec.tasks.prepare.effects.filters import week_length
-from flowrec.tasks.prepare.tables import mapped, tabulated
+from flowrec.tasks.prepare.tables import map_rows, tabulate_rows
 
 FEWEST_PERIODS = 4  # A series with fewer complete coarser periods gets no forecast at that frequency.
 PROFILE_CYCLES = 8  # A series' profile is taken from this many last cycles.
@@ -29,17 +29,17 @@ SHORT_PERIOD_MARGIN = 1.1
 LONG_PERIOD_MARGIN = 1.2
 
 
-def coarser_specs(config: Config, coarser: Coarser) -> list[ModelSpec]:
+def coarser_specs(config: Config, coarser: CoarserFrequency) -> list[ModelSpec]:
     """Lists the models whose mean is the forecast at this frequency."""
     season = _season(config, coarser)
-    horizon = math.ceil(SHORT_PERIOD_MARGIN * config.horizon / coarser.steps) + 1
+    horizon = math.ceil(SHORT_PERIOD_MARGIN * config.horizon / coarser.steps_per_period) + 1
     return [
         ModelSpec(f"{kind} for {coarser.name}", kind, arguments, "statistical", season, horizon, config.seed)
         for kind, arguments in defaults.coarser_models(season).items()
     ]
 
 
-def _season(config: Config, coarser: Coarser) -> int:
+def _season(config: Config, coarser: CoarserFrequency) -> int:
     """Counts the coarser periods in their natural cycle, or returns 1 if they do not fit it evenly."""
     calendar = coarser.calendar
     cycles_by_unit = {
@@ -61,25 +61,29 @@ class Rates:
     long_enough: Mask
 
 
-def coarser_rates(config: Config, coarser: Coarser, cutoff: int, history: Table) -> Rates:
+def coarser_rates(config: Config, coarser: CoarserFrequency, cutoff: int, history: Table) -> Rates:
     """Turns a history without the effects of holidays and regressors into rates."""
-    rates, profile = tabulated(partial(_rates_and_profile, config, coarser, cutoff), history)
+    rates, profile = tabulate_rows(partial(_rates_and_profile, config, coarser, cutoff), history)
     long_enough = rowwise(lambda block: (~np.isnan(block)).sum(axis=1) >= FEWEST_PERIODS, rates)
     if long_enough.any():
-        rates = mapped(lambda block, keep: np.where(keep[:, None], block, 0), rates, long_enough)
+        rates = map_rows(lambda block, keep: np.where(keep[:, None], block, 0), rates, long_enough)
     return Rates(rates, profile[:], long_enough)
 
 
-def _rates_and_profile(config: Config, coarser: Coarser, cutoff: int, history: Floats) -> tuple[Floats, Floats]:
+def _rates_and_profile(
+    config: Config, coarser: CoarserFrequency, cutoff: int, history: Floats
+) -> tuple[Floats, Floats]:
     """Computes both tables for a block of series, whose history is of shape (series, steps so far)."""
     history_length = history.shape[1]
     week = week_length(coarser.fine)
-    cycle = max(config.season, week if week <= coarser.steps else 1)
+    cycle = max(config.season, week if week <= coarser.steps_per_period else 1)
 
     # This axis of steps starts one before the history, and runs on until the horizon's last coarser period has ended.
-    steps = np.arange(cutoff - history_length, cutoff + config.horizon + int(LONG_PERIOD_MARGIN * coarser.steps) + 3)
+    steps = np.arange(
+        cutoff - history_length, cutoff + config.horizon + int(LONG_PERIOD_MARGIN * coarser.steps_per_period) + 3
+    )
     horizon = slice(history_length + 1, history_length + 1 + config.horizon)
-    period_of_step = coarser.holding(steps)
+    period_of_step = coarser.periods_of(steps)
     period_of_step -= period_of_step[0]
 
     # A period's weight is the flow that a rate of 1 gives it: the sum of the seasonal index over its steps.
@@ -89,7 +93,7 @@ def _rates_and_profile(config: Config, coarser: Coarser, cutoff: int, history: F
     period_weights = index @ phase_counts.T
     profile = index[:, steps[horizon] % cycle]
 
-    if coarser.steps < cycle:
+    if coarser.steps_per_period < cycle:
         # The coarser model has a season of its own, so the index only divides each period among its steps.
         period_lengths = phase_counts.sum(axis=1)
         mean_index = period_weights[:, period_of_step[horizon]] / period_lengths[period_of_step[horizon]]

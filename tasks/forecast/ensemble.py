@@ -56,7 +56,7 @@ class Ensemble:
 
 def combinations_of(members: BaseForecasts) -> list[str]:
     """Lists the combinations that the config asks for. A single model has none."""
-    return list(members.prepared.run.config.combined) if len(members.models) > 1 else []
+    return list(members.prepared.run.config.active_combinations) if len(members.models) > 1 else []
 
 
 def has_blend(members: BaseForecasts) -> bool:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from flowrec.errors import FlowRecError, some
+from flowrec.errors import FlowRecError, quote_some
 from flowrec.tasks.forecast.base import BaseForecasts, ModelForecast
 from flowrec.tasks.forecast.jobs import Job
 from flowrec.tasks.forecast.model import code_modules
@@ -105,7 +105,7 @@ def drop_failed(plan: Plan, training: Sequence[TrainingData], outcome: FitOutcom
     remaining = BaseForecasts(training[0], frozenset(reasons))
     forecasts = {name: remaining.read(name) for name in remaining.models}
     # If the history is too short for a default model, or for all models, that is no failure of the user's choice.
-    if not plan.run.config.default_models and not all(forecast.hopeless for forecast in forecasts.values()):
+    if not plan.run.config.has_default_models and not all(forecast.hopeless for forecast in forecasts.values()):
         for name, forecast in forecasts.items():
             if forecast.hopeless:
                 reasons[name] = f"it fitted no series: {min(forecast.fallbacks.values())}"
@@ -139,5 +139,5 @@ def _fallback_notes(name: str, forecast: ModelForecast, series_ids: list[str]) -
     notes = []
     for fallback, count in Counter(forecast.fallbacks.values()).most_common(MOST_FALLBACK_NOTES):
         affected = (series_ids[row] for row, other in forecast.fallbacks.items() if other == fallback)
-        notes.append(f"{name}: {count:,} series fell back to {fallback}: {some(affected, 3)}")
+        notes.append(f"{name}: {count:,} series fell back to {fallback}: {quote_some(affected, 3)}")
     return notes

@@ -124,7 +124,7 @@ def _read_batch(job: Job, file: str) -> tuple[Batch, Sequence[str]]:
         structure=cached_structure(Cache(job.store), job.structure_key) if needs_structure else None,
         known={name: _from_starts(table, starts) for name, table in with_prefix(KNOWN).items()},
         past={name: _from_starts(table, starts) for name, table in with_prefix(PAST).items()},
-        first=record["first"],
+        first_row=record["first"],
     )
     return batch, columns["digest"]
 

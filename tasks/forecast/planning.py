@@ -14,8 +14,8 @@ from flowrec.tasks.run.code import code_digest
 from flowrec.tasks.run.context import CLAIM, Run
 from flowrec.tasks.run.shortcuts import Shortcuts
 from flowrec.tasks.store.files import digest
-from flowrec.tasks.store.history import history_digest
-from flowrec.tasks.store.versions import all_versions, current
+from flowrec.tasks.store.history import stream_digests
+from flowrec.tasks.store.versions import all_versions, standing_version
 
 PUBLISHING_MODULE = "flowrec.tasks.publish.forecast_files"  # Its imports reach every step that shapes a forecast.
 
@@ -27,13 +27,13 @@ def make_plan(run: Run) -> Plan:
     timeline = read_timeline(run.store).known_at(run.cutoff)
     planned = Plan(run, models, coarser_models, timeline, _fingerprint(run, models))
     claim = {"snapshot": run.inputs.snapshot, "caches": planned.cache_folders}
-    run.store.write_json(f"{run.inputs.work}/{CLAIM}", claim)
+    run.store.write_json(f"{run.inputs.work_folder}/{CLAIM}", claim)
     return planned
 
 
 def already_published(run: Run) -> bool:
     """Tells whether the last run with this as-of was complete, and had the same history, settings and code."""
-    last = current([version for version in all_versions(run.store) if version.cutoff == run.cutoff])
+    last = standing_version([version for version in all_versions(run.store) if version.cutoff == run.cutoff])
     if not last or last.degraded or not last.kept(run.store):
         return False
     return last.fingerprint == _fingerprint(run, _as_models(sized_specs(run.config, run.shortcuts)))
@@ -61,6 +61,6 @@ def _as_models(specs: list[ModelSpec]) -> dict[str, Model]:
 
 
 def _fingerprint(run: Run, models: dict[str, Model]) -> str:
-    history = history_digest(run.config, run.inputs.history().indexes, run.cutoff)
+    history = stream_digests(run.config, run.inputs.history().indexes, run.cutoff)
     model_keys = [model.key for model in models.values()]
     return digest(code_digest(PUBLISHING_MODULE), run.inputs.settings_key, history, model_keys, asdict(run.shortcuts))

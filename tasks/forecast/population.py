@@ -16,12 +16,12 @@ from flowrec.calendar import Calendar
 from flowrec.tasks.forecast.cached_forecasts import LEFT_OUT
 from flowrec.tasks.forecast.families.family import Dependence
 from flowrec.tasks.forecast.model import Model
+from flowrec.tasks.prepare.averages import mean_volumes
 from flowrec.tasks.prepare.effects.adjusting import Effects, adjust
 from flowrec.tasks.prepare.holidays import holiday_counts
 from flowrec.tasks.prepare.panel import Panel
 from flowrec.tasks.prepare.regressors import RegressorTables
-from flowrec.tasks.prepare.relatives import volumes
-from flowrec.tasks.prepare.tables import total
+from flowrec.tasks.prepare.tables import sum_over_blocks
 from flowrec.tasks.run.context import Run
 from flowrec.tasks.run.structures import remembered_digest
 from flowrec.tasks.store.files import digest
@@ -67,7 +67,7 @@ class Population:
         return largest_only
 
     def _largest_rows(self, count: int) -> Ints:
-        sizes = rowwise(lambda block: volumes(block[:, -SIZE_PERIODS:]), self.values)
+        sizes = rowwise(lambda block: mean_volumes(block[:, -SIZE_PERIODS:]), self.values)
         return np.argsort(-sizes, kind="stable")[:count]
 
     def _shared_digests(self, dependence: Dependence) -> list[str]:
@@ -159,7 +159,7 @@ def build_populations(run: Run, panel: Panel, regressors: RegressorTables) -> Po
 
     adjustment = adjust(panel, calendar, periods, config.season, holidays, regressors.known)
     effect_columns = {HOLIDAY_EFFECT: adjustment.holidays, REGRESSOR_EFFECT: adjustment.regressors}
-    nonzero_effects = {name: table for name, table in effect_columns.items() if total(np.any, table)}
+    nonzero_effects = {name: table for name, table in effect_columns.items() if sum_over_blocks(np.any, table)}
     adjusted_regressors = replace(regressors, known=regressors.known | nonzero_effects)
     adjusted = Population(panel, calendar, adjustment.values, adjusted_regressors)
     return Populations(plain, adjusted, adjustment.ahead)

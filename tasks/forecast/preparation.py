@@ -14,7 +14,7 @@ from flowrec.tasks.forecast.population import Population, Populations, build_pop
 from flowrec.tasks.forecast.shortcut_notes import shortcut_notes
 from flowrec.tasks.forecast.training_data import CoarserData, ModelInput, TrainingData
 from flowrec.tasks.prepare.actuals import Actuals, write_actuals
-from flowrec.tasks.prepare.guard import Course, enforce
+from flowrec.tasks.prepare.guard import TotalFlow, hold_back_on_alarm
 from flowrec.tasks.prepare.panel import Panel, build_panel
 from flowrec.tasks.prepare.prepared import cache_panel
 from flowrec.tasks.prepare.regressors import RegressorTables, regressors_at
@@ -23,7 +23,7 @@ from flowrec.tasks.progress import say, warn
 from flowrec.tasks.run.cache import Key, make_key
 from flowrec.tasks.run.context import Run
 from flowrec.tasks.store.files import CacheLost
-from flowrec.tasks.store.history import history_digest
+from flowrec.tasks.store.history import stream_digests
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Findings:
     """What preparing the run's own cutoff showed."""
 
     actuals: Actuals
-    totals: Course  # The guard judges the history and the forecast by these.
+    totals: TotalFlow  # The guard judges the history and the forecast by these.
     reconcilers: list[str]  # Those that no shortcut skips.
     structure: str  # The structure in words.
     notes: list[str]
@@ -57,7 +57,7 @@ def prepare(plan: Plan, cutoff: int, workers: int) -> Preparation:
 
     inputs = run.inputs
     timeline = plan.timeline.known_at(cutoff)
-    panel = build_panel(run.config, inputs.given(), inputs.history(), cutoff, timeline, inputs.costs())
+    panel = build_panel(run.config, inputs.given_structure(), inputs.history(), cutoff, timeline, inputs.costs())
     # One thread gives the same digits wherever this runs, and so the same digests.
     with serial_blas():
         regressors = regressors_at(run.config, inputs.history(), panel, strict=not is_window)
@@ -77,7 +77,7 @@ def check_history(run: Run, preparation: Preparation) -> Findings:
     say(f"As of {run.as_of}: {findings.structure}")
     for note in findings.notes:
         say(f"  {note}")
-    enforce(run.config, findings.alarms)
+    hold_back_on_alarm(run.config, findings.alarms)
     for warning in (*findings.warnings, *findings.alarms):
         warn(warning)
     if len(run.windows) < run.shortcuts.windows:
@@ -96,7 +96,7 @@ def _preparation_key(plan: Plan, cutoff: int) -> Key:
         "preparation",
         cutoff,
         __name__,
-        history_digest(run.config, history.indexes, cutoff),
+        stream_digests(run.config, history.indexes, cutoff),
         [history.first, history.categories, asdict(history.calendar)],
         [timeline.content_key, path_names],
         [run.inputs.settings_key, run.sizing.recent_periods],
@@ -171,5 +171,5 @@ def _findings(plan: Plan, training: TrainingData, panel: Panel, populations: Pop
         structure=str(panel.structure),
         notes=[*panel.notes, *shortcut_notes(config, run.sizing, history.calendar, specs, reconcilers)],
         warnings=populations.plain.regressors.warnings,
-        alarms=totals.of_history(config),
+        alarms=totals.history_alarms(config),
     )

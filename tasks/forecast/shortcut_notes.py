@@ -22,7 +22,7 @@ def shortcut_notes(
     if shortcuts.residuals:
         clauses.append(f"models keep {shortcuts.residuals:,} residuals")
 
-    all_models = [*config.models, *config.combined]
+    all_models = [*config.models, *config.active_combinations]
     reconciled = shortcuts.models_to_reconcile(config, all_models)
     if reconciled != all_models:
         clauses.append(f"only {' and '.join(reconciled)} {_is_or_are(reconciled)} reconciled")

@@ -12,7 +12,7 @@ from flowrec.tasks.config.schema import Config
 from flowrec.tasks.health import journal
 from flowrec.tasks.health.status import status
 from flowrec.tasks.progress import warn
-from flowrec.tasks.secrets import describe, redact
+from flowrec.tasks.secrets import describe_error, redact
 from flowrec.tasks.store.files import Store, digest
 from flowrec.tasks.store.locks import machine_lock
 
@@ -34,7 +34,7 @@ def notify(config: Config) -> None:
         with machine_lock("notify", Store.named(config).url, timeout=LOCK_SECONDS):
             _post_new_problems(config, webhook.get_secret_value())
     except Exception as error:
-        cause = describe(error)[:MAX_ERROR_LENGTH]
+        cause = describe_error(error)[:MAX_ERROR_LENGTH]
         warn(f"the webhook was not told, and is tried again after the next command ({cause})")
 
 

@@ -8,14 +8,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flowrec.calendar import Calendar
-from flowrec.errors import FlowRecError, some
+from flowrec.errors import FlowRecError, quote_some
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.health import journal
 from flowrec.tasks.progress import counted
-from flowrec.tasks.store.deliveries import owed
+from flowrec.tasks.store.deliveries import undelivered_reason
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import FORECAST
-from flowrec.tasks.store.versions import ID_TIME_FORMAT, Manifest, Version, all_versions, current, ids_in_outbox
+from flowrec.tasks.store.versions import (
+    ID_TIME_FORMAT,
+    Manifest,
+    Version,
+    all_versions,
+    ids_in_outbox,
+    standing_version,
+)
 
 # An event file may wait for this many seconds, or for this many passes over the inbox if that is longer.
 MAX_WAIT_SECONDS = 900
@@ -59,7 +66,7 @@ def status(config: Config, with_size: bool = True) -> Status:
     try:
         store = Store.of(config)
         versions = all_versions(store)
-        standing = current(versions)
+        standing = standing_version(versions)
         _check_standing(health, config, store, standing)
         _check_events(health, config, store, versions)
         _check_outbox(health, config, store, versions)
@@ -103,7 +110,7 @@ def _check_standing(health: Status, config: Config, store: Store, version: Versi
 def _check_staleness(health: Status, config: Config, store: Store, version: Version) -> None:
     snapshot_files = [name for name in store.list("history") if name.endswith(".json")]
     calendar = Calendar(**store.read_json(snapshot_files[-1])["calendar"])
-    age = calendar.behind(version.cutoff)
+    age = calendar.periods_since(version.cutoff)
     health.facts["periods_behind"] = age
     max_age = config.horizon if config.stale.after is None else config.stale.after
     if age > max_age:
@@ -115,7 +122,9 @@ def _check_stranded(health: Status, stranded_by_path: dict[str, list[float]]) ->
     health.facts["stranded_flow"] = total
     if stranded_by_path:
         paths = sorted(stranded_by_path)
-        health.add("stranded", f"{total:,.6g} of flow is stranded, on {some(paths, MAX_NAMES_QUOTED)}", ",".join(paths))
+        health.add(
+            "stranded", f"{total:,.6g} of flow is stranded, on {quote_some(paths, MAX_NAMES_QUOTED)}", ",".join(paths)
+        )
 
 
 def _check_drift(health: Status, run_manifest: Manifest) -> None:
@@ -147,7 +156,9 @@ def _check_events(health: Status, config: Config, store: Store, versions: list[V
     max_wait = max(MAX_WAIT_SECONDS, MAX_WAIT_PASSES * config.schedule.update_every)
     late = [name for name, file in waiting.items() if time.time() - file.written_at > max_wait]
     if late:
-        health.add("waiting", f"{some(late, MAX_NAMES_QUOTED)} has waited for more than {max_wait / 60:.0f} minutes")
+        health.add(
+            "waiting", f"{quote_some(late, MAX_NAMES_QUOTED)} has waited for more than {max_wait / 60:.0f} minutes"
+        )
     rejected_count = _check_rejected(health, store, versions)
     health.facts["events"] = {"waiting_files": len(waiting), "rejected": rejected_count}
 
@@ -203,7 +214,7 @@ def _check_deliveries(health: Status, config: Config, store: Store, version: Ver
     if version is None:
         return
     for target in config.deliver:
-        noted_error = owed(store, target, version)
+        noted_error = undelivered_reason(store, target, version)
         delivered = noted_error is None
         health.facts["deliveries"].append({"to": str(target), "delivered": delivered})
         lack = f"{target} lacks version {version.number}"

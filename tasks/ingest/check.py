@@ -7,7 +7,7 @@ import pandas as pd
 
 from flowrec.blocks import Table
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.reconciliation import reconcile
 from flowrec.structure import Structure, id_index
 from flowrec.tasks.config.rules import Rules
@@ -19,19 +19,19 @@ from flowrec.tasks.ingest.reading import Reading
 from flowrec.tasks.ingest.sources import read_inputs
 from flowrec.tasks.prepare.effects.adjusting import adjust
 from flowrec.tasks.prepare.effects.filters import week_length
-from flowrec.tasks.prepare.guard import enforce
-from flowrec.tasks.prepare.holidays import by_name
+from flowrec.tasks.prepare.guard import hold_back_on_alarm
+from flowrec.tasks.prepare.holidays import holidays_by_name
 from flowrec.tasks.prepare.panel import Panel, build_panel
 from flowrec.tasks.prepare.regressors import regressors_at
 from flowrec.tasks.prepare.structure import structure_at
 from flowrec.tasks.prepare.total_flow import total_flow
 from flowrec.tasks.progress import counted
-from flowrec.tasks.reconcile.settings import on_structure
+from flowrec.tasks.reconcile.settings import constraints_on
 from flowrec.tasks.run.sizing import size_run
 from flowrec.tasks.run.windows import backtest_cutoffs
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.history import History
-from flowrec.tasks.store.tiles import BySeries
+from flowrec.tasks.store.tiles import HistoryBySeries
 
 
 @dataclass
@@ -64,19 +64,19 @@ def _check_history(report: _Report, history: History, structure: Structure) -> N
     span = f"{calendar.text(history.first)} to {calendar.text(history.last)}"
     report.lines.append(f"History: {periods:,} periods, {span}; {reading.changes}")
 
-    sizing = size_run(config, reading.size(history.last), periods)
+    sizing = size_run(config, reading.bottom_series_count(history.last), periods)
     windows = backtest_cutoffs(config, sizing.shortcuts, calendar, history.first, history.last)
-    with reading.noting():
-        _check_panel(report, BySeries.of(history), history.last, windows)
+    with reading.collecting_problems():
+        _check_panel(report, HistoryBySeries.of(history), history.last, windows)
     report.lines.append(f"Backtest windows: {len(windows)}")
-    with reading.noting():
+    with reading.collecting_problems():
         reconcilers = sizing.shortcuts.reconcilers(config, structure)
         report.lines += shortcut_notes(config, sizing, calendar, sized_specs(config, sizing.shortcuts), reconcilers)
 
     for coarser in config.coarser(calendar, history.first):
         ending = sum(stretch.ends for stretch in coarser.stretches(history.last, config.horizon))
         report.lines.append(f"Frequency {coarser.name}: {counted(ending, 'period')} will end within the horizon")
-        if config.horizon < coarser.steps:
+        if config.horizon < coarser.steps_per_period:
             report.warnings.append(f"`horizon` is shorter than a period of {coarser.name}, so some runs will have none")
 
     if config.stale.fail:
@@ -85,17 +85,17 @@ def _check_history(report: _Report, history: History, structure: Structure) -> N
         report.warnings += staleness(config, history)
 
 
-def _check_panel(report: _Report, history: BySeries, cutoff: int, windows: list[int]) -> None:
+def _check_panel(report: _Report, history: HistoryBySeries, cutoff: int, windows: list[int]) -> None:
     """Builds the panel as a run would, and checks its regressors, its bounds and its totals."""
     reading = report.reading
     config = reading.config
-    panel = build_panel(config, reading.given, history, cutoff, reading.timeline, reading.costs)
+    panel = build_panel(config, reading.given_structure, history, cutoff, reading.timeline, reading.costs)
     report.lines += [f"  {note}" for note in panel.notes]
     regressors = regressors_at(config, history, panel, strict=True)
     reading.problems += _conflicting_bounds(reading, history, [cutoff, *reversed(windows)])
     alarms = _alarms(reading, history, panel, regressors.known)
     report.warnings += [*regressors.warnings, *alarms]
-    enforce(config, alarms)
+    hold_back_on_alarm(config, alarms)
 
 
 def _check_settings(report: _Report) -> None:
@@ -103,31 +103,31 @@ def _check_settings(report: _Report) -> None:
     config = reading.config
     lines = report.lines
     if reading.holidays:
-        lines.append(f"Holidays: {some(by_name(reading.holidays))}")
+        lines.append(f"Holidays: {quote_some(holidays_by_name(reading.holidays))}")
     elif not config.holidays and week_length(Calendar(config.freq)):
         lines.append("Hint: if these flows follow public holidays, name the country, as in `holidays: US` or `DE-BY`")
-    lines.append(f"Models: {', '.join([*config.models, *config.combined])}")
+    lines.append(f"Models: {', '.join([*config.models, *config.active_combinations])}")
     lines.append(f"Reconcilers: {', '.join(config.reconcilers)}")
     lines += [f"Delivers to {target}" for target in config.deliver]
-    with reading.noting():
+    with reading.collecting_problems():
         store = Store.of(config)
         lines.append(f"Store: {store}")
         report.warnings += store.require_atomic(try_it=False)
 
 
-def _alarms(reading: Reading, history: BySeries, panel: Panel, known_regressors: dict[str, Table]) -> list[str]:
+def _alarms(reading: Reading, history: HistoryBySeries, panel: Panel, known_regressors: dict[str, Table]) -> list[str]:
     """Asks the guard about the history. The effects are slow to estimate, so that is done only to clear an alarm."""
     config = reading.config
     holidays = reading.holidays
-    alarms = total_flow(config, history, panel, panel.values, holidays).of_history(config)
+    alarms = total_flow(config, history, panel, panel.values, holidays).history_alarms(config)
     if not alarms or not (known_regressors or holidays):
         return alarms
     periods = np.arange(history.first, history.last + config.horizon + 1)
     adjusted = adjust(panel, history.calendar, periods, config.season, holidays, known_regressors).values
-    return total_flow(config, history, panel, adjusted, holidays).of_history(config)
+    return total_flow(config, history, panel, adjusted, holidays).history_alarms(config)
 
 
-def _conflicting_bounds(reading: Reading, history: BySeries, cutoffs: list[int]) -> list[str]:
+def _conflicting_bounds(reading: Reading, history: HistoryBySeries, cutoffs: list[int]) -> list[str]:
     """Returns a problem for each reconciler whose limits no coherent forecast can meet at one of these cutoffs.
 
     A conflict with a fixed series shows only in a run, which has that series' forecast.
@@ -143,7 +143,9 @@ def _conflicting_bounds(reading: Reading, history: BySeries, cutoffs: list[int])
     for cutoff in cutoffs:
         if not suspects:
             break
-        panel = build_panel(config, reading.given, history, cutoff, reading.timeline.known_at(cutoff), reading.costs)
+        panel = build_panel(
+            config, reading.given_structure, history, cutoff, reading.timeline.known_at(cutoff), reading.costs
+        )
         for name, rules in list(suspects.items()):
             conflict = _conflict(rules, panel, config.horizon)
             if conflict:
@@ -157,7 +159,7 @@ def _conflict(rules: Rules, panel: Panel, horizon: int) -> str:
     arguments = rules.arguments(panel.structure, panel.cutoff, horizon, panel.nonnegative)
     lower = arguments["lower"]
     upper = arguments["upper"]
-    constraints = on_structure(rules.constraints(panel.cutoff, horizon), panel.structure)
+    constraints = constraints_on(rules.constraints(panel.cutoff, horizon), panel.structure)
     # Bounds that are the same at every step have one column, and then one step tells all.
     steps = horizon if constraints else max(lower.shape[1], upper.shape[1])
     zeros = np.zeros((len(lower), steps))
@@ -173,7 +175,9 @@ def bottom_history(reading: Reading) -> pd.DataFrame:
     """Returns the bottom series as they were read, in a long frame. No absent row or empty cell is filled in."""
     assert reading.history
     cells = reading.history.streams["rows"]
-    structure, key_rows = structure_at(reading.config, reading.given, cells.keys, reading.timeline, reading.costs)
+    structure, key_rows = structure_at(
+        reading.config, reading.given_structure, cells.keys, reading.timeline, reading.costs
+    )
     cell_rows = key_rows[cells.series]
     kept = np.flatnonzero((cell_rows >= structure.n_aggregates) & ~np.isnan(cells.value))
     by_series = kept[np.argsort(cell_rows[kept], kind="stable")]

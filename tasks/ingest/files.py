@@ -7,7 +7,7 @@ from pathlib import Path
 from flowrec.errors import InputError
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.ingest.formats.folders import parts_of
-from flowrec.tasks.store.files import natural
+from flowrec.tasks.store.files import natural_sort_key
 
 # Spark and Delta keep unfinished parts and their logs in these folders.
 JOB_FOLDERS = ("_temporary", "_delta_log")
@@ -15,7 +15,7 @@ JOB_FOLDERS = ("_temporary", "_delta_log")
 LOCK_OR_MARKER = re.compile(r"~\$|_(SUCCESS|metadata|common_metadata|(started|committed)_\d+)$")
 
 
-def matching(config: Config, pattern: str) -> list[str]:
+def matching_files(config: Config, pattern: str) -> list[str]:
     """Lists the files' names in the order in which they overrule each other: `day-10.csv` comes after `day-9.csv`.
 
     A plain name is returned whether or not the file exists, so that its reader reports the fault.
@@ -23,14 +23,14 @@ def matching(config: Config, pattern: str) -> list[str]:
     path = config.file(pattern)
     if path.is_dir():
         folder = pattern.rstrip("/")
-        return sorted((f"{folder}/{name}" for name in parts_of(path)), key=natural)
+        return sorted((f"{folder}/{name}" for name in parts_of(path)), key=natural_sort_key)
     if path.exists() or not glob.has_magic(pattern):
         return [pattern]
     matches = glob.glob(str(Path(pattern).expanduser()), root_dir=config.file("."), recursive=True)  # noqa: PTH207
     names = [name for name in matches if config.file(name).is_file() and _holds_data(name, pattern)]
     if not names:
         raise InputError(f"no file matches {path}")
-    return sorted(names, key=natural)
+    return sorted(names, key=natural_sort_key)
 
 
 def _holds_data(name: str, pattern: str) -> bool:

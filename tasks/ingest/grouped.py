@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Mask
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.hierarchy import Hierarchy, group
 from flowrec.options import group_columns
 from flowrec.tasks.ingest.formats.cells import ID
@@ -28,7 +28,7 @@ AGGREGATE_MARKS = ("all", "alle", "<aggregated>", "__total", "null", "\\n", "*")
 DOUBTFUL_MARKS = ("na", "n/a", "nan", "none")
 
 
-def grouped(table: Table, levels: Sequence[Sequence[str]]) -> tuple[Table, Hierarchy]:
+def hierarchy_from_groups(table: Table, levels: Sequence[Sequence[str]]) -> tuple[Table, Hierarchy]:
     """Returns the table with a column of ids in place of whatever named its series, and their hierarchy."""
     names = group_columns(levels)
     id_column = table.find(*ID_NAMES)
@@ -60,7 +60,7 @@ def _keys_from_ids(table: Table, ids: list[str], names: list[str]) -> pd.DataFra
             malformed.append(text)
     if malformed:
         raise InputError(
-            f"{table.name} has no column {names[0]!r}, and {some(malformed, 2)} is no id like {names[0]}=…"
+            f"{table.name} has no column {names[0]!r}, and {quote_some(malformed, 2)} is no id like {names[0]}=…"
         )
     return pd.DataFrame(keys, columns=names).astype(object).fillna("")
 
@@ -76,7 +76,7 @@ def _without_aggregate_marks(table: Table, keys: pd.DataFrame) -> pd.DataFrame:
         keys[name] = labels.replace(_subtotal_labels(set(labels)))
         alike = look_alikes(keys[name])
         if alike:
-            raise InputError(f"{table.name}: column {name!r} has both {some(alike[0])}; use one spelling")
+            raise InputError(f"{table.name}: column {name!r} has both {quote_some(alike[0])}; use one spelling")
     return keys
 
 

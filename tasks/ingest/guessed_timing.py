@@ -8,7 +8,7 @@ import pandas as pd
 
 from flowrec.arrays import Ints
 from flowrec.calendar import DAY
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.dates import ORDERS, BadTime, parse_stamps
 from flowrec.tasks.ingest.formats.periods import CODED_YEARS, coded_dates
 
@@ -62,7 +62,7 @@ def _distinct_times(texts: list[str]) -> Ints:
             readings.append(np.unique(parse_stamps(texts, order, "").wall))
     times = min(readings, key=_irregularity, default=None)
     if times is None or len(times) < 2:
-        raise InputError(f"no frequency can be told from the times {some(texts, 3)}")
+        raise InputError(f"no frequency can be told from the times {quote_some(texts, 3)}")
     return times
 
 

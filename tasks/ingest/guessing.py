@@ -13,7 +13,7 @@ import numpy as np
 
 from flowrec.arrays import Ints
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.columns import TIME_NAMES, Columns, time_parts, with_one_time
 from flowrec.tasks.ingest.formats.dates import is_date
 from flowrec.tasks.ingest.formats.numbers import read_numbers
@@ -67,7 +67,7 @@ def guess(path: Path) -> Guess:
     other_columns = [column for column, name in enumerate(table.header) if name and column not in time_columns]
     number_columns = [column for column in other_columns if _holds_numbers(table, column)]
     if not number_columns:
-        header = some(table.header, LISTED_COLUMNS)
+        header = quote_some(table.header, LISTED_COLUMNS)
         raise InputError(f"{table.name} has no column of numbers to forecast: its header has {header}")
     has_row_per_time = len(time_texts) == len(table) and not timing.roll_up
     if has_row_per_time:
@@ -143,7 +143,9 @@ def _find_time(table: Table) -> tuple[Table, int, str | None]:
     if column is None:
         column = _first_column_of_dates(table, besides=set())
     if column is None:
-        raise InputError(f"{table.name} has no column of dates: its header has {some(table.header, LISTED_COLUMNS)}")
+        raise InputError(
+            f"{table.name} has no column of dates: its header has {quote_some(table.header, LISTED_COLUMNS)}"
+        )
     if table.header[column] and table.find(*TIME_NAMES) != column:
         name = table.header[column]
     return table, column, name

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.config.holidays import Holiday
 from flowrec.tasks.ingest.formats.columns import TIME_NAMES
 from flowrec.tasks.ingest.formats.table import read_table
@@ -29,7 +29,7 @@ def read_holidays(reading: Reading, entry: str, years: range) -> list[Holiday]:
 
 def _holidays_in_file(reading: Reading, file: str) -> list[Holiday]:
     """Reads rows such as `2024-03-08,Spring fair`. A date that has no name is named after the file."""
-    table = read_table(reading.register_source(file), reading.config.form(file), ["ds", "date", "name"])
+    table = read_table(reading.register_source(file), reading.config.read_options(file), ["ds", "date", "name"])
     days, _ = read_periods(table, table.require(*TIME_NAMES, "day"), Calendar("D"), None)
     name_column = table.find("name", "holiday", "event")
     names = [""] * len(table) if name_column is None else table.texts(name_column, required=False)
@@ -51,7 +51,7 @@ def _public_holidays(country: str, region: str | None, years: range) -> list[Hol
         spellings = {name.upper(): name for name in (*country_class.subdivisions, *country_class.subdivisions_aliases)}
         subdivision = spellings.get(region.upper())
         if subdivision is None:
-            choices = some(country_class.subdivisions, 20)
+            choices = quote_some(country_class.subdivisions, 20)
             raise InputError(f"`holidays`: {country} has no region {region!r}; it has {choices}")
 
     # A holiday's dates are grouped by its name, so the names must not follow this machine's language.

@@ -83,16 +83,16 @@ def ingest(config: Config, as_of: str | None = None, start: str | None = None, e
     return Inputs(
         config=config,
         store=store,
-        work=work,
+        work_folder=work,
         snapshot=snapshot,
         calendar=calendar,
         first=history.first,
         cutoffs=cutoffs,
-        bottom_counts={cutoff: reading.size(cutoff) for cutoff in cutoffs},
+        bottom_counts={cutoff: reading.bottom_series_count(cutoff) for cutoff in cutoffs},
         sources=reading.sources,
         settings_key=_settings_key(reading),
         reconciler_keys=_reconciler_keys(reading),
-        tile_key=tile_key(config, reading.given),
+        tile_key=tile_key(config, reading.given_structure),
         warnings=warnings,
         read_at=timed.began,
     )
@@ -121,7 +121,7 @@ def _read(config: Config) -> _TimedReading:
 
 def _store_history(store: Store, work: str, history: History, reading: Reading) -> int | None:
     """Stores and claims the history. Returns its snapshot's number, or None if another run has stored a newer one."""
-    store.claim()
+    store.mark_format()
     snapshot = write_history(store, history, reading.snapshot, reading.sources)
     if snapshot is None:
         return None
@@ -134,8 +134,8 @@ def _write_for_workers(store: Store, work: str, reading: Reading) -> None:
     """Copies the inputs other than the history into the work folder, where `Inputs` reads them."""
     store.write_json(f"{work}/{EDGES}", _edge_rows(reading))
     store.write_json(f"{work}/{HOLIDAYS}", [asdict(holiday) for holiday in reading.holidays])
-    if reading.given:
-        write_structure(store, f"{work}/{GIVEN_STRUCTURE}", reading.given)
+    if reading.given_structure:
+        write_structure(store, f"{work}/{GIVEN_STRUCTURE}", reading.given_structure)
     for reconciler, rules in reading.rules.items():
         store.write_table(f"{work}/{rules_file(reconciler)}", pa.Table.from_pandas(rules.entries))
         if rules.options.bounds or rules.options.constraints:
@@ -155,7 +155,7 @@ def _settings_key(reading: Reading) -> str:
     users_holidays = [asdict(holiday) for holiday in reading.holidays if not holiday.public]
     holidays_version = metadata.version("holidays") if reading.holidays else None
     rules = [rules.text for rules in reading.rules.values()]
-    structure = structure_digest(reading.given) if reading.given else None
+    structure = structure_digest(reading.given_structure) if reading.given_structure else None
     return digest(settings, users_holidays, holidays_version, _edge_rows(reading), rules, structure)
 
 
@@ -172,7 +172,7 @@ def _cutoffs(config: Config, history: History, end: str | None, start: str | Non
     if start is None:
         return (last,)
     calendar = history.calendar
-    first = cutoff_of(start, calendar, config.form(), "--start")
+    first = cutoff_of(start, calendar, config.read_options(), "--start")
     if every < 1 or not history.first <= first <= last:
         span = f"{calendar.text(history.first)} to {calendar.text(history.last)}"
         raise InputError(f"--start must lie in the history ({span}) and not after --end, and --every must be 1 or more")
@@ -182,7 +182,7 @@ def _cutoffs(config: Config, history: History, end: str | None, start: str | Non
 def _last_cutoff(config: Config, history: History, time_text: str, flag: str) -> int:
     """Returns the period of a time that the user gave, or the history's last if that time is later."""
     calendar = history.calendar
-    cutoff = cutoff_of(time_text, calendar, config.form(), flag)
+    cutoff = cutoff_of(time_text, calendar, config.read_options(), flag)
     if cutoff < history.first:
         raise InputError(f"{flag} {time_text} is before the history starts, at {calendar.text(history.first)}")
     if cutoff <= history.last:
@@ -197,7 +197,7 @@ def _last_cutoff(config: Config, history: History, time_text: str, flag: str) ->
 def staleness(config: Config, history: History) -> list[str]:
     """Returns a warning if more whole periods have passed since the history's last than `stale.after` allows."""
     calendar = history.calendar
-    behind = calendar.behind(history.last)
+    behind = calendar.periods_since(history.last)
     allowed = config.horizon if config.stale.after is None else config.stale.after
     if behind <= allowed:
         return []

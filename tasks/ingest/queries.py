@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 from flowrec import limits
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.config.databases import Query
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.ingest.reading import Reading
@@ -37,7 +37,7 @@ def fetch_queries(reading: Reading, stored: History | None, folder: Path) -> Non
     queries = reading.config.queries
     for name, query in queries.items():
         pq.write_table(_run_query(reading, name, query, stored), folder / name)
-    reading.config = reading.config.holding({name: folder / name for name in queries})
+    reading.config = reading.config.with_substitutes({name: folder / name for name in queries})
 
 
 def _run_query(reading: Reading, name: str, query: Query, stored: History | None) -> pa.Table:
@@ -70,7 +70,7 @@ def _require_allowed_parameters(config: Config, name: str, parameters: list[str]
     max_parameters = 1 if takes_since else 0
     if len(parameters) > max_parameters:
         raise InputError(
-            f"{name} has the parameters {some(parameters)}, but "
+            f"{name} has the parameters {quote_some(parameters)}, but "
             "only a query of history or regressors takes one, `:since`; write any other colon as `\\:`"
         )
 

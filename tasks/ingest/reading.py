@@ -35,7 +35,7 @@ class Reading:
 
     # What the files hold.
     history: History | None = None  # the stored history with the files laid over it
-    given: Structure | None = None  # the structure of a paths or matrix file
+    given_structure: Structure | None = None  # the structure of a paths or matrix file
     structure: Structure | None = None  # the structure of `history`: the given one, or the one that its keys spell
     costs: dict[Edge, float] = field(default_factory=dict)
     rules: dict[str, Rules] = field(default_factory=dict)  # by the name of the reconciler
@@ -55,7 +55,7 @@ class Reading:
     resumed_at: dict[str, int] = field(default_factory=dict)  # the last stored period, by each query that starts before
 
     @contextmanager
-    def noting(self) -> Iterator[None]:
+    def collecting_problems(self) -> Iterator[None]:
         """Catches an `InputError` of the block, and adds its lines to `problems`."""
         try:
             yield
@@ -98,7 +98,7 @@ class Reading:
             return cells.only(cells.period > first_period)
         return cells
 
-    def size(self, cutoff: int) -> int:
+    def bottom_series_count(self, cutoff: int) -> int:
         """Counts the bottom series that a run with this cutoff knows, before any event."""
         assert self.history
-        return self.given.n_bottom if self.given else len(self.history.index.series(cutoff))
+        return self.given_structure.n_bottom if self.given_structure else len(self.history.index.series(cutoff))

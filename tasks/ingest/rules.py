@@ -13,15 +13,15 @@ from typing import NamedTuple
 import pandas as pd
 
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, nearest, some
-from flowrec.frequencies import Coarser
+from flowrec.errors import InputError, did_you_mean, quote_some
+from flowrec.frequencies import CoarserFrequency
 from flowrec.structure import Structure
 from flowrec.tasks.config.reconcilers import FlowRecOptions
-from flowrec.tasks.config.rules import COLUMNS, NO_SUMS, SUMS, Rules
+from flowrec.tasks.config.rules import ENTRY_COLUMNS, NO_SUMS, SUM_COLUMNS, Rules
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.ingest.formats.columns import Columns, with_one_time
-from flowrec.tasks.ingest.formats.constraints import EXPECTED, read_constraints
-from flowrec.tasks.ingest.formats.limit_columns import read_periods
+from flowrec.tasks.ingest.formats.constraints import CONSTRAINT_COLUMNS, read_constraints
+from flowrec.tasks.ingest.formats.limit_columns import read_limit_periods
 from flowrec.tasks.ingest.formats.series import read_bounds, read_weights
 from flowrec.tasks.ingest.formats.table import Table, read_table
 from flowrec.tasks.ingest.history.series_ids import suggest_id
@@ -50,7 +50,7 @@ def read_rules(reading: Reading, name: str, calendar: Calendar, event_ids: Colle
     tables: list[Table] = []
 
     if options.bounds:
-        bounds, table = read_bounds(config.file(options.bounds), calendar, config.form(options.bounds), coarser)
+        bounds, table = read_bounds(config.file(options.bounds), calendar, config.read_options(options.bounds), coarser)
         tables.append(table)
         on_single_steps = bounds["freq"] == ""
         entries.append(_Rows(options.bounds, bounds[on_single_steps]))
@@ -91,20 +91,22 @@ def _entries_in_config(options: FlowRecOptions, name: str) -> list[_Rows]:
 
 
 def _read_constraints_file(
-    config: Config, file: str, calendar: Calendar, coarser: Sequence[Coarser]
+    config: Config, file: str, calendar: Calendar, coarser: Sequence[CoarserFrequency]
 ) -> tuple[pd.DataFrame, Table]:
-    read_options = config.form(file)
-    table = read_table(config.file(file), read_options, EXPECTED)
+    read_options = config.read_options(file)
+    table = read_table(config.file(file), read_options, CONSTRAINT_COLUMNS)
     table = with_one_time(table, Columns(), calendar)
-    frequencies, periods = read_periods(table, calendar, coarser, read_options)
+    frequencies, periods = read_limit_periods(table, calendar, coarser, read_options)
     return read_constraints(table, frequencies, periods), table
 
 
 def _read_weights_file(config: Config, file: str, name: str) -> tuple[pd.DataFrame, Table]:
     if not config.file(file).is_file():
-        hint = nearest(file, NAMED)
-        raise InputError(f"`reconcilers.{name}.weights` is {file!r}: neither a file nor one of {some(NAMED)}{hint}")
-    return read_weights(config.file(file), config.form(file))
+        hint = did_you_mean(file, NAMED)
+        raise InputError(
+            f"`reconcilers.{name}.weights` is {file!r}: neither a file nor one of {quote_some(NAMED)}{hint}"
+        )
+    return read_weights(config.file(file), config.read_options(file))
 
 
 def _require_other_names(table: Table, constraints: pd.DataFrame, coarser_bounds: _Rows) -> None:
@@ -122,16 +124,16 @@ def _require_known_ids(rows: _Rows, structure: Structure, event_ids: Collection[
     if len(unknown):
         place = f"{rows.source}, row {unknown['row'].iloc[0]}" if "row" in unknown else rows.source
         hint = suggest_id(unknown["unique_id"].iloc[0], structure)
-        raise InputError(f"{place}: the structure has no series {some(unknown['unique_id'].unique())}{hint}")
+        raise InputError(f"{place}: the structure has no series {quote_some(unknown['unique_id'].unique())}{hint}")
 
 
 def _join_entries(entries: list[_Rows]) -> pd.DataFrame:
-    frames = [rows.frame.reindex(columns=list(COLUMNS)) for rows in entries]
+    frames = [rows.frame.reindex(columns=list(ENTRY_COLUMNS)) for rows in entries]
     if not frames:
-        frames = [pd.DataFrame(columns=list(COLUMNS))]
-    return pd.concat([frame.astype(COLUMNS) for frame in frames], ignore_index=True)
+        frames = [pd.DataFrame(columns=list(ENTRY_COLUMNS))]
+    return pd.concat([frame.astype(ENTRY_COLUMNS) for frame in frames], ignore_index=True)
 
 
 def _join_sums(sums: list[_Rows]) -> pd.DataFrame:
-    frames = [rows.frame[list(SUMS)].astype(SUMS) for rows in sums if len(rows.frame)]
+    frames = [rows.frame[list(SUM_COLUMNS)].astype(SUM_COLUMNS) for rows in sums if len(rows.frame)]
     return pd.concat(frames, ignore_index=True) if frames else NO_SUMS

@@ -8,9 +8,9 @@ import tempfile
 from contextlib import nullcontext
 from pathlib import Path
 
-from flowrec.arguments import pin
+from flowrec.arguments import hold_fixed
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.network import path_id
 from flowrec.structure import Structure
 from flowrec.tasks.config.outputs import require_no_input
@@ -35,7 +35,7 @@ from flowrec.tasks.store.history import History, read_latest
 from flowrec.tasks.store.versions import despite_pruning
 from flowrec.updates.topology import place_id, places_on
 
-RECENT = 32  # a run reads at least so many of the last stored periods, to judge the new ones beside them
+RECENT_PERIODS = 32  # a run reads at least so many of the last stored periods, to judge the new ones beside them
 
 
 def read_inputs(config: Config, thorough: bool = True) -> Reading:
@@ -53,14 +53,14 @@ def _read_all(config: Config, thorough: bool) -> Reading:
     """Reads the store, then runs the queries, and then reads the files and the queries' results alike."""
     reading = Reading(config)
     stored = None
-    with reading.noting():
+    with reading.collecting_problems():
         store = Store.of(config)
         reading.timeline = read_timeline(store)
-        reading.snapshot, latest = read_latest(store, None if thorough else RECENT)
+        reading.snapshot, latest = read_latest(store, None if thorough else RECENT_PERIODS)
         if latest:  # one that does not suit the config is a problem, and the files are then checked by themselves
             stored = ensure_compatible(config, latest)
     _check_delivery_files(reading)
-    with reading.noting():
+    with reading.collecting_problems():
         query_folder = tempfile.TemporaryDirectory(prefix="flowrec-") if config.queries else nullcontext("")
         with query_folder as folder:
             fetch_queries(reading, stored, Path(folder))
@@ -84,7 +84,7 @@ def _check_delivery_files(reading: Reading) -> None:
     config = reading.config
     for target in config.deliver:
         if target.file:
-            with reading.noting():
+            with reading.collecting_problems():
                 require_no_input(config.file(target.file), config)
 
 
@@ -95,12 +95,16 @@ def _read_network(reading: Reading) -> None:
     structure_file = network.paths or network.matrix
     if structure_file:
         read_structure = read_paths if network.paths else read_matrix
-        with reading.noting():
-            reading.given, table = read_structure(reading.register_source(structure_file), config.form(structure_file))
+        with reading.collecting_problems():
+            reading.given_structure, table = read_structure(
+                reading.register_source(structure_file), config.read_options(structure_file)
+            )
             reading.record_table(table)
     if network.edges:
-        with reading.noting():
-            reading.costs, table = read_edges(reading.register_source(network.edges), config.form(network.edges))
+        with reading.collecting_problems():
+            reading.costs, table = read_edges(
+                reading.register_source(network.edges), config.read_options(network.edges)
+            )
             reading.record_table(table)
 
 
@@ -111,7 +115,7 @@ def _read_holidays(reading: Reading, calendar: Calendar) -> None:
     # With no history, any year will do to check the entries.
     first_and_last = [history.first, history.last + config.horizon] if history else [0, 0]
     for entry in config.holidays:
-        with reading.noting():
+        with reading.collecting_problems():
             first_year, last_year = calendar.labels(first_and_last).year
             reading.holidays += read_holidays(reading, entry, range(first_year - 1, last_year + 2))
 
@@ -120,7 +124,7 @@ def _read_reconcilers(reading: Reading, calendar: Calendar) -> None:
     """Reads the rules of FlowRec's reconcilers, and checks that every reconciler suits the structure."""
     event_ids = _event_ids(reading)
     for name, options in reading.config.reconcilers.items():
-        with reading.noting():
+        with reading.collecting_problems():
             if isinstance(options, FlowRecOptions):
                 reading.rules[name] = read_rules(reading, name, calendar, event_ids)
                 for file in (options.bounds, options.weights, options.constraints):
@@ -149,7 +153,7 @@ def _check_reconciler(reading: Reading, name: str, structure: Structure, history
             arguments = rules.arguments(structure, history.last, reading.config.horizon, False)
             lower = arguments["lower"]
             # With no fixed series, this only compares the bounds, and any base forecast will do.
-            pin(structure, None, lower, lower, arguments["upper"])
+            hold_fixed(structure, None, lower, lower, arguments["upper"])
             _require_room_across_time(reading, rules, structure, history.calendar)
         else:
             baselines.validate(reading.config.reconcilers[name], structure)
@@ -167,19 +171,19 @@ def _require_room_across_time(reading: Reading, rules: Rules, structure: Structu
         return
     if not any((other.sums["freq"] != "").any() for other in reading.rules.values()):
         return
-    from flowrec.solvers.across import TOO_LARGE, tiles
+    from flowrec.solvers.temporal_solver import SHRINK_TOO_LARGE, factors_fit_over_time
 
     horizon = reading.config.horizon
     # Besides the periods that it holds, the horizon may cut one at either end.
-    coarser_periods = sum(int(horizon / coarser.steps) + 2 for coarser in reading.config.coarser(calendar))
+    coarser_periods = sum(int(horizon / coarser.steps_per_period) + 2 for coarser in reading.config.coarser(calendar))
     series_and_constraints = len(structure) + rules.sums["name"].nunique()
-    if not tiles(series_and_constraints, RESIDUALS, horizon + coarser_periods):
-        raise InputError(f"{TOO_LARGE}; use weights 'variance'")
+    if not factors_fit_over_time(series_and_constraints, RESIDUALS, horizon + coarser_periods):
+        raise InputError(f"{SHRINK_TOO_LARGE}; use weights 'variance'")
 
 
 def _check_models(reading: Reading) -> None:
     for name in reading.config.models:
-        with reading.noting():
+        with reading.collecting_problems():
             registry.validate(registry.spec(reading.config, name))
 
 
@@ -189,4 +193,6 @@ def _check_selection_weights(reading: Reading) -> None:
     levels = reading.structure.tags
     unknown_levels = [level for level in reading.config.selection.weights if level not in levels]
     if unknown_levels:
-        reading.problems.append(f"`selection.weights` names {some(unknown_levels)}; the levels are {some(levels, 20)}")
+        reading.problems.append(
+            f"`selection.weights` names {quote_some(unknown_levels)}; the levels are {quote_some(levels, 20)}"
+        )

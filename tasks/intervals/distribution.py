@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.calibration import Spread, Window, calibrate
-from flowrec.error_features import Outlook
+from flowrec.calibration import ErrorDistribution, Window, calibrate
+from flowrec.error_features import ErrorFeatures
 from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.actuals import Outcome
 from flowrec.tasks.prepare.prepared import PreparedData
@@ -28,11 +28,11 @@ class CutoffErrors:
     key: Key
     prepared: PreparedData
 
-    def read(self) -> tuple[Outlook, Floats | None]:
+    def read(self) -> tuple[ErrorFeatures, Floats | None]:
         """Returns the features, and a window's errors, of shape (series, steps)."""
         columns = self.prepared.run.cache.read(self.key)
         errors = columns.pop(ERRORS, None)
-        return Outlook(**columns), errors
+        return ErrorFeatures(**columns), errors
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,9 @@ class DescribeErrors(Step[CutoffErrors]):
         forecast = self.candidates.ensemble.read(model)
         point = self.candidates.read(self.pair)
         known_history = np.where(prepared.filled, np.nan, prepared.history)
-        features = Outlook.of(point, known_residuals(prepared, forecast), known_history, prepared.run.config.season)
+        features = ErrorFeatures.of(
+            point, known_residuals(prepared, forecast), known_history, prepared.run.config.season
+        )
         columns = dict(vars(features))
         if self.outcome:
             columns[ERRORS] = self.outcome.demand(prepared.structure) - point
@@ -98,7 +100,7 @@ class Distribution:
         window_keys = [window.key for window in self.windows]
         return make_key("distribution", self.target.prepared.cutoff, __name__, self.target.key, *window_keys)
 
-    def calibrated(self) -> Spread:
+    def calibrated(self) -> ErrorDistribution:
         """Learns from the windows how the errors follow the features, and applies that to the target's."""
         structure = self.target.prepared.structure
         earlier = []

@@ -35,7 +35,7 @@ def sample_intervals(
         if not np.array_equal(slots, np.arange(len(samples))):  # Reordering copies, so it is done only if it must be.
             samples = samples[slots]
         ends_by_block.append(
-            intervals_of(samples, point[:, steps], prepared.run.config.levels, live.routing.sharing.whole)
+            intervals_of(samples, point[:, steps], prepared.run.config.levels, live.routing.joint_limits.integer)
         )
         if actual is not None:
             crps_by_block.append(rowwise(crps, samples, actual[:, steps]))

@@ -14,25 +14,25 @@ import numpy as np
 from flowrec import sampling
 from flowrec.arrays import Floats, Ints
 from flowrec.blocks import blocks, rowwise
-from flowrec.calibration import Spread
+from flowrec.calibration import ErrorDistribution
 from flowrec.errors import SolverError
-from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
-from flowrec.solving import Engine
+from flowrec.solvers.solver import Solver
 from flowrec.structure import Structure, equations
+from flowrec.structure_solver import StructureSolver
 from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.intervals.distribution import known_residuals
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile.routing import open_networks
+from flowrec.updates.joint_solve import constraints_in_force, solve_jointly
 from flowrec.updates.routing import Routing
-from flowrec.updates.spanning import in_force, solve_jointly
 
 LEAST_VARIANCE = 1e-6  # As a share of the median. Without it, series that never vary would ruin the conditioning.
 AT_ONCE = 16_000_000  # This many values are drawn together, unless one step has more or `temporal` needs all steps.
 
 
 def draw_samples(
-    prepared: PreparedData, reconciler: str, forecast: ModelForecast, routing: Routing, spread: Spread
+    prepared: PreparedData, reconciler: str, forecast: ModelForecast, routing: Routing, spread: ErrorDistribution
 ) -> Iterator[tuple[slice, Floats]]:
     """Yields a few steps at a time, with their samples, of shape (slots, those steps, samples)."""
     projector = None
@@ -56,7 +56,7 @@ class _Loan:
 
 
 def _draw_errors(
-    prepared: PreparedData, forecast: ModelForecast, routing: Routing, spread: Spread
+    prepared: PreparedData, forecast: ModelForecast, routing: Routing, spread: ErrorDistribution
 ) -> Iterator[tuple[slice, Floats]]:
     """Yields a few steps at a time, with their routed errors, of shape (slots, those steps, samples)."""
     config = prepared.run.config
@@ -71,15 +71,15 @@ def _draw_errors(
         del drawn  # In a large run it is as large as `errors`.
         borrowed = [errors[loan.lender][:, loan.sample_order] * loan.factor[steps, None] for loan in loans]
         for loan, path_errors in zip(loans, borrowed, strict=True):
-            errors[routing.topology.rows(loan.path)] += path_errors
-        yield steps, routing.carry(errors, steps)
+            errors[routing.topology.slots_of_path(loan.path)] += path_errors
+        yield steps, routing.carry_errors(errors, steps)
 
 
-def _loans(prepared: PreparedData, forecast: ModelForecast, routing: Routing, spread: Spread) -> list[_Loan]:
+def _loans(prepared: PreparedData, forecast: ModelForecast, routing: Routing, spread: ErrorDistribution) -> list[_Loan]:
     """Finds a lender for each path that an event opened. A detour gets the errors of the flow that it carries."""
     config = prepared.run.config
     without_history = prepared.structure.find(prepared.evidence.silent).tolist()
-    new_paths = {*routing.topology.routes, *without_history} - routing.detours
+    new_paths = {*routing.topology.added_routes, *without_history} - routing.detours
     if not new_paths:
         return []
     first_path = prepared.structure.n_aggregates
@@ -125,7 +125,7 @@ def _solver(structure: Structure, variance: Floats) -> Solver:
 class _OpenNetwork:
     """The paths that are open at some of the steps, with their nodes and edges."""
 
-    engine: Engine
+    engine: StructureSolver
     slots: Ints
     steps: list[int]
 
@@ -138,12 +138,12 @@ class _Projector:
         self.variance = variance
         self.may_cut_off = reconciler in prepared.run.shortcuts.cut_intervals
         # A baseline states no bounds, yet flows that were never negative should not get negative intervals.
-        self.floor_at_zero = prepared.nonnegative and reconciler not in prepared.run.config.ours
+        self.floor_at_zero = prepared.nonnegative and reconciler not in prepared.run.config.flowrec_reconcilers
         self.networks = []
         for structure, slots, steps in open_networks(routing):
             nothing_idle = np.zeros((1, 1), bool)
-            constraints = in_force(routing.sharing.shared, structure, nothing_idle)
-            engine = Engine(structure, _solver(structure, variance[slots]), constraints)
+            constraints = constraints_in_force(routing.joint_limits.constraints, structure, nothing_idle)
+            engine = StructureSolver(structure, _solver(structure, variance[slots]), constraints)
             self.networks.append(_OpenNetwork(engine, slots, steps))
 
     def project_step(self, step: int, errors: Floats) -> None:
@@ -185,12 +185,12 @@ class _Projector:
     def keep_period_limits(self, samples: Floats) -> None:
         """Solves all steps together for each sample that breaks a limit on a coarser period."""
         routing = self.routing
-        limits = routing.sharing.shared
-        view = routing.topology.without(routing.idle()) if limits.spans else None
+        limits = routing.joint_limits.constraints
+        view = routing.topology.structure_without(routing.unneeded_detours()) if limits.spans else None
         if not view:
             return
         structure, slots = view
-        matrix = routing.sharing.matrix(routing.topology)
+        matrix = routing.joint_limits.matrix(routing.topology)
         solver = _solver(structure, self.variance[slots])
         for sample in range(samples.shape[2]):
             _, broken_periods = limits.broken(matrix, samples[..., sample])

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
-from flowrec.metrics import coverage, scaled
+from flowrec.metrics import coverage, scaled_by_actuals
 from flowrec.sampling import interval_names
 from flowrec.tasks.backtest.scores import BacktestWindow
 from flowrec.tasks.forecast.base import ModelForecast
@@ -62,7 +62,7 @@ class ScoreIntervals(Step[IntervalScores]):
         rows_by_suffix |= {f"/{level}": rows for level, rows in live.structure.tags.items()}
         metrics = {}
         for suffix, rows in rows_by_suffix.items():
-            metrics[f"scaled_crps{suffix}"] = scaled(intervals.crps[rows], actual[rows])
+            metrics[f"scaled_crps{suffix}"] = scaled_by_actuals(intervals.crps[rows], actual[rows])
             for percent in run.config.levels:
                 low, high = (intervals.ends[end][rows] for end in interval_names(percent))
                 metrics[f"coverage_{percent:g}{suffix}"] = coverage(low, high, actual[rows])

@@ -9,7 +9,7 @@ from flowrec.blocks import Table
 from flowrec.structure import Structure
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.prepare.gaps import fill_measured_gaps
-from flowrec.tasks.prepare.tables import mapped, matrix_product
+from flowrec.tasks.prepare.tables import map_rows, matrix_product
 
 ROUNDING = 1e-9  # of a sum; a measured value that differs from it by no more agrees with it
 
@@ -48,7 +48,7 @@ def aggregate_history(
     demand_sums, started = _sum_demand(structure, parts.demand)
     delivered_sums = demand_sums
     if parts.delivered is not None:
-        delivered_sums = matrix_product(structure.A, mapped(_zero_before_start, parts.demand, parts.delivered))
+        delivered_sums = matrix_product(structure.A, map_rows(_zero_before_start, parts.demand, parts.delivered))
     delivered = np.where(is_measured, measured, delivered_sums)
     demand = measured
     filled = np.zeros_like(is_measured)
@@ -84,8 +84,8 @@ def _sum_demand(structure: Structure, demand: Table) -> tuple[Floats, Mask]:
     some_start_late = np.isnan(sums[:, 0]).any()
     if not some_start_late:
         return sums, np.ones(sums.shape, bool)
-    sums = matrix_product(structure.A, mapped(np.nan_to_num, demand))
-    started = matrix_product(abs(structure.A), mapped(lambda block: ~np.isnan(block), demand)) > 0
+    sums = matrix_product(structure.A, map_rows(np.nan_to_num, demand))
+    started = matrix_product(abs(structure.A), map_rows(lambda block: ~np.isnan(block), demand)) > 0
     return sums, started
 
 
@@ -94,7 +94,7 @@ def _zero_before_start(demand: Floats, delivered: Floats) -> Floats:
 
 
 def _all_parts_closed(structure: Structure, closed: Table) -> Mask:
-    open_parts = matrix_product(abs(structure.A), mapped(np.logical_not, closed))
+    open_parts = matrix_product(abs(structure.A), map_rows(np.logical_not, closed))
     return np.asarray(open_parts == 0)
 
 

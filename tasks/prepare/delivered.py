@@ -8,13 +8,15 @@ from flowrec.structure import Structure
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.ingest.formats.cells import ID
 from flowrec.tasks.store.index import Index
-from flowrec.tasks.store.tiles import BySeries
+from flowrec.tasks.store.tiles import HistoryBySeries
 
 
 class DeliveredHistory:
     """Reads the stored series that belong to any rows of a structure, from the first period to the cutoff."""
 
-    def __init__(self, config: Config, structure: Structure, history: BySeries, cutoff: int, key_rows: Ints) -> None:
+    def __init__(
+        self, config: Config, structure: Structure, history: HistoryBySeries, cutoff: int, key_rows: Ints
+    ) -> None:
         """`key_rows` has the structure's row, or -1, for each series that the history has by the cutoff."""
         self._structure = structure
         self._first = history.first

@@ -27,7 +27,7 @@ CONTROL_WEEKS = 60
 
 
 @dataclass(frozen=True)
-class Course:
+class TotalFlow:
     """The volume of all bottom series together, up to a cutoff."""
 
     calendar: Calendar
@@ -36,7 +36,7 @@ class Course:
     totals: tuple[Floats, Floats]  # (periods,) each: as it was, and without the effects of holidays and regressors
     holidays: Mask  # (periods + horizon,)
 
-    def of_history(self, config: Config) -> list[str]:
+    def history_alarms(self, config: Config) -> list[str]:
         """Returns an alarm if the newest periods are implausible, and otherwise an empty list."""
         actual, adjusted = self.totals
         last_zeros = trailing_streak(actual == 0)
@@ -56,7 +56,7 @@ class Course:
             return [self._history_alarm(length, skipped, f"{departure.share:.0%} of what is usual")]
         return []
 
-    def of_forecast(self, config: Config, forecast: Floats, adjusted_forecast: Floats) -> list[str]:
+    def forecast_alarms(self, config: Config, forecast: Floats, adjusted_forecast: Floats) -> list[str]:
         """Returns an alarm if a forecast is implausible, and otherwise an empty list.
 
         Both arrays have the bottom series' volume at each step, the second without the effects.
@@ -123,7 +123,7 @@ class Course:
         return f"the history for {when} is {finding}; if that is not real, {remedy}"
 
 
-def enforce(config: Config, alarms: list[str]) -> None:
+def hold_back_on_alarm(config: Config, alarms: list[str]) -> None:
     """Raises `HeldBack` if there is an alarm and the config sets `guard.hold`."""
     if alarms and config.guard.hold:
         raise HeldBack(

@@ -48,7 +48,7 @@ def holiday_counts(holidays: list[Holiday], calendar: Calendar, periods: Ints, s
     return (before_end - before_start).astype(float)
 
 
-def by_name(holidays: list[Holiday]) -> dict[str, list[Holiday]]:
+def holidays_by_name(holidays: list[Holiday]) -> dict[str, list[Holiday]]:
     """Groups the holidays by their names, in alphabetical order."""
     groups: dict[str, list[Holiday]] = {}
     for holiday in holidays:

@@ -15,7 +15,7 @@ MIN_IDLE_PERIODS = 4
 PRIOR_ZEROS = 2  # are added to z, so that p is above zero for a series that has never been zero
 
 
-def idle(values: Floats, season: int, excused: Mask | bool = False) -> Mask:
+def idle_periods(values: Floats, season: int, excused: Mask | bool = False) -> Mask:
     """Marks the idle periods in values of the shape `(series, periods)`.
 
     A streak after the first flow must also last a season, because a shorter one may be part of the seasonal pattern.

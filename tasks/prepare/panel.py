@@ -11,7 +11,7 @@ import pandas as pd
 from flowrec import limits
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import Table, by_blocks
-from flowrec.errors import some
+from flowrec.errors import quote_some
 from flowrec.network import Edge, Network
 from flowrec.structure import Structure, id_index
 from flowrec.tasks.config.schema import Config
@@ -33,8 +33,16 @@ from flowrec.tasks.prepare.new_paths import (
 )
 from flowrec.tasks.prepare.path_flows import PathFlows, has_value, volume_sums
 from flowrec.tasks.prepare.structure import structure_at
-from flowrec.tasks.prepare.tables import LazyTable, below, mapped, parts_of, total, with_rows_replaced, zero_table
-from flowrec.tasks.store.tiles import BySeries
+from flowrec.tasks.prepare.tables import (
+    LazyTable,
+    in_memory_slices,
+    map_rows,
+    rows_from,
+    sum_over_blocks,
+    with_rows_replaced,
+    zero_table,
+)
+from flowrec.tasks.store.tiles import HistoryBySeries
 
 LATE_NOTE = "series start late, and are fitted from their first value"
 CLOSED_NOTE = "paths have been closed, and are fitted on their share of what flowed between their ends"
@@ -61,13 +69,13 @@ class Panel:
 
 def volume_by_period(values: Table) -> Floats:
     """Returns the volume of all these series together, in the shape `(periods,)`."""
-    return np.asarray(total(volume_sums, values))
+    return np.asarray(sum_over_blocks(volume_sums, values))
 
 
 def build_panel(
     config: Config,
     given: Structure | None,
-    history: BySeries,
+    history: HistoryBySeries,
     cutoff: int,
     timeline: Timeline,
     edges: Collection[Edge] = (),
@@ -157,7 +165,7 @@ class _PanelBuilder:
         ordinary = np.setdiff1d(np.arange(self._structure.n_bottom), event_paths, assume_unique=True)
         unfilled_volume = np.zeros(self._period_count)
         filled_volume = np.zeros(self._period_count)
-        for part in parts_of(len(ordinary), self._period_count):
+        for part in in_memory_slices(len(ordinary), self._period_count):
             paths = ordinary[part]
             values, stated = self._read(paths)
             if len(event_paths):
@@ -211,7 +219,7 @@ class _PanelBuilder:
         flows = restated.flows
         aggregate_count = self._structure.n_aggregates
         period_count = self._period_count
-        demand = below(self.values, aggregate_count)
+        demand = rows_from(self.values, aggregate_count)
         never_closed = LazyTable(demand.shape, lambda rows: np.zeros((len(rows), period_count), bool))
         parts = Parts(
             demand,
@@ -236,7 +244,7 @@ class _PanelBuilder:
         rows = np.append(np.arange(aggregate_count), aggregate_count + restated.flows.paths)
         unknown = restated.filled & ~restated.flows.restated
         replacements = np.vstack([aggregates.delivered, np.where(unknown, np.nan, restated.delivered)])
-        unfilled = mapped(lambda values, filled: np.where(filled, np.nan, values), self.values, self.filled)
+        unfilled = map_rows(lambda values, filled: np.where(filled, np.nan, values), self.values, self.filled)
         return with_rows_replaced(unfilled, rows, replacements)
 
     def notes(self, restated: _RestatedPaths) -> list[str]:
@@ -245,7 +253,7 @@ class _PanelBuilder:
         paths = np.flatnonzero(self._without_history).tolist()
         ids = [self._id_of(path) for path in paths if path not in restated.starts]
         if ids:
-            notes.append(f"{len(ids):,} series have no history and count as zero: {some(ids, 3)}")
+            notes.append(f"{len(ids):,} series have no history and count as zero: {quote_some(ids, 3)}")
         return notes
 
     def _read(self, paths: Ints) -> tuple[Floats, Mask]:

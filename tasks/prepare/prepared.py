@@ -7,15 +7,15 @@ import numpy as np
 
 from flowrec.arrays import Floats, Mask
 from flowrec.blocks import rowwise
-from flowrec.constraints import Shared
+from flowrec.constraints import ConstraintSet
 from flowrec.metrics import naive_scale
 from flowrec.structure import Structure
 from flowrec.tasks.config.rules import Rules
 from flowrec.tasks.events.changes import Change, dump_changes, load_changes
 from flowrec.tasks.events.evidence import Evidence
+from flowrec.tasks.prepare.coarse_periods import flowed_so_far, shared_limits
 from flowrec.tasks.prepare.effects.adjusting import Effects
 from flowrec.tasks.prepare.panel import Panel
-from flowrec.tasks.prepare.periods import flowed_so_far, shared_limits
 from flowrec.tasks.prepare.tables import last_periods
 from flowrec.tasks.run.cache import Key, make_key
 from flowrec.tasks.run.context import Run
@@ -91,7 +91,7 @@ class PreparedData:
         """Returns a digest of what the events do to a forecast at this cutoff."""
         return digest(dump_changes(self.changes), asdict(self.evidence))
 
-    def shared(self, rules: Rules) -> tuple[Shared, list[str]]:
+    def constraints_left(self, rules: Rules) -> tuple[ConstraintSet, list[str]]:
         """Returns the limits on sums of series or steps, less what has flowed already, and warnings about them."""
         horizon = self.run.config.horizon
         coarser = self.run.inputs.coarser

@@ -4,16 +4,16 @@ import numpy as np
 
 from flowrec.arrays import Floats, Mask
 from flowrec.blocks import rowwise
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.prepare.panel import Panel
 from flowrec.tasks.prepare.path_flows import has_flow, has_value
 from flowrec.tasks.prepare.regressor_values import Regressor, past_range
-from flowrec.tasks.prepare.tables import below
-from flowrec.tasks.store.tiles import BySeries
+from flowrec.tasks.prepare.tables import rows_from
+from flowrec.tasks.store.tiles import HistoryBySeries
 
 
-def require_values(config: Config, history: BySeries, panel: Panel, regressor: Regressor) -> None:
+def require_values(config: Config, history: HistoryBySeries, panel: Panel, regressor: Regressor) -> None:
     """Raises an `InputError` if a future value that is needed is missing, or if the past has no value at all."""
     calendar = history.calendar
     missing = _missing_future_values(config, history, panel, regressor)
@@ -21,7 +21,7 @@ def require_values(config: Config, history: BySeries, panel: Panel, regressor: R
         ids = (_bottom_id(panel, path) for path in np.flatnonzero(missing.any(axis=1)))
         times = (calendar.text(panel.cutoff + 1 + int(step)) for step in np.flatnonzero(missing.any(axis=0)))
         raise InputError(
-            f"the known regressor {regressor.name!r} has no value for {some(ids, 3)} at {some(times, 4)}; "
+            f"the known regressor {regressor.name!r} has no value for {quote_some(ids, 3)} at {quote_some(times, 4)}; "
             "add rows for the whole horizon, or list it under `regressors.past`"
         )
     lowest, _ = past_range(regressor.values, regressor.past_count)
@@ -31,7 +31,7 @@ def require_values(config: Config, history: BySeries, panel: Panel, regressor: R
         )
 
 
-def _missing_future_values(config: Config, history: BySeries, panel: Panel, regressor: Regressor) -> Mask:
+def _missing_future_values(config: Config, history: HistoryBySeries, panel: Panel, regressor: Regressor) -> Mask:
     """Marks the values `(bottom series, steps)` after the cutoff that are needed and missing.
 
     A series needs none if it has stopped along with its regressor, or if an event opened it and it has no value at all.
@@ -53,11 +53,11 @@ def _missing_future_values(config: Config, history: BySeries, panel: Panel, regr
 
     opened_ids = (series_id for ids_by_name in panel.evidence.paths.values() for series_id in ids_by_name.values())
     opened = np.isin(np.arange(structure.n_bottom), structure.find(opened_ids) - structure.n_aggregates)
-    flows = below(panel.values, structure.n_aggregates)
+    flows = rows_from(panel.values, structure.n_aggregates)
     return rowwise(missing_in, regressor.values, regressor.present, flows, opened)
 
 
-def unseen_value_warnings(history: BySeries, panel: Panel, regressor: Regressor) -> list[str]:
+def unseen_value_warnings(history: HistoryBySeries, panel: Panel, regressor: Regressor) -> list[str]:
     """Returns a warning if a future value is unlike any in the past, because nothing can have learnt its effect."""
     future = rowwise(lambda block: block[:, regressor.past_count :].copy(), regressor.values)
     paths, steps = np.nonzero(_is_unseen(regressor, future))
@@ -68,7 +68,7 @@ def unseen_value_warnings(history: BySeries, panel: Panel, regressor: Regressor)
     ids = (_bottom_id(panel, path) for path in np.unique(paths))
     time = history.calendar.text(panel.cutoff + 1 + int(steps[0]))
     return [
-        f"the regressor {regressor.name!r} is {shown_value} for {some(ids, 3)} at {time}, unlike anything in the "
+        f"the regressor {regressor.name!r} is {shown_value} for {quote_some(ids, 3)} at {time}, unlike anything in the "
         "history, so its effect there is not known; check those forecasts, and bound or override them"
     ]
 

@@ -9,11 +9,11 @@ import pandas as pd
 from flowrec.arrays import Floats, Ints
 from flowrec.blocks import Table, by_blocks
 from flowrec.structure import Structure
-from flowrec.tasks.ingest.formats.cells import EVERY, ID
+from flowrec.tasks.ingest.formats.cells import ALL_SERIES, ID
 from flowrec.tasks.prepare.panel import Panel
-from flowrec.tasks.prepare.tables import parts_of, total, zero_table
+from flowrec.tasks.prepare.tables import in_memory_slices, sum_over_blocks, zero_table
 from flowrec.tasks.store.history import regressor_of
-from flowrec.tasks.store.tiles import BySeries, Stream
+from flowrec.tasks.store.tiles import HistoryBySeries, Stream
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ class Regressor:
             past = block[:, : self.past_count]
             return np.bincount(past[~np.isnan(past)].astype(int), minlength=label_count)
 
-        return np.asarray(total(count_in, self.values))
+        return np.asarray(sum_over_blocks(count_in, self.values))
 
 
-def read_regressor(history: BySeries, panel: Panel, name: str, last: int) -> Regressor:
+def read_regressor(history: HistoryBySeries, panel: Panel, name: str, last: int) -> Regressor:
     """Reads a regressor up to the period `last`. Where several stored series give a value, the last of them wins."""
     layers: list[tuple[Stream, Ints]] = []  # a stream, and the number of its series for each bottom series, or -1
     for stream_name, stream in history.streams.items():
@@ -53,7 +53,7 @@ def read_regressor(history: BySeries, panel: Panel, name: str, last: int) -> Reg
     shape = (panel.structure.n_bottom, last - history.first + 1)
     values = zero_table(shape)
     present = zero_table(shape, bool)
-    for rows in parts_of(*shape):
+    for rows in in_memory_slices(*shape):
         part_values = np.full((rows.stop - rows.start, shape[1]), np.nan)
         part_present = np.zeros(part_values.shape, dtype=bool)
         for stream, series in layers:
@@ -75,7 +75,7 @@ def _key_rows(panel: Panel, keys: pd.DataFrame) -> Iterator[Ints]:
         return
     if ID in keys and ID not in panel.groups:
         yield from _key_rows_by_level(structure, keys[ID])
-    elif EVERY in keys and EVERY not in panel.groups:
+    elif ALL_SERIES in keys and ALL_SERIES not in panel.groups:
         yield np.zeros(structure.n_bottom, int)
     elif set(keys) <= set(panel.groups):
         labels = panel.groups.iloc[structure.n_aggregates :][list(keys)].fillna("")

@@ -10,13 +10,20 @@ import numpy as np
 from flowrec.arrays import Floats, Mask
 from flowrec.blocks import Table, rowwise
 from flowrec.tasks.config.schema import Config
+from flowrec.tasks.prepare.averages import mean_volumes, part_weights
 from flowrec.tasks.prepare.panel import Panel
 from flowrec.tasks.prepare.path_flows import has_value
 from flowrec.tasks.prepare.regressor_checks import require_values, unseen_value_warnings
 from flowrec.tasks.prepare.regressor_values import Regressor, fill_from_neighbours, read_regressor
-from flowrec.tasks.prepare.relatives import of_parts, volumes
-from flowrec.tasks.prepare.tables import below, mapped, matrix_product, stack_tables, tabulated, total
-from flowrec.tasks.store.tiles import BySeries
+from flowrec.tasks.prepare.tables import (
+    map_rows,
+    matrix_product,
+    rows_from,
+    stack_tables,
+    sum_over_blocks,
+    tabulate_rows,
+)
+from flowrec.tasks.store.tiles import HistoryBySeries
 
 MAX_INDICATORS = 12  # tables for the categories of one regressor; rarer categories count as the commonest
 MEDIAN_SAMPLE_SIZE = 4_000_000  # a regressor's median is taken from about this many values at most
@@ -35,7 +42,7 @@ class RegressorTables:
     warnings: list[str] = field(default_factory=list)
 
 
-def regressors_at(config: Config, history: BySeries, panel: Panel, strict: bool) -> RegressorTables:
+def regressors_at(config: Config, history: HistoryBySeries, panel: Panel, strict: bool) -> RegressorTables:
     """Returns the config's regressors as the panel's cutoff sees them.
 
     `strict` is for the forecast itself: a missing future value is then an error, and doubtful values draw warnings.
@@ -45,8 +52,8 @@ def regressors_at(config: Config, history: BySeries, panel: Panel, strict: bool)
     if not config.regressors.names:
         return tables
     aggregate_count = panel.structure.n_aggregates
-    bottom_volumes = rowwise(volumes, below(panel.values, aggregate_count))
-    mean_of_parts = of_parts(panel.structure, bottom_volumes)[:aggregate_count]
+    bottom_volumes = rowwise(mean_volumes, rows_from(panel.values, aggregate_count))
+    mean_of_parts = part_weights(panel.structure, bottom_volumes)[:aggregate_count]
     for name in config.regressors.names:
         is_known = name in config.regressors.known
         last = panel.cutoff + config.horizon if is_known else panel.cutoff
@@ -79,7 +86,7 @@ def _interpret_blanks(config: Config, panel: Panel, regressor: Regressor) -> tup
     def with_zeros(values: Floats, present: Mask) -> Floats:
         return np.where(np.isnan(values) & (present | absent_is_zero), 0, values)
 
-    return replace(regressor, values=mapped(with_zeros, regressor.values, regressor.present)), []
+    return replace(regressor, values=map_rows(with_zeros, regressor.values, regressor.present)), []
 
 
 def _without_new_empty_category(regressor: Regressor, labels: list[str]) -> Regressor:
@@ -87,10 +94,10 @@ def _without_new_empty_category(regressor: Regressor, labels: list[str]) -> Regr
     if "" not in labels:
         return regressor
     empty = labels.index("")
-    past_has_empty = total(lambda block: (block[:, : regressor.past_count] == empty).any(), regressor.values)
+    past_has_empty = sum_over_blocks(lambda block: (block[:, : regressor.past_count] == empty).any(), regressor.values)
     if past_has_empty:
         return regressor
-    return replace(regressor, values=mapped(lambda block: np.where(block == empty, np.nan, block), regressor.values))
+    return replace(regressor, values=map_rows(lambda block: np.where(block == empty, np.nan, block), regressor.values))
 
 
 class _BlankCounts(NamedTuple):
@@ -117,9 +124,9 @@ def _count_blanks(panel: Panel, regressor: Regressor) -> _BlankCounts:
             future_rows=int(np.count_nonzero(present[:, past_count:])),
         )
 
-    flows = below(panel.values, panel.structure.n_aggregates)
-    filled = below(panel.filled, panel.structure.n_aggregates)
-    return _BlankCounts(*total(count_in, regressor.values, regressor.present, flows, filled))
+    flows = rows_from(panel.values, panel.structure.n_aggregates)
+    filled = rows_from(panel.filled, panel.structure.n_aggregates)
+    return _BlankCounts(*sum_over_blocks(count_in, regressor.values, regressor.present, flows, filled))
 
 
 def _gapless_tables(regressor: Regressor) -> dict[str, Table]:
@@ -131,12 +138,12 @@ def _gapless_tables(regressor: Regressor) -> dict[str, Table]:
     has_past = rowwise(lambda block: has_value(block[:, : regressor.past_count], axis=1), regressor.values)
     if not has_past.any():
         return {}
-    (completed,) = tabulated(lambda block: (fill_from_neighbours(block),), regressor.values)
+    (completed,) = tabulate_rows(lambda block: (fill_from_neighbours(block),), regressor.values)
     if regressor.labels is not None:
         return _indicator_tables(regressor, regressor.labels, completed)
     if has_past.all():
         return {regressor.name: completed}
-    return {regressor.name: mapped(partial(np.nan_to_num, nan=_past_median(regressor, has_past)), completed)}
+    return {regressor.name: map_rows(partial(np.nan_to_num, nan=_past_median(regressor, has_past)), completed)}
 
 
 def _past_median(regressor: Regressor, has_past: Mask) -> float:
@@ -152,7 +159,7 @@ def _indicator_tables(regressor: Regressor, labels: list[str], categories: Table
     counts = regressor.category_counts()
     commonest_first = sorted(np.flatnonzero(counts), key=lambda category: (-counts[category], labels[category]))
     return {
-        f"{regressor.name}={labels[category]}": mapped(partial(_indicator, int(category)), categories)
+        f"{regressor.name}={labels[category]}": map_rows(partial(_indicator, int(category)), categories)
         for category in commonest_first[1 : 1 + MAX_INDICATORS]
     }
 

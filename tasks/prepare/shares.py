@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.tasks.prepare.relatives import TINY, volumes
+from flowrec.tasks.prepare.averages import TINY, mean_volumes
 
 
 def shares_by_phase(flows: Floats, first_column: int, season: int) -> Floats:
@@ -17,7 +17,7 @@ def shares_by_phase(flows: Floats, first_column: int, season: int) -> Floats:
     So a strict pattern is kept, and noise is averaged out.
     """
     part_count, period_count = flows.shape
-    means = volumes(flows)[:, None]
+    means = mean_volumes(flows)[:, None]
     overall_shares = means / (means.sum() or 1.0)
     cycles = period_count // season
     if season == 1 or cycles < 2:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Ints
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.hierarchy import group
 from flowrec.network import Edge, Network, Route, name_routes, path_arrays, with_paths
 from flowrec.structure import Structure
@@ -81,7 +81,9 @@ def _routes_from_keys(keys: pd.DataFrame) -> list[Route]:
     for column, names in keys.items():
         clashes = [name for name in names.unique() if ">" in name]
         if clashes:
-            raise InputError(f"{some(clashes)} in column {column!r} has a '>', which would make ids collide; rename it")
+            raise InputError(
+                f"{quote_some(clashes)} in column {column!r} has a '>', which would make ids collide; rename it"
+            )
     routes = list(keys.itertuples(index=False, name=None))
     if not (keys == "").any(axis=None):
         return routes

@@ -21,16 +21,16 @@ from flowrec.blocks import Table, blocks, by_blocks, rowwise
 from flowrec.errors import FlowRecError
 from flowrec.solvers.kernels import kernel
 
-BLOCK = 4_000_000  # the most values of one table that are in memory together
+MAX_VALUES_IN_MEMORY = 4_000_000  # the most values of one table that are in memory together
 
 
 def _fits_in_memory(shape: tuple[int, ...]) -> bool:
-    return shape[0] * shape[1] <= BLOCK
+    return shape[0] * shape[1] <= MAX_VALUES_IN_MEMORY
 
 
-def parts_of(count: int, width: int) -> list[slice]:
+def in_memory_slices(count: int, width: int) -> list[slice]:
     """Splits `count` rows of `width` values into slices that each fit in memory."""
-    return blocks(count, width, BLOCK)
+    return blocks(count, width, MAX_VALUES_IN_MEMORY)
 
 
 def _row_numbers(rows: slice | Ints, row_count: int) -> Ints:
@@ -109,7 +109,7 @@ def computed_table(shape: tuple[int, ...], compute_rows: Callable[[Ints], np.nda
     return LazyTable(shape, compute_rows)
 
 
-def mapped(work: Callable[..., np.ndarray], *tables: Table) -> Table:
+def map_rows(work: Callable[..., np.ndarray], *tables: Table) -> Table:
     """Returns `work(*tables)`, for cheap work that treats each row by itself.
 
     On large tables the work is done anew whenever rows are read.
@@ -124,7 +124,7 @@ def mapped(work: Callable[..., np.ndarray], *tables: Table) -> Table:
     return LazyTable((len(tables[0]), first_row.shape[1]), compute_rows)
 
 
-def tabulated(work: Callable[..., tuple[Any, ...]], *tables: Table) -> list[Any]:
+def tabulate_rows(work: Callable[..., tuple[Any, ...]], *tables: Table) -> list[Any]:
     """Returns the outputs of `work(*tables)`, for costly work that treats each row by itself.
 
     The work is done once, and its outputs are kept. One of the shape `(series,)` is always an array, and one of the
@@ -150,7 +150,7 @@ def _zeros_like_row(row: np.ndarray, row_count: int) -> np.ndarray | DiskTable:
     return zero_table((row_count, row.shape[1]), row.dtype)
 
 
-def below(table: Table, first: int) -> Table:
+def rows_from(table: Table, first: int) -> Table:
     """Returns the rows from `first` on, without reading or copying them."""
     if isinstance(table, np.ndarray):
         return table[first:]
@@ -191,7 +191,7 @@ def last_periods(table: Table, periods: int) -> np.ndarray:
     return rowwise(lambda block: block[:, -periods:].copy(), table)  # a view would keep its whole block alive
 
 
-def total(work: Callable[..., Any], *tables: Table) -> Any:
+def sum_over_blocks(work: Callable[..., Any], *tables: Table) -> Any:
     """Calls `work` on each block of rows of the tables, and adds up the numbers or arrays that it returns."""
     return np.sum(by_blocks(work, *tables), axis=0)
 

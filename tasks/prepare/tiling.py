@@ -29,7 +29,7 @@ def missing_tiles(inputs: Inputs) -> dict[str, str]:
 def tile(inputs: Inputs, block: str, folder: str) -> None:
     """Writes one block's tile, with its series in the order in which `prepare` will read them."""
     index = inputs.history().streams["rows"].index
-    structure, structure_rows = structure_at(inputs.config, inputs.given(), index.keys, Timeline())
+    structure, structure_rows = structure_at(inputs.config, inputs.given_structure(), index.keys, Timeline())
 
     def reading_order(keys: pd.DataFrame) -> Ints:
         if list(keys) == [ID]:

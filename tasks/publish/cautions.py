@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from flowrec.arrays import Floats
-from flowrec.errors import some
+from flowrec.errors import quote_some
 from flowrec.tasks.events.changes import BaseChange, Change
 from flowrec.tasks.events.event import Event, revoked_ids
 from flowrec.tasks.events.rehearsal import NewEvent
@@ -20,7 +20,7 @@ def beyond_limits(name: str, limits: Limits, values: Floats) -> list[str]:
     if not broken:
         return []
     remedy = f"to hold them, set `publish: {{reconciler: {limits.owner}}}`"
-    return [f"{name} is published, and breaks the bounds of {limits.owner} for {some(broken)}; {remedy}"]
+    return [f"{name} is published, and breaks the bounds of {limits.owner} for {quote_some(broken)}; {remedy}"]
 
 
 def ignored_keys(events: Sequence[Event]) -> list[str]:
@@ -31,7 +31,8 @@ def ignored_keys(events: Sequence[Event]) -> list[str]:
             if key in event.model_fields_set:
                 ids_by_key_and_reason[key, reason].append(event.id)
     return [
-        f"`{key}` is ignored in the event {some(ids)}: {reason}" for (key, reason), ids in ids_by_key_and_reason.items()
+        f"`{key}` is ignored in the event {quote_some(ids)}: {reason}"
+        for (key, reason), ids in ids_by_key_and_reason.items()
     ]
 
 
@@ -48,7 +49,7 @@ def unheeded_changes(live: LiveState, cutoff: int, changes: Sequence[Change]) ->
         if row >= 0 and abs(values[row, change.period - cutoff - 1]) < NEGLIGIBLE * abs(change.value)
     ]
     cause = "the series is switched off by a regressor, closed, or bounded at zero then"
-    return [f"the override {some(unheeded)} has no effect: {cause}"] if unheeded else []
+    return [f"the override {quote_some(unheeded)} has no effect: {cause}"] if unheeded else []
 
 
 def unheeded_events(live: LiveState, cutoff: int, new_events: Sequence[NewEvent]) -> list[str]:

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from flowrec.errors import FlowRecError, some
+from flowrec.errors import FlowRecError, quote_some
 from flowrec.tasks.events.ledger import latest_filing, timeline_of
 from flowrec.tasks.forecast.plan import Plan
 from flowrec.tasks.progress import warn
 from flowrec.tasks.run.context import Run
-from flowrec.tasks.store.history import history_digest, read_latest, stored_end
-from flowrec.tasks.store.versions import Version, all_versions, commit, current, new_id, roll
+from flowrec.tasks.store.history import last_stored_period, read_latest, stream_digests
+from flowrec.tasks.store.versions import Version, all_versions, commit, new_id, standing_version, write_log_copy
 
 
 @contextmanager
@@ -42,7 +42,7 @@ def publish(plan: Plan, draft: Version) -> Version | None:
     store = run.store
     while True:  # It goes round again if another command takes the next version number first.
         versions = all_versions(store)
-        history_end = stored_end(store)
+        history_end = last_stored_period(store)
         timeline = timeline_of(versions, history_end)
 
         newer = _made_from_newer_inputs(run, versions, history_end)
@@ -55,16 +55,16 @@ def publish(plan: Plan, draft: Version) -> Version | None:
 
         published = commit(store, replace(draft, history_end=_cut_back_to(versions, history_end)), versions)
         if published:
-            roll(store, [*versions, published])
+            write_log_copy(store, [*versions, published])
             unseen = timeline.ids_filed_after(run.cutoff)
-            if unseen and current([*versions, published]) == published:
-                warn(f"this forecast now stands, without the events filed after its as-of: {some(unseen)}")
+            if unseen and standing_version([*versions, published]) == published:
+                warn(f"this forecast now stands, without the events filed after its as-of: {quote_some(unseen)}")
             return published
 
 
 def _cut_back_to(versions: list[Version], history_end: int) -> int | None:
     """Returns the history's end if `history.replace` has withdrawn the time of the standing forecast or of an event."""
-    standing = current(versions)
+    standing = standing_version(versions)
     if not standing:
         return None
     last_filing = latest_filing(versions)
@@ -74,7 +74,7 @@ def _cut_back_to(versions: list[Version], history_end: int) -> int | None:
 
 def _made_from_newer_inputs(run: Run, versions: list[Version], history_end: int) -> Version | None:
     """Returns the version that this run would displace, if that one read newer inputs which matter to this run."""
-    rival = current(versions, run.cutoff)
+    rival = standing_version(versions, run.cutoff)
     if not rival or (rival.snapshot, rival.read_at) <= (run.inputs.snapshot, run.inputs.read_at):
         return None
     if rival.cutoff == run.cutoff or history_end < run.cutoff:
@@ -83,8 +83,8 @@ def _made_from_newer_inputs(run: Run, versions: list[Version], history_end: int)
     _, latest_history = read_latest(run.store, last=1)
     if not latest_history:
         return None
-    seen = history_digest(run.config, run.inputs.history().indexes, run.cutoff)
-    stored = history_digest(run.config, latest_history.indexes, run.cutoff)
+    seen = stream_digests(run.config, run.inputs.history().indexes, run.cutoff)
+    stored = stream_digests(run.config, latest_history.indexes, run.cutoff)
     return rival if stored != seen else None
 
 

@@ -17,7 +17,7 @@ from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.forecast.preparation import Findings
 from flowrec.tasks.intervals.distribution import Distribution
 from flowrec.tasks.intervals.ends import sample_intervals
-from flowrec.tasks.prepare.guard import enforce
+from flowrec.tasks.prepare.guard import hold_back_on_alarm
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.publish.cautions import beyond_limits, unheeded_changes
 from flowrec.tasks.publish.periods import write_periods
@@ -80,7 +80,7 @@ def write_forecast(
     routed = route_published(prepared, reconciler, unrouted.base, unrouted.values)
     live = routed.live
     alarms = _alarms(prepared, findings, unrouted)
-    enforce(run.config, alarms)
+    hold_back_on_alarm(run.config, alarms)
 
     files = _DraftFiles(prepared, draft)
     sections = dict(unrouted.sections)
@@ -90,13 +90,13 @@ def write_forecast(
 
     warnings = unheeded_changes(live, run.cutoff, prepared.changes)
     if run.config.temporal:
-        _, limit_warnings = prepared.shared(run.inputs.rules(reconciler))
+        _, limit_warnings = prepared.constraints_left(run.inputs.rules(reconciler))
         warnings += limit_warnings
     free_of_limits = run.config.publish.reconciler == reconciler and reconciler != run.config.bounds_owner
     limits = limits_of(prepared) if free_of_limits else None
     if limits:  # They are kept, so that an update can warn when it breaks them too.
         files.write(LIMITS, live.structure, {"lower": limits.lower, "upper": limits.upper})
-        sections["limits"] = {"shared": limits.shared.record(), "whole": limits.whole}
+        sections["limits"] = {"shared": limits.constraints.record(), "whole": limits.integer}
         warnings += beyond_limits(reconciler, limits, live.values)
 
     solved = selection.scores[selection.chosen]["status"] == "solved"
@@ -134,7 +134,7 @@ def _alarms(prepared: PreparedData, findings: Findings, unrouted: _Unrouted) -> 
     ordinary = unrouted.values - unrouted.base.holidays - unrouted.base.regressors
     totals = np.abs(unrouted.values[bottom]).sum(axis=0)
     ordinary_totals = np.abs(ordinary[bottom]).sum(axis=0)
-    return findings.totals.of_forecast(prepared.run.config, totals, ordinary_totals)
+    return findings.totals.forecast_alarms(prepared.run.config, totals, ordinary_totals)
 
 
 def _write_published(
@@ -151,7 +151,7 @@ def _write_published(
     if not files.prepared.run.config.temporal:
         return {}
     frequencies = write_periods(files.prepared, files.draft, live, samples)
-    return {"temporal": frequencies, "whole": live.routing.sharing.whole}
+    return {"temporal": frequencies, "whole": live.routing.joint_limits.integer}
 
 
 def _write_all_pairs(files: _DraftFiles, selection: Selection, live: LiveState) -> None:

@@ -5,14 +5,14 @@ from dataclasses import asdict
 from importlib import metadata
 from typing import Any
 
-from flowrec.errors import some
+from flowrec.errors import quote_some
 from flowrec.tasks.backtest.live import score_earlier
 from flowrec.tasks.backtest.selection import Selection
 from flowrec.tasks.forecast.fitting import FittedModels
 from flowrec.tasks.forecast.plan import Plan
 from flowrec.tasks.forecast.preparation import Findings
 from flowrec.tasks.intervals.scores import IntervalScores
-from flowrec.tasks.progress import counted, say, stranded, warn
+from flowrec.tasks.progress import counted, say, warn, warn_of_stranded_flow
 from flowrec.tasks.publish.forecast_files import WrittenForecast
 from flowrec.tasks.secrets import redact_record
 from flowrec.tasks.store.versions import Version, all_versions
@@ -50,10 +50,10 @@ def write_manifest(
     run.store.write_json(draft.file("manifest.json"), manifest)
 
     if written.events:
-        say(f"Applied {counted(len(written.events), 'earlier event')}: {some(written.events)}")
+        say(f"Applied {counted(len(written.events), 'earlier event')}: {quote_some(written.events)}")
     for text in (*written.unscored_windows, *written.event_notes, *written.alarms, *written.warnings):
         warn(text)
-    stranded(written.stranded)
+    warn_of_stranded_flow(written.stranded)
 
 
 def _about_run(plan: Plan, findings: Findings) -> dict[str, Any]:

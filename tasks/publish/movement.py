@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.updates.engine import MOST_MOVED, LiveState, Update
+from flowrec.updates.engine import MAX_MOVED_LISTED, LiveState, Update
 
 ROUNDING = 1e-9  # of the largest flow; a smaller move is not listed
 
@@ -38,7 +38,7 @@ class Flows:
         values = live.routing.sheet.values[: live.routing.sheet.size]
         gone = [series for series in self.added if series not in topology.added]
         moves = np.vstack([values, -self.values[[self.added[series] for series in gone]]])
-        run_size = len(topology.origin)
+        run_size = len(topology.initial)
         moves[:run_size] -= self.values[:run_size]
         for series in self.added.keys() & topology.added.keys():
             moves[topology.added[series]] -= self.values[self.added[series]]
@@ -46,7 +46,7 @@ class Flows:
         sizes = np.abs(moves).max(axis=1)
         least_listed = ROUNDING * np.abs(values).max()
         largest_moves = {}
-        for row in np.argsort(-sizes, kind="stable")[:MOST_MOVED].tolist():
+        for row in np.argsort(-sizes, kind="stable")[:MAX_MOVED_LISTED].tolist():
             if sizes[row] > least_listed:
                 series = topology.id(row) if row < len(values) else gone[row - len(values)]
                 largest_moves[series] = float(moves[row, np.abs(moves[row]).argmax()])

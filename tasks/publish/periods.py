@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from flowrec.arrays import Floats
-from flowrec.frequencies import Coarser
+from flowrec.frequencies import CoarserFrequency
 from flowrec.sampling import intervals_of
-from flowrec.tasks.export.periods import over_periods
+from flowrec.tasks.export.periods import sum_over_periods
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.run.structures import rows_among
 from flowrec.tasks.store.forecasts import Forecasts, write_forecasts
@@ -29,7 +29,7 @@ def write_periods(
     structure = live.structure
     history_rows = rows_among(prepared.structure, structure)
     for index, coarser in enumerate(run.inputs.coarser):
-        rest = over_periods(live.values, coarser, run.cutoff)
+        rest = sum_over_periods(live.values, coarser, run.cutoff)
         if not rest.size:
             continue
         so_far = np.zeros_like(rest)
@@ -37,8 +37,8 @@ def write_periods(
         lower, upper = _period_bounds(live, coarser, run.cutoff, rest.shape)
         tables = {"rest": rest, "so_far": so_far, "lower": lower, "upper": upper}
         if samples is not None:
-            period_samples = over_periods(samples, coarser, run.cutoff)
-            tables |= intervals_of(period_samples, rest, run.config.levels, live.routing.sharing.whole)
+            period_samples = sum_over_periods(samples, coarser, run.cutoff)
+            tables |= intervals_of(period_samples, rest, run.config.levels, live.routing.joint_limits.integer)
 
         first_period = coarser.stretches(run.cutoff, run.config.horizon)[0].period
         forecasts = Forecasts(structure.ids, structure.levels, coarser.calendar, first_period - 1, tables)
@@ -46,9 +46,11 @@ def write_periods(
     return [{"name": coarser.name, "calendar": asdict(coarser.calendar)} for coarser in run.inputs.coarser]
 
 
-def _period_bounds(live: LiveState, coarser: Coarser, cutoff: int, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
+def _period_bounds(
+    live: LiveState, coarser: CoarserFrequency, cutoff: int, shape: tuple[int, ...]
+) -> tuple[Floats, Floats]:
     """Picks out the limits on single series over this frequency's periods, as lower and upper bounds."""
-    limits = live.routing.sharing.shared
+    limits = live.routing.joint_limits.constraints
     coefficients = limits.matrix(live.structure.find, len(live.structure))
     stretches = coarser.stretches(cutoff, live.values.shape[1])
     columns = {(stretch.start, stretch.stop): column for column, stretch in enumerate(stretches) if stretch.ends}

@@ -16,11 +16,19 @@ from flowrec.tasks.progress import counted
 from flowrec.tasks.run.context import CLAIM
 from flowrec.tasks.store.disk import DRAFT
 from flowrec.tasks.store.files import FileDetails, Store, StoreError
-from flowrec.tasks.store.history import files_of, snapshot_file, snapshots
-from flowrec.tasks.store.versions import LOG_COPY, MANIFEST, Version, all_versions, current, ids_in_outbox, new_id
+from flowrec.tasks.store.history import files_of, snapshot_file, snapshot_numbers
+from flowrec.tasks.store.versions import (
+    LOG_COPY,
+    MANIFEST,
+    Version,
+    all_versions,
+    ids_in_outbox,
+    new_id,
+    standing_version,
+)
 
 NOTICE = "pruning.json"
-GRACE = 86_400  # After this many seconds, a file that nothing claims counts as left by a killed command.
+ABANDONED_SECONDS = 86_400  # After this many seconds, a file that nothing claims counts as left by a killed command.
 PRUNED_FOLDERS = ("data", "cache", "history", "received", "outbox", "versions", "work")
 
 
@@ -107,7 +115,7 @@ def prune(config: Config, keep: int | None = None, dry_run: bool = False) -> Pru
     )
 
 
-def claim(store: Store, work: str, version: Version) -> None:
+def claim_version(store: Store, work: str, version: Version) -> None:
     """Keeps `prune` off an earlier version and its run for as long as the folder `work` lasts."""
     ids = {version.id, version.origin}
     store.write_json(f"{work}/{CLAIM}", {"snapshot": version.snapshot, "versions": sorted(ids)})
@@ -116,7 +124,7 @@ def claim(store: Store, work: str, version: Version) -> None:
 
 
 def _is_being_pruned(store: Store, ids: set[str]) -> bool:
-    for folder in _busy_folders(store, since=time.time() - GRACE):
+    for folder in _busy_folders(store, since=time.time() - ABANDONED_SECONDS):
         notice = _read_unless_gone(store, f"{folder}/{NOTICE}")
         if notice and ids.intersection(notice["versions"]):
             return True
@@ -129,8 +137,8 @@ def _survey(store: Store, keep: int) -> _Survey:
     The order of reading matters. A command that ends meanwhile publishes before it drops its claim, so it is seen
     either in the claims or in the versions, which are read after them.
     """
-    abandoned_before = time.time() - GRACE
-    snapshot_list = snapshots(store)
+    abandoned_before = time.time() - ABANDONED_SECONDS
+    snapshot_list = snapshot_numbers(store)
     busy_folders = _busy_folders(store, since=abandoned_before)
     claims = _read_claims(store, busy_folders)
     versions = all_versions(store)
@@ -163,7 +171,7 @@ def _kept_versions(store: Store, versions: list[Version], keep: int, claimed_ids
     """Lists the versions that stand for the last `keep` as-ofs, are claimed or are in the outbox, and their runs."""
     unpruned = [version for version in versions if version.kept(store)]
     cutoffs = sorted({version.cutoff for version in unpruned if version.withdrawn_to is None})
-    standing = [current(unpruned, cutoff) for cutoff in cutoffs[-keep:]]
+    standing = [standing_version(unpruned, cutoff) for cutoff in cutoffs[-keep:]]
     wanted_ids = ids_in_outbox(store) | claimed_ids | {version.id for version in standing if version}
     run_ids = {version.origin for version in unpruned if version.id in wanted_ids}
     return [version for version in unpruned if version.id in wanted_ids or version.id in run_ids]

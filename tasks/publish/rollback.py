@@ -9,12 +9,12 @@ from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.event import FiledEvent, Filing, revoked_ids
 from flowrec.tasks.events.event_types import Revoke
 from flowrec.tasks.events.ledger import ledger
-from flowrec.tasks.export.frame import numbered
-from flowrec.tasks.publish.prune import claim
+from flowrec.tasks.export.frame import version_numbered
+from flowrec.tasks.publish.prune import claim_version
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import STATE
-from flowrec.tasks.store.history import stored_end
-from flowrec.tasks.store.versions import Version, all_versions, commit, current, despite_pruning, new_id
+from flowrec.tasks.store.history import last_stored_period
+from flowrec.tasks.store.versions import Version, all_versions, commit, despite_pruning, new_id, standing_version
 
 # The keys of a manifest that describe the forecast, and so hold for its copy too.
 COPIED_KEYS = ("model", "reconciler", "updates", "events", "stranded", "structure", "intervals")
@@ -32,12 +32,12 @@ def rollback(config: Config, number: int) -> tuple[Version, bool]:
 def _attempt(store: Store, number: int) -> tuple[Version, bool] | None:
     """Returns None if another version was published first."""
     versions = all_versions(store)
-    wanted = numbered(store, number, versions)
-    standing = current(versions)
+    wanted = version_numbered(store, number, versions)
+    standing = standing_version(versions)
     revokes = _revokes_since(wanted, versions)
     if standing and number in (standing.number, standing.restores) and not revokes:
         return standing, False
-    if wanted.cutoff > stored_end(store):
+    if wanted.cutoff > last_stored_period(store):
         raise InputError(
             f"version {number} is as of {wanted.as_of}, and the history has since been cut back before that"
         )
@@ -55,9 +55,9 @@ def _attempt(store: Store, number: int) -> tuple[Version, bool] | None:
     )
     work = f"work/{draft.id}"
     try:
-        claim(store, work, wanted)
+        claim_version(store, work, wanted)
         _copy_files(store, wanted, draft)
-        store.claim()
+        store.mark_format()
         published = commit(store, draft, versions)
     finally:
         store.discard(work)

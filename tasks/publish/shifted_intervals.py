@@ -26,7 +26,7 @@ def shifted_intervals(run_forecast: Forecasts, live: LiveState) -> dict[str, Flo
     _, slots = live.view()
     lower = np.minimum(sheet.lower[slots], values)
     upper = np.maximum(sheet.upper[slots], values)
-    if live.routing.sharing.whole:
+    if live.routing.joint_limits.integer:
         lower = np.ceil(lower)
         upper = np.floor(upper)
     idle = idle_series(live)

@@ -27,7 +27,7 @@ from flowrec.tasks.publish.movement import Flows
 from flowrec.tasks.publish.stored_run import CannotReplay, StoredRun
 from flowrec.tasks.publish.update_state import UpdateSettings
 from flowrec.tasks.store.files import Store
-from flowrec.tasks.store.history import stored_end
+from flowrec.tasks.store.history import last_stored_period
 from flowrec.tasks.store.versions import Version
 from flowrec.updates.engine import LiveState, Update
 from flowrec.updates.routing import Routing
@@ -73,7 +73,7 @@ class Standing:
         read_state: Callable[[bool], LiveState],
     ) -> None:
         self._horizon = horizon
-        self._history_end = stored_end(store)
+        self._history_end = last_stored_period(store)
         self.ledger = ledger(versions, self._history_end)
         self._timeline = self._timeline_with([])
         self._changes = self._changes_of(self._timeline)
@@ -84,7 +84,7 @@ class Standing:
         replay_has_begun = self._is_replay and bool(self._changes)
         self._read_state = partial(read_state, not replay_has_begun)
         self._state: LiveState | None = None
-        self._run = StoredRun(store, config, versions, version, self.state.routing.topology.origin)
+        self._run = StoredRun(store, config, versions, version, self.state.routing.topology.initial)
         if version.id == version.origin and self._run.applied_no_events and not self._changes:
             self._is_replay = True  # of no changes, whichever release wrote it
         self._may_follow = config.update.tolerance > 0 or self._run.updates_use_another_reconciler
@@ -160,7 +160,7 @@ class Standing:
             return None
         changes = self._changes_of(timeline)
         # With a piecewise linear loss the engine may keep the flows that it has, and with integers it starts from them.
-        solves_afresh = not self.state.objective.loss.rates and not self.state.routing.sharing.whole
+        solves_afresh = not self.state.objective.loss.rates and not self.state.routing.joint_limits.integer
         remaining = remaining_changes(self._changes, changes, solves_afresh)
         if remaining is None:
             return None

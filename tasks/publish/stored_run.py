@@ -23,7 +23,7 @@ from flowrec.tasks.publish.update_state import EVIDENCE, UpdateSettings
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import STATE, UNROUTED, read_forecasts
 from flowrec.tasks.store.history import read_history
-from flowrec.tasks.store.tiles import BySeries
+from flowrec.tasks.store.tiles import HistoryBySeries
 from flowrec.tasks.store.versions import Version
 from flowrec.updates.engine import LiveState
 from flowrec.updates.routing import Routing
@@ -121,8 +121,8 @@ class StoredRun:
         horizon = self._manifest["config"]["horizon"]
         has_changes = bool(timeline.changes(self._version.cutoff, horizon))
         start = as_start(resume(self._store, self._config, self._version, file, rebase=has_changes))
-        start.routing.observed.clear()  # the replay enters what is observed under its own events
-        if not isinstance(start.routing.topology.origin, Network):
+        start.routing.observed_shares.clear()  # the replay enters what is observed under its own events
+        if not isinstance(start.routing.topology.initial, Network):
             return start, Evidence()
         if self._evidence is not None and not self.needing_refit(timeline):
             return start, self._evidence
@@ -132,12 +132,12 @@ class StoredRun:
         """Reads the history under these events. A path that reads differently gets its last season as its forecast."""
         routing = start.routing
         config = self._config.model_copy(update={"horizon": routing.sheet.horizon})
-        history = BySeries.of(read_history(self._store, self._manifest["inputs"]["snapshot"]))
+        history = HistoryBySeries.of(read_history(self._store, self._manifest["inputs"]["snapshot"]))
         cutoff = self._version.cutoff
         topology = routing.topology
         try:
-            fitted = build_panel(config, topology.origin, history, cutoff, self._timeline, topology.costs)
-            restated = build_panel(config, topology.origin, history, cutoff, timeline, topology.costs)
+            fitted = build_panel(config, topology.initial, history, cutoff, self._timeline, topology.costs)
+            restated = build_panel(config, topology.initial, history, cutoff, timeline, topology.costs)
             if _forecast_by_last_season(config, routing, fitted, restated):
                 start = LiveState(routing, start.objective, start.drift)  # it may have gained paths
                 start.solve(list(range(routing.sheet.horizon)))
@@ -163,7 +163,7 @@ def _forecast_by_last_season(config: Config, routing: Routing, fitted: Panel, re
         row = network.n_aggregates + path
         slot = routing.topology.slot(network.ids[row])
         if slot is None:
-            slot = routing.create(network.ids[row].removeprefix("path:"), network.route(path))
+            slot = routing.create_path(network.ids[row].removeprefix("path:"), network.route(path))
         demand = np.resize(recent[row, -config.season :], sheet.horizon)
-        routing.shift(routing.topology.rows(slot), demand - sheet.base[slot], demand - sheet.values[slot])
+        routing.shift(routing.topology.slots_of_path(slot), demand - sheet.base[slot], demand - sheet.values[slot])
     return bool(paths)

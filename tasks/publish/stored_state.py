@@ -27,7 +27,7 @@ def resume(store: Store, config: Config, version: Version, name: str = STATE, re
     is_format_1 = settings.routed is None
 
     baseline = _baseline_that_updates(run["config"], published)
-    if baseline and not baselines.follows_routes(baseline, live.routing.topology.origin):
+    if baseline and not baselines.follows_routes(baseline, live.routing.topology.initial):
         return rebased(live, Objective()) if rebase else LiveState(live.routing, Objective(), live.drift)
     if baseline and not (is_format_1 and baselines.needs_past(baseline)):  # format 1 kept no past
         return LiveState(live.routing, _objective_of(store, version, baseline), live.drift)
@@ -47,6 +47,6 @@ def _baseline_that_updates(config_record: dict, published: str) -> Reconciler | 
 def _objective_of(store: Store, version: Version, baseline: Reconciler) -> Objective:
     if not baselines.needs_past(baseline):
         placeholder = np.zeros((1, 1))
-        return Objective(method=baselines.method(baseline, placeholder, placeholder))
+        return Objective(method=baselines.for_changed_network(baseline, placeholder, placeholder))
     past = read_forecasts(store, version.run_file(PAST)).tables
-    return Objective(method=baselines.method(baseline, past["residuals"], past["history"]))
+    return Objective(method=baselines.for_changed_network(baseline, past["residuals"], past["history"]))

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from flowrec.constraints import Shared
+from flowrec.constraints import ConstraintSet
 from flowrec.errors import InputError, SolverError
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events import inbox
-from flowrec.tasks.events.applying import Receipt, admit
+from flowrec.tasks.events.admission import Receipt, admit
 from flowrec.tasks.events.arrival import Arrival, arrivals
 from flowrec.tasks.events.event import FiledEvent, revoked_ids
 from flowrec.tasks.events.horizon import Horizon
@@ -23,9 +23,9 @@ from flowrec.tasks.publish.stored_state import resume
 from flowrec.tasks.reconcile.limits import limits_on
 from flowrec.tasks.store.files import Store, digest, to_json
 from flowrec.tasks.store.forecasts import LIMITS, STATE, Forecasts, read_forecasts, write_forecasts, write_state
-from flowrec.tasks.store.versions import Version, all_versions, commit, current, despite_pruning, new_id
+from flowrec.tasks.store.versions import Version, all_versions, commit, despite_pruning, new_id, standing_version
 from flowrec.updates.engine import LiveState
-from flowrec.updates.sharing import Sharing
+from flowrec.updates.joint_limits import JointLimits
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def try_out(store: Store, config: Config, deliveries: list[Delivery], patient: b
     If `patient`, an event that fails is held for the next pass instead of being rejected.
     """
     versions = all_versions(store)
-    parent = current(versions)
+    parent = standing_version(versions)
     if parent is None:
         raise InputError(f"nothing is published in {store} yet, so there is no forecast to update; use `flowrec run`")
     dealt_with = {key for version in versions for key in version.deliveries}
@@ -148,7 +148,7 @@ def _limits_broken(store: Store, parent: Version, live: LiveState) -> list[str]:
     upper = np.where(has_bounds, bounds.tables["upper"][rows], np.inf)
     run = parent.run_manifest(store)
     stated = run.get("limits", {})
-    sharing = Sharing(Shared.of(stated.get("shared")), stated.get("whole", False))
+    sharing = JointLimits(ConstraintSet.of(stated.get("shared")), stated.get("whole", False))
     limits = limits_on(live, run["updates"]["limits"], lower, upper, sharing)
     return beyond_limits(run["reconciler"], limits, live.values)
 
@@ -160,7 +160,7 @@ def _attempt(store: Store, config: Config, deliveries: list[Delivery], patient: 
     version_id = new_id()
     keys = [delivery.key for delivery in trial.deliveries if delivery.key and delivery.key not in receipt.held_files]
     if receipt.rejected or trial.advanced:
-        store.claim()
+        store.mark_format()
 
     # Rivals that publish nothing share one record. Otherwise each has its own, and the loser takes that back.
     record_name = digest(keys)[:16] if keys and not trial.advanced else version_id

@@ -117,6 +117,6 @@ def _under_updater(
     routing.sheet.values = published.routing.sheet.values
     routing.displaced = published.routing.displaced
     routing.unplaced = published.routing.unplaced
-    routing.diverted = published.routing.diverted
+    routing.diversions = published.routing.diversions
     routing.rebase()
     return as_start(state)

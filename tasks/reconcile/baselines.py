@@ -92,7 +92,7 @@ class Baseline:
         return (values, False) if close.all() else (right, True)
 
 
-def prepare(options: Reconciler, structure: Structure, base: Floats, residuals: Floats, history: Floats) -> Baseline:
+def set_up(options: Reconciler, structure: Structure, base: Floats, residuals: Floats, history: Floats) -> Baseline:
     """Sets up a baseline. `residuals` and `history` are of shape (series, periods), and end at the cutoff."""
     from hierarchicalforecast import methods
 
@@ -106,7 +106,9 @@ def prepare(options: Reconciler, structure: Structure, base: Floats, residuals: 
     return Baseline(lambda: methods.BottomUpSparse().fit_predict(S=structure.S, y_hat=base)["mean"])
 
 
-def method(options: Reconciler, residuals: Floats, history: Floats) -> Callable[[Structure, Ints, Floats], Floats]:
+def for_changed_network(
+    options: Reconciler, residuals: Floats, history: Floats
+) -> Callable[[Structure, Ints, Floats], Floats]:
     """Returns the baseline as a function for a network that events have changed.
 
     The function takes that network, the slot of each of its series, and their base forecasts. A slot beyond the rows
@@ -120,7 +122,7 @@ def method(options: Reconciler, residuals: Floats, history: Floats) -> Callable[
         slot_history = np.where(has_past, history[rows], np.nan)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            baseline = prepare(options, structure, base, slot_residuals, slot_history)
+            baseline = set_up(options, structure, base, slot_residuals, slot_history)
             values, _ = baseline.checked(baseline.run())
         return values
 
@@ -196,7 +198,7 @@ def _errors_for_mint(structure: Structure, residuals: Floats) -> Floats:
 
     The least variance is 1, which is far from any tolerance. A series whose residuals hardly vary gets random ones.
     """
-    variance = 1 / weights.named("variance", structure.A, residuals).weights
+    variance = 1 / weights.named_weights("variance", structure.A, residuals).weights
     errors = np.ma.filled(np.ma.masked_invalid(residuals).anom(axis=1), 0.0)
     constant = errors.var(axis=1, ddof=1) < 1e-6 * variance
     errors[constant] = np.random.default_rng(0).normal(size=errors[constant].shape)

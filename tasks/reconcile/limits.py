@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flowrec.arrays import Floats, Mask
-from flowrec.constraints import Shared
+from flowrec.constraints import ConstraintSet
 from flowrec.structure import Structure
 from flowrec.tasks.events.driver import Routed
 from flowrec.tasks.forecast.base import ModelForecast
@@ -13,10 +13,10 @@ from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile.routing import route_from, routed_bounds
 from flowrec.tasks.reconcile.settings import unrouted
 from flowrec.updates.engine import LiveState
+from flowrec.updates.joint_limits import JointLimits
+from flowrec.updates.joint_solve import constraints_in_force, unused_series
 from flowrec.updates.routing import Routing
-from flowrec.updates.sharing import Sharing
-from flowrec.updates.sheet import Newcomers
-from flowrec.updates.spanning import idle_rows, in_force
+from flowrec.updates.sheet import NewSeriesDefaults
 
 # A value may pass a bound by this much, to allow for a solver's rounding.
 SLACK_OF_LARGEST = 1e-9  # times the largest value of the forecast
@@ -30,29 +30,29 @@ class Limits:
     Attributes:
         owner: the reconciler that states them.
         lower: the bounds, `(series, steps)`, and likewise `upper`.
-        shared: the constraints over several series.
-        whole: whether the bottom series must be integers.
+        constraints: the constraints over several series.
+        integer: whether the bottom series must be integers.
     """
 
     owner: str
     structure: Structure
     lower: Floats
     upper: Floats
-    shared: Shared
-    whole: bool
+    constraints: ConstraintSet
+    integer: bool
 
     def broken_by(self, values: Floats) -> list[str]:
         """Lists the series and the constraints whose limits these values, `(series, steps)`, break."""
         slack = SLACK_OF_LARGEST * np.abs(values).max() + SLACK_OF_VALUE * np.abs(values)
         broken = (values < self.lower - slack) | (values > self.upper + slack)
-        if self.whole:
+        if self.integer:
             bottom = slice(self.structure.n_aggregates, None)
             broken[bottom] |= values[bottom] != values[bottom].round()
         names = [self.structure.ids[row] for row in np.flatnonzero(broken.any(axis=1))]
-        if self.shared:
-            matrix = self.shared.matrix(self.structure.find, len(values))
-            broken_steps = self.shared.broken(matrix, values)[0]
-            names += [self.shared.names[row] for row in np.flatnonzero(broken_steps.any(axis=1))]
+        if self.constraints:
+            matrix = self.constraints.matrix(self.structure.find, len(values))
+            broken_steps = self.constraints.broken(matrix, values)[0]
+            names += [self.constraints.names[row] for row in np.flatnonzero(broken_steps.any(axis=1))]
         return names
 
 
@@ -64,22 +64,22 @@ def limits_of(prepared: PreparedData) -> Limits | None:
     live = routed_bounds(prepared, owner)
     sheet = live.routing.sheet
     _, slots = live.view()
-    return limits_on(live, owner, sheet.lower[slots], sheet.upper[slots], live.routing.sharing)
+    return limits_on(live, owner, sheet.lower[slots], sheet.upper[slots], live.routing.joint_limits)
 
 
-def limits_on(live: LiveState, owner: str, lower: Floats, upper: Floats, sharing: Sharing) -> Limits:
+def limits_on(live: LiveState, owner: str, lower: Floats, upper: Floats, sharing: JointLimits) -> Limits:
     """Returns these limits, without those of the series that no open path of this forecast uses."""
     idle = idle_series(live)
-    shared = in_force(sharing.shared, live.structure, idle)
+    shared = constraints_in_force(sharing.constraints, live.structure, idle)
     lower = np.where(idle, -np.inf, lower)
     upper = np.where(idle, np.inf, upper)
-    return Limits(owner, live.structure, lower, upper, shared, sharing.whole)
+    return Limits(owner, live.structure, lower, upper, shared, sharing.integer)
 
 
 def idle_series(live: LiveState) -> Mask:
     """Marks, as `(series, steps)`, where no open path uses a series, so that it is zero whatever its bounds."""
     structure, slots = live.view()
-    return idle_rows(live.routing, structure, slots)
+    return unused_series(live.routing, structure, slots)
 
 
 def route_published(prepared: PreparedData, name: str, base: ModelForecast, values: Floats) -> Routed:
@@ -105,12 +105,12 @@ def _tighten(routing: Routing, other: Routing) -> None:
     """Adds the limits of another routing of the same series."""
     np.maximum(routing.sheet.lower, other.sheet.lower, out=routing.sheet.lower)
     np.minimum(routing.sheet.upper, other.sheet.upper, out=routing.sheet.upper)
-    integer = routing.sharing.whole or other.sharing.whole
-    routing.sharing = Sharing(routing.sharing.shared + other.sharing.shared, integer)
-    routing.newcomers = _tighter_newcomers(routing.newcomers, other.newcomers)
+    integer = routing.joint_limits.integer or other.joint_limits.integer
+    routing.joint_limits = JointLimits(routing.joint_limits.constraints + other.joint_limits.constraints, integer)
+    routing.new_series_defaults = _tighter_newcomers(routing.new_series_defaults, other.new_series_defaults)
 
 
-def _tighter_newcomers(newcomers: Newcomers, other: Newcomers) -> Newcomers:
+def _tighter_newcomers(newcomers: NewSeriesDefaults, other: NewSeriesDefaults) -> NewSeriesDefaults:
     """Returns the tighter of the bounds that the two give to series that events create, with the first's weights."""
     named = {}
     for series in {*newcomers.named, *other.named}:

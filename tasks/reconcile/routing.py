@@ -42,12 +42,12 @@ def route_from(prepared: PreparedData, name: str, live: LiveState) -> Routed:
 
 def open_networks(routing: Routing) -> Iterator[tuple[Structure, Ints, list[int]]]:
     """Yields each network of open paths, the slots of its series, and the steps at which it holds."""
-    shut = routing.sheet.shut[: routing.sheet.size]
+    shut = routing.sheet.inactive[: routing.sheet.size]
     steps_by_shut_paths = defaultdict(list)
     for step in range(shut.shape[1]):
         steps_by_shut_paths[np.flatnonzero(shut[:, step]).tobytes()].append(step)
     for steps in steps_by_shut_paths.values():
-        network_and_slots = routing.topology.without(shut[:, steps[0]])
+        network_and_slots = routing.topology.structure_without(shut[:, steps[0]])
         if network_and_slots:
             network, slots = network_and_slots
             yield network, slots, steps

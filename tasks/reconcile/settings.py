@@ -15,10 +15,10 @@ from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile import baselines
 from flowrec.updates.engine import LiveState, typical_weights
+from flowrec.updates.joint_limits import JointLimits
 from flowrec.updates.objective import Objective
 from flowrec.updates.routing import Routing
-from flowrec.updates.sharing import Sharing
-from flowrec.updates.sheet import Newcomers
+from flowrec.updates.sheet import NewSeriesDefaults
 from flowrec.weights import FROM_RESIDUALS
 
 BASE = "base"  # stands for no reconciler
@@ -49,7 +49,7 @@ def _held_at_zero(structure: Structure, bounds: Arguments, switched_off: Mask) -
     return {side: np.where(held, 0.0, bounds[side]) for side in ("lower", "upper")}
 
 
-def past_for(options: Reconciler, prepared: PreparedData, base: ModelForecast) -> tuple[Floats, Floats]:
+def residuals_and_history(options: Reconciler, prepared: PreparedData, base: ModelForecast) -> tuple[Floats, Floats]:
     """Returns the residuals and the history, `(series, periods)`. They are read only for a baseline that needs them."""
     if baselines.needs_past(options):
         return base.residuals, prepared.history
@@ -57,7 +57,7 @@ def past_for(options: Reconciler, prepared: PreparedData, base: ModelForecast) -
     return placeholder, placeholder
 
 
-def on_structure(constraints: list[Constraint], structure: Structure) -> list[Constraint]:
+def constraints_on(constraints: list[Constraint], structure: Structure) -> list[Constraint]:
     """Drops the terms of series that only an event can create, and the constraints that have no term left."""
     named = list({series for constraint in constraints for series in constraint.terms})
     present = {series for series, row in zip(named, structure.find(named), strict=True) if row >= 0}
@@ -74,9 +74,9 @@ class _Settings:
     """All that the engine needs to know of a reconciler."""
 
     arguments: Arguments
-    newcomers: Newcomers
+    newcomers: NewSeriesDefaults
     objective: Objective = field(default_factory=Objective)
-    sharing: Sharing = field(default_factory=Sharing)
+    sharing: JointLimits = field(default_factory=JointLimits)
 
 
 def unrouted(prepared: PreparedData, name: str, base: ModelForecast, values: Floats) -> LiveState:
@@ -105,7 +105,7 @@ def unrouted(prepared: PreparedData, name: str, base: ModelForecast, values: Flo
     path_weight, aggregate_weight = typical_weights(structure, weighting.weights)
     newcomers = replace(settings.newcomers, path_weight=path_weight, aggregate_weight=aggregate_weight)
     routing = Routing(structure, arrays, prepared.run.inputs.costs(), newcomers)
-    routing.sharing = settings.sharing
+    routing.joint_limits = settings.sharing
     objective = replace(settings.objective, factors=weighting.factors)
     return LiveState(routing, objective, [None] * prepared.run.config.horizon)
 
@@ -117,9 +117,9 @@ def _flowrec_settings(prepared: PreparedData, name: str, options: FlowRecOptions
     structural = isinstance(stated["weights"], str) and stated["weights"] == "structural"
     return _Settings(
         stated,
-        Newcomers(*rules.defaults(prepared.nonnegative), named=named),
+        NewSeriesDefaults(*rules.default_bounds(prepared.nonnegative), named=named),
         Objective(ensure_loss(options.loss), structural, time_limit=options.time_limit),
-        Sharing(prepared.shared(rules)[0], options.integer),
+        JointLimits(prepared.constraints_left(rules)[0], options.integer),
     )
 
 
@@ -128,10 +128,12 @@ def _baseline_settings(prepared: PreparedData, options: Reconciler | None, base:
     lower = 0.0 if getattr(options, "nonnegative", False) else -np.inf
     stated: Arguments = {"weights": None, "residuals": None, "lower": lower, "upper": np.inf, "fixed": None}
     if options is None:
-        return _Settings(stated, Newcomers(lower))
-    residuals, history = past_for(options, prepared, base)
+        return _Settings(stated, NewSeriesDefaults(lower))
+    residuals, history = residuals_and_history(options, prepared, base)
     if not residuals.size:
-        return _Settings(stated, Newcomers(lower))
+        return _Settings(stated, NewSeriesDefaults(lower))
     if base.off is not None:
         stated |= _held_at_zero(prepared.structure, stated, base.off)
-    return _Settings(stated, Newcomers(lower), Objective(method=baselines.method(options, residuals, history)))
+    return _Settings(
+        stated, NewSeriesDefaults(lower), Objective(method=baselines.for_changed_network(options, residuals, history))
+    )

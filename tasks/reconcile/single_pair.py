@@ -19,7 +19,7 @@ from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile import baselines
 from flowrec.tasks.reconcile.measure import Cost, measure
-from flowrec.tasks.reconcile.settings import flowrec_arguments, on_structure, past_for
+from flowrec.tasks.reconcile.settings import constraints_on, flowrec_arguments, residuals_and_history
 
 Answer = TypeVar("Answer")
 
@@ -67,7 +67,7 @@ def _flowrec_call(
     arguments = flowrec_arguments(prepared, reconciler, forecast)
     arguments |= options.model_dump(include={"loss", "solver", "epsilon", "time_limit", "integer"})
     constraints = prepared.run.inputs.rules(reconciler).constraints(prepared.cutoff, prepared.run.config.horizon)
-    arguments["constraints"] = on_structure(constraints, prepared.structure)
+    arguments["constraints"] = constraints_on(constraints, prepared.structure)
     structure = unfactored(prepared.structure)  # With a factor kept from another call, the measure would lack its cost.
     return lambda: reconcile(structure, forecast.values, **arguments)
 
@@ -77,8 +77,8 @@ def _run_baseline(
 ) -> tuple[Floats, bool, Cost]:
     """Returns a baseline's values, whether they had to be corrected, and the cost."""
     structure = prepared.structure
-    residuals, history = past_for(options, prepared, forecast)
-    baseline = baselines.prepare(options, structure, forecast.values, residuals, history)
+    residuals, history = residuals_and_history(options, prepared, forecast)
+    baseline = baselines.set_up(options, structure, forecast.values, residuals, history)
     values, cost = _measure_warm(key, lambda: baseline.run)
     values, corrected = baseline.checked(values)
     if forecast.off is not None:  # A baseline knows no bounds, so what is switched off is set to zero afterwards.

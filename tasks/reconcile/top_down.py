@@ -7,7 +7,7 @@ bottom series stands in for it in the layers below its end.
 import numpy as np
 
 from flowrec.arrays import Floats, Ints
-from flowrec.errors import InputError, nearest, some
+from flowrec.errors import InputError, did_you_mean, quote_some
 from flowrec.network import Network
 from flowrec.structure import Structure
 from flowrec.tasks.config.reconcilers import TopDownOptions
@@ -20,8 +20,8 @@ def tree_of(options: TopDownOptions, structure: Structure) -> dict[str, Ints]:
     layers = _layers(structure)
     start_level = getattr(options, "level", None)
     if start_level and start_level not in layers:
-        hint = nearest(start_level, layers)
-        raise InputError(f"`level` must be one of {some(layers, 12)}, not {start_level!r}{hint}")
+        hint = did_you_mean(start_level, layers)
+        raise InputError(f"`level` must be one of {quote_some(layers, 12)}, not {start_level!r}{hint}")
 
     # The level that middle-out starts from is taken first, and then every layer that fits, the coarsest first.
     tree: list[str] = []

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from flowrec.calendar import Calendar
-from flowrec.frequencies import Coarser
+from flowrec.frequencies import CoarserFrequency
 from flowrec.network import Edge
 from flowrec.structure import Structure
 from flowrec.tasks.config.holidays import Holiday
@@ -18,7 +18,7 @@ from flowrec.tasks.run.sizing import Sizing, size_run
 from flowrec.tasks.run.windows import backtest_cutoffs
 from flowrec.tasks.store.arrays import read_structure
 from flowrec.tasks.store.files import SCRATCH, Store, digest
-from flowrec.tasks.store.tiles import BySeries, read_by_series, tile_folders
+from flowrec.tasks.store.tiles import HistoryBySeries, read_by_series, tile_folders
 
 # `ingest` leaves these files in the command's work folder.
 GIVEN_STRUCTURE = "given.parquet"
@@ -41,7 +41,7 @@ class Inputs:
 
     config: Config
     store: Store
-    work: str  # This folder of the store lasts as long as the command.
+    work_folder: str  # This folder of the store lasts as long as the command.
     snapshot: int  # The number of the stored history that the command sees.
     calendar: Calendar
     first: int  # The history's first period.
@@ -54,48 +54,48 @@ class Inputs:
     warnings: list[str]
     read_at: float  # When reading began, in seconds since 1970.
 
-    def history(self) -> BySeries:
-        return _read_history(self.store, self.snapshot, self.tile_key, self.work)
+    def history(self) -> HistoryBySeries:
+        return _read_history(self.store, self.snapshot, self.tile_key, self.work_folder)
 
     @property
     def tiles(self) -> dict[str, str]:
         """Maps the folder of each tile to the block of history that it copies. A short history has none."""
         return tile_folders(self.store, self.snapshot, self.tile_key)
 
-    def given(self) -> Structure | None:
+    def given_structure(self) -> Structure | None:
         """Returns the structure of a paths or matrix file, or None if the history's own columns make it."""
         if self.config.network.keys:
             return None
-        return read_structure(self.store, f"{self.work}/{GIVEN_STRUCTURE}")
+        return read_structure(self.store, f"{self.work_folder}/{GIVEN_STRUCTURE}")
 
     def costs(self) -> dict[Edge, float]:
         """Returns the cost of each edge that the config lists."""
-        edges = self.store.read_json(f"{self.work}/{EDGES}")
+        edges = self.store.read_json(f"{self.work_folder}/{EDGES}")
         return {(source, target): cost for source, target, cost in edges}
 
     def holidays(self) -> list[Holiday]:
-        return [Holiday(**fields) for fields in self.store.read_json(f"{self.work}/{HOLIDAYS}")]
+        return [Holiday(**fields) for fields in self.store.read_json(f"{self.work_folder}/{HOLIDAYS}")]
 
     def rules(self, reconciler: str) -> Rules:
         """Returns a FlowRec reconciler's bounds, weights, fixed series and constraints."""
         options = self.config.reconcilers[reconciler]
         assert isinstance(options, FlowRecOptions)
-        entries = self.store.read_table(f"{self.work}/{rules_file(reconciler)}").to_pandas()
+        entries = self.store.read_table(f"{self.work_folder}/{rules_file(reconciler)}").to_pandas()
         limits_sums = options.constraints or (options.bounds and self.config.temporal)
         if not limits_sums:
             return Rules(options, entries, NO_SUMS)
-        sums = self.store.read_table(f"{self.work}/{sums_file(reconciler)}").to_pandas()
+        sums = self.store.read_table(f"{self.work_folder}/{sums_file(reconciler)}").to_pandas()
         return Rules(options, entries, sums)
 
     @property
-    def coarser(self) -> list[Coarser]:
+    def coarser(self) -> list[CoarserFrequency]:
         """Lists the coarser frequencies that `temporal` names."""
         return self.config.coarser(self.calendar, self.first)
 
 
 @lru_cache(maxsize=1)
-def _read_history(store: Store, snapshot: int, tile_key: str, work: str) -> BySeries:
-    """Reads the history once for each command. `work` is there only to tell commands apart."""
+def _read_history(store: Store, snapshot: int, tile_key: str, work_folder: str) -> HistoryBySeries:
+    """Reads the history once for each command. `work_folder` is there only to tell commands apart."""
     return read_by_series(store, snapshot, tile_key)
 
 
@@ -136,13 +136,13 @@ class Run:
         return [self.cutoff, *self.windows]
 
     @property
-    def work(self) -> str:
+    def work_folder(self) -> str:
         """Names the folder of this run's scratch files."""
-        return f"{self.inputs.work}/{self.cutoff}"
+        return f"{self.inputs.work_folder}/{self.cutoff}"
 
     def scratch_file(self, cutoff: int, name: str) -> str:
         """Names a file that one step hands to another, and that no later run can use."""
-        return f"{self.work}/{cutoff}/{name}{SCRATCH}"
+        return f"{self.work_folder}/{cutoff}/{name}{SCRATCH}"
 
 
 def start_run(inputs: Inputs, cutoff: int, kind: str = "nightly") -> Run:

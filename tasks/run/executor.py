@@ -8,7 +8,7 @@ from typing import Generic, ParamSpec, TypeVar
 
 from flowrec.errors import FlowRecError, InputError
 from flowrec.tasks.progress import metered
-from flowrec.tasks.secrets import describe
+from flowrec.tasks.secrets import describe_error
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", covariant=True)
@@ -135,4 +135,4 @@ def is_transient(error: BaseException) -> bool:
 
 def reason(error: BaseException) -> str:
     """Returns the text that tells a user why something failed."""
-    return str(error.args[0]) if isinstance(error, FlowRecError) else describe(error)
+    return str(error.args[0]) if isinstance(error, FlowRecError) else describe_error(error)

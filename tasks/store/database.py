@@ -106,7 +106,7 @@ def _create_engine(config: Config, address: str, what: str, writing: bool) -> "E
     except (ImportError, sqlalchemy.exc.ArgumentError) as error:
         is_postgres = url.drivername.startswith("postgresql")
         remedy = "run `pip install 'flowrec[postgres]'`" if is_postgres else "install its SQLAlchemy driver"
-        raise InputError(f"{what}: {secrets.describe(error)}; {remedy}") from None
+        raise InputError(f"{what}: {secrets.describe_error(error)}; {remedy}") from None
 
 
 def _parse_url(address: str, what: str) -> "URL":

@@ -6,15 +6,15 @@ from flowrec.tasks.store.files import Store, digest
 from flowrec.tasks.store.versions import Version
 
 
-def note_of(target: Target) -> str:
+def delivery_note_file(target: Target) -> str:
     """Returns the name of the file that holds this target's note. A change of password keeps the name."""
     settings = redact_record(target.model_dump())
     return f"delivered/{digest(settings)[:16]}.json"
 
 
-def owed(store: Store, target: Target, version: Version) -> str | None:
+def undelivered_reason(store: Store, target: Target, version: Version) -> str | None:
     """Returns None if the target has this version, and otherwise the noted error, which is "" if there is none."""
-    file = note_of(target)
+    file = delivery_note_file(target)
     note = store.read_json(file) if store.exists(file) else {}
     if note.get("version") == version.id:
         return None

@@ -26,7 +26,7 @@ from pyarrow import feather
 
 from flowrec.errors import FlowRecError, InputError
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.secrets import describe, redact
+from flowrec.tasks.secrets import describe_error, redact
 from flowrec.tasks.store import systems
 from flowrec.tasks.store.disk import write_atomically
 
@@ -94,7 +94,7 @@ def _json_value(value: Any) -> Any:
     return value
 
 
-def natural(name: str) -> list[int | str]:
+def natural_sort_key(name: str) -> list[int | str]:
     """Returns a sort key that compares numbers as numbers, so that `day9` comes before `day10`."""
     parts = re.split(r"(\d+)", name)
     return [int(part) if part.isdecimal() else part for part in parts]
@@ -152,7 +152,7 @@ class Store:
         try:
             system, root = fsspec.url_to_fs(url, use_listings_cache=False, **credentials)
         except (ImportError, ValueError) as error:
-            remedy = "run `pip install 'flowrec[s3]'`" if parts.scheme == "s3" else describe(error)
+            remedy = "run `pip install 'flowrec[s3]'`" if parts.scheme == "s3" else describe_error(error)
             raise InputError(f"`store` is {self}, which cannot be opened: {remedy}") from None
         return system, f"{root.rstrip('/')}/{name}"
 
@@ -170,11 +170,11 @@ class Store:
                 raise StoreError(f"{cause}; {remedy}") from None
             permanent = isinstance(error, PERMANENT_ERRORS) or code == errno.EROFS or (self.local and code is None)
             missing = isinstance(error, FileNotFoundError)
-            raise StoreError(f"cannot {verb} {self}/{name}: {describe(error)}", not permanent, missing) from None
+            raise StoreError(f"cannot {verb} {self}/{name}: {describe_error(error)}", not permanent, missing) from None
 
     def require_bucket(self) -> None:
         """Refuses a bucket that does not exist, which would otherwise look like an empty store."""
-        if urlsplit(self.url).scheme not in systems.BUCKETED:
+        if urlsplit(self.url).scheme not in systems.OBJECT_STORE_SCHEMES:
             return
         system, path = self._locate("")
         bucket = path.partition("/")[0]
@@ -205,7 +205,7 @@ class Store:
             raise InputError(f"{cause}; use a local or mounted folder, or an object store with conditional writes")
         return [f"{cause}; copy the store to a folder or to S3"]
 
-    def claim(self) -> None:
+    def mark_format(self) -> None:
         """Marks the store as being of this format, and makes its inbox. A command calls it before it first writes.
 
         From then on, a release that knows only an earlier format refuses the store.
@@ -318,7 +318,7 @@ class Store:
                 return feather.read_table(content, columns)
             return pq.ParquetFile(content, page_checksum_verification=True).read(columns)
         except (pa.ArrowException, OSError) as error:
-            raise StoreError(f"{self}/{name} is damaged: {describe(error)}") from None
+            raise StoreError(f"{self}/{name} is damaged: {describe_error(error)}") from None
 
     def read_groups(self, name: str, groups: Sequence[int]) -> pa.Table:
         """Reads these row groups of a Parquet file, and nothing else of it."""
@@ -326,7 +326,7 @@ class Store:
             try:
                 return pq.ParquetFile(file, page_checksum_verification=True).read_row_groups(groups, use_threads=False)
             except (pa.ArrowException, OSError) as error:
-                raise ValueError(f"it is damaged: {describe(error)}") from None
+                raise ValueError(f"it is damaged: {describe_error(error)}") from None
 
     def write_table(self, name: str, table: pa.Table, group_rows: int | None = None) -> None:
         """Writes a Parquet file with row groups of `group_rows`, or an Arrow file if the name ends in `SCRATCH`."""

@@ -48,7 +48,7 @@ class Forecasts:
         return pd.Index(self.ids)
 
     @cached_property
-    def tags(self) -> dict[str, Ints]:
+    def rows_by_level(self) -> dict[str, Ints]:
         """Maps each level to its rows."""
         codes, names = pd.factorize(np.array(self.levels, dtype=object))
         return {name: np.flatnonzero(codes == code) for code, name in enumerate(names)}
@@ -85,13 +85,13 @@ def write_state(store: Store, version: Version, live: LiveState, loss: Any, name
     arrays, record = state.dump(live)
     is_run = version.id == version.origin
     if is_run and name == STATE:
-        write_structure(store, version.file(STRUCTURE), live.routing.topology.origin)
+        write_structure(store, version.file(STRUCTURE), live.routing.topology.initial)
         if objective.factors is not None:
             write_arrays(store, version.file(FACTORS), {"factors": objective.factors})
     about_objective = {
         "loss": loss,
         "factors": objective.factors is not None,
-        "objective": {"structural": objective.structural, "time_limit": objective.time_limit},
+        "objective": {"structural": objective.structural_weights, "time_limit": objective.time_limit},
     }
     write_arrays(store, version.file(name), arrays, {**record, **about_objective})
 

@@ -19,7 +19,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from flowrec.calendar import Calendar
-from flowrec.solvers.threads import each
+from flowrec.solvers.threads import map_in_threads
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.ingest.formats.cells import Cells, stacked
 from flowrec.tasks.store.files import Store, StoreError, to_json
@@ -27,8 +27,8 @@ from flowrec.tasks.store.history_blocks import block_digest, read_blocks_cached,
 from flowrec.tasks.store.index import Index, read_index, read_last_indexed_period, write_index
 from flowrec.tasks.store.versions import despite_pruning
 
-BLOCK = 64  # periods in a block; period p is in block number p // BLOCK
-LONG = 1_000_000  # cells; a stream with fewer has no stored index, and is always read whole
+BLOCK_PERIODS = 64  # periods in a block; period p is in block number p // BLOCK
+MIN_INDEXED_CELLS = 1_000_000  # cells; a stream with fewer has no stored index, and is always read whole
 REGRESSOR_PREFIX = "regressor:"
 
 
@@ -47,24 +47,24 @@ class Snapshot(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Unread:
+class UnreadBlocks:
     """The first blocks of the stored stream "rows", which have not been read."""
 
     store: Store
     blocks: list[str]
     index: Index  # of these blocks alone
 
-    def split_at(self, period: int) -> tuple["Unread | None", list[str]]:
+    def split_at(self, period: int) -> tuple["UnreadBlocks | None", list[str]]:
         """Returns what may stay unread, and the blocks that hold the rows from this period on.
 
         The period must not lie after the last of these blocks.
         """
-        block_numbers = np.unique(self.index.periods // BLOCK)
-        unread_count = int(np.searchsorted(block_numbers, period // BLOCK))
+        block_numbers = np.unique(self.index.periods // BLOCK_PERIODS)
+        unread_count = int(np.searchsorted(block_numbers, period // BLOCK_PERIODS))
         if unread_count == 0:
             return None, self.blocks
-        last_unread_period = block_numbers[unread_count] * BLOCK - 1
-        unread = Unread(self.store, self.blocks[:unread_count], self.index.until(last_unread_period))
+        last_unread_period = block_numbers[unread_count] * BLOCK_PERIODS - 1
+        unread = UnreadBlocks(self.store, self.blocks[:unread_count], self.index.until(last_unread_period))
         return unread, self.blocks[unread_count:]
 
 
@@ -88,9 +88,9 @@ class History:
     prebuilt_index: Index | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
     totals: list[list[str]] = field(default_factory=list)
-    settled: dict[str, str] = field(default_factory=dict)
-    clean: str = ""
-    unread: Unread | None = None
+    settled_files: dict[str, str] = field(default_factory=dict)
+    clean_settings: str = ""
+    unread: UnreadBlocks | None = None
 
     @property
     def first(self) -> int:
@@ -105,9 +105,9 @@ class History:
         return int(self.streams["rows"].period[-1])
 
     @property
-    def long(self) -> bool:
+    def is_long(self) -> bool:
         """Whether the stream "rows" is long enough to be stored with an index."""
-        return self.unread is not None or len(self.streams["rows"]) >= LONG
+        return self.unread is not None or len(self.streams["rows"]) >= MIN_INDEXED_CELLS
 
     @cached_property
     def index(self) -> Index:
@@ -119,7 +119,7 @@ class History:
         """The index of each stream."""
         return {name: self.index if name == "rows" else Index.of(cells) for name, cells in self.streams.items()}
 
-    def reaching(self, period: int) -> "History":
+    def read_back_to(self, period: int) -> "History":
         """Returns this history with all the rows from this period on in memory."""
         if self.unread is None or period > self.unread.index.periods[-1]:
             return self
@@ -141,7 +141,7 @@ def regressor_of(stream: str) -> str | None:
     return json.loads(stream.removeprefix(REGRESSOR_PREFIX))[0]
 
 
-def history_digest(config: Config, indexes: dict[str, Index], cutoff: int) -> list[str]:
+def stream_digests(config: Config, indexes: dict[str, Index], cutoff: int) -> list[str]:
     """Returns for each stream a digest of all that a run as of this cutoff may see of it."""
     digests = []
     for stream, index in indexes.items():
@@ -155,7 +155,7 @@ def snapshot_file(number: int) -> str:
     return f"history/{number:08}.json"
 
 
-def snapshots(store: Store) -> list[int]:
+def snapshot_numbers(store: Store) -> list[int]:
     """Lists the numbers of the stored snapshots."""
     stems = (name[len("history/") : -len(".json")] for name in store.list("history"))
     return [int(stem) for stem in stems if stem.isdigit()]
@@ -163,7 +163,7 @@ def snapshots(store: Store) -> list[int]:
 
 def latest_snapshot(store: Store) -> int:
     """Returns the number of the latest snapshot, or 0 if there is none."""
-    return max(snapshots(store), default=0)
+    return max(snapshot_numbers(store), default=0)
 
 
 def read_snapshot(store: Store, number: int) -> Snapshot:
@@ -192,8 +192,8 @@ def write_history(store: Store, history: History, previous_number: int, sources:
     if all(previous.get(key) == snapshot.get(key) for key in {*snapshot, "totals", "clean"}):
         return previous_number
     snapshot["sources"] = sources
-    if history.settled:
-        snapshot["settled"] = history.settled
+    if history.settled_files:
+        snapshot["settled"] = history.settled_files
     number = previous_number + 1
     return number if store.create(snapshot_file(number), to_json(snapshot)) else None
 
@@ -211,10 +211,12 @@ class _FileWriter:
         self._files_by_digest = {PurePosixPath(name).stem.partition("-")[0]: name for name in files_of(previous)}
 
     def write_blocks(self, cells: Cells) -> list[str]:
-        block_numbers = np.arange(cells.period[0] // BLOCK, cells.period[-1] // BLOCK + 2)
-        boundaries = np.searchsorted(cells.period, block_numbers * BLOCK)
+        block_numbers = np.arange(cells.period[0] // BLOCK_PERIODS, cells.period[-1] // BLOCK_PERIODS + 2)
+        boundaries = np.searchsorted(cells.period, block_numbers * BLOCK_PERIODS)
         block_rows = [slice(start, end) for start, end in pairwise(boundaries) if end > start]
-        return each(lambda rows: self._write_block(cells.only(rows)), block_rows, threaded=len(cells) >= LONG)
+        return map_in_threads(
+            lambda rows: self._write_block(cells.only(rows)), block_rows, threaded=len(cells) >= MIN_INDEXED_CELLS
+        )
 
     def write_index(self, index: Index) -> str:
         return self._write_if_new(index.digest(index.periods[-1]), partial(write_index, index=index))
@@ -240,10 +242,10 @@ def _write_streams(writer: _FileWriter, history: History) -> Snapshot:
     for stream, cells in history.streams.items():
         unread_blocks = history.unread.blocks if history.unread and stream == "rows" else []
         snapshot["streams"][stream] = unread_blocks + writer.write_blocks(cells)
-        if unread_blocks or len(cells) >= LONG:
+        if unread_blocks or len(cells) >= MIN_INDEXED_CELLS:
             snapshot.setdefault("indexes", {})[stream] = writer.write_index(history.indexes[stream])
-    if history.long and history.clean:
-        snapshot["clean"] = history.clean
+    if history.is_long and history.clean_settings:
+        snapshot["clean"] = history.clean_settings
     return snapshot
 
 
@@ -260,7 +262,7 @@ def read_history(store: Store, number: int, last: int | None = None) -> History:
     unread = None
     if last and index_file:
         index = read_index(store, index_file)
-        unread, blocks["rows"] = Unread(store, blocks["rows"], index).split_at(index.periods[-1] + 1 - last)
+        unread, blocks["rows"] = UnreadBlocks(store, blocks["rows"], index).split_at(index.periods[-1] + 1 - last)
     streams = {stream: read_blocks_cached(store, calendar, *names) for stream, names in blocks.items()}
     if unread and index:
         streams["rows"] = _with_all_keys(streams["rows"], index)
@@ -270,8 +272,8 @@ def read_history(store: Store, number: int, last: int | None = None) -> History:
         index,
         categories=snapshot.get("categories", {}),
         totals=snapshot.get("totals", []),
-        settled=snapshot.get("settled", {}),
-        clean=snapshot.get("clean", ""),
+        settled_files=snapshot.get("settled", {}),
+        clean_settings=snapshot.get("clean", ""),
         unread=unread,
     )
 
@@ -293,7 +295,7 @@ def read_latest(store: Store, last: int | None = None) -> tuple[int, History | N
     return despite_pruning(store, read)
 
 
-def stored_end(store: Store) -> int:
+def last_stored_period(store: Store) -> int:
     """Returns the last period of the latest history, without reading its values."""
 
     def read() -> int:

@@ -26,7 +26,7 @@ class Index:
     """A summary of a stream's cells. A series' number is its row in `keys`."""
 
     keys: pd.DataFrame  # a row for each series, sorted as in `Cells`
-    born: Ints  # (series,): the first period in which each series has a row
+    first_periods: Ints  # (series,): the first period in which each series has a row
     periods: Ints  # (periods,): the periods that have rows, ascending
     counts: Ints  # (periods,): the number of rows in each
     digests: list[str]  # (periods,): a digest of the keys and values of each
@@ -34,7 +34,7 @@ class Index:
     @classmethod
     def of(cls, cells: Cells, earlier: "Index | None" = None) -> "Index":
         """Builds the index of these cells, and appends it to `earlier`, the index of the periods before them."""
-        periods, counts = cells.census()
+        periods, counts = cells.counts_by_period()
         ends = counts.cumsum()
         starts = ends - counts
         key_hashes = pd.util.hash_pandas_object(cells.keys, index=False).to_numpy()
@@ -54,15 +54,15 @@ class Index:
         """Joins this index to one of later periods."""
         keys, (earlier_series, later_series) = common_keys([self.keys, later.keys])
         first_periods = np.full(len(keys), NEVER)
-        first_periods[later_series] = later.born
-        first_periods[earlier_series] = self.born
+        first_periods[later_series] = later.first_periods
+        first_periods[earlier_series] = self.first_periods
         periods = np.append(self.periods, later.periods)
         counts = np.append(self.counts, later.counts)
         return Index(keys, first_periods, periods, counts, self.digests + later.digests)
 
     def series(self, cutoff: int) -> Ints:
         """Returns the numbers of the series that have a row by the cutoff."""
-        return np.flatnonzero(self.born <= cutoff)
+        return np.flatnonzero(self.first_periods <= cutoff)
 
     def until(self, cutoff: int) -> "Index":
         """Returns the index as it would be if nothing after the cutoff had been read."""
@@ -71,7 +71,7 @@ class Index:
         keys = self.keys
         if len(series) < len(keys):
             keys = keys.iloc[series].reset_index(drop=True)
-        return Index(keys, self.born[series], self.periods[:end], self.counts[:end], self.digests[:end])
+        return Index(keys, self.first_periods[series], self.periods[:end], self.counts[:end], self.digests[:end])
 
     def digest(self, cutoff: int) -> str:
         """Returns a digest of all the cells up to the cutoff."""
@@ -119,7 +119,7 @@ def read_key_file(store: Store, name: str) -> KeyFile:
 
 def write_index(store: Store, name: str, index: Index) -> None:
     record = {"periods": index.periods, "counts": index.counts, "digests": index.digests}
-    write_key_file(store, name, KeyFile(index.keys, index.born, record))
+    write_key_file(store, name, KeyFile(index.keys, index.first_periods, record))
 
 
 def read_index(store: Store, name: str) -> Index:

@@ -12,7 +12,7 @@ from fsspec import AbstractFileSystem
 # A listing gives a file's time under one of these keys: on a disk or SFTP, on S3, on Azure, and on Google's store.
 MODIFIED_KEYS = ("mtime", "LastModified", "last_modified", "updated")
 # These URL schemes are those of object stores, whose paths begin with a bucket.
-BUCKETED = ("s3", "s3a", "gs", "gcs", "az", "abfs", "abfss")
+OBJECT_STORE_SCHEMES = ("s3", "s3a", "gs", "gcs", "az", "abfs", "abfss")
 
 
 def written_at(system: AbstractFileSystem, info: Mapping[str, Any]) -> float:

@@ -28,7 +28,7 @@ from flowrec.tasks.store.history import History, read_snapshot
 from flowrec.tasks.store.history_blocks import read_blocks, read_blocks_cached
 from flowrec.tasks.store.index import Index, KeyFile, read_index, read_key_file, write_key_file
 
-GROUP = 2**17  # cells in a row group, which is the least that can be read
+ROW_GROUP_CELLS = 2**17  # cells in a row group, which is the least that can be read
 KEY_FILE = "keys.parquet"  # is written last, so a tile that has it is complete; it names the file of values
 
 
@@ -88,7 +88,7 @@ def _scatter(
 
 
 @dataclass(frozen=True)
-class BySeries:
+class HistoryBySeries:
     """A history that is ready to be read by series. Its fields mean what those of `History` do."""
 
     calendar: Calendar
@@ -96,9 +96,9 @@ class BySeries:
     categories: dict[str, list[str]]
 
     @classmethod
-    def of(cls, history: History) -> "BySeries":
+    def of(cls, history: History) -> "HistoryBySeries":
         """Reads the rest of a history, and holds all of it in memory. This needs no stored tiles."""
-        history = history.reaching(history.first)
+        history = history.read_back_to(history.first)
         streams = {name: _stream_in_memory(cells, history.indexes[name]) for name, cells in history.streams.items()}
         return cls(history.calendar, streams, history.categories)
 
@@ -117,7 +117,7 @@ class BySeries:
         return int(self.streams["rows"].index.periods[-1])
 
 
-def read_by_series(store: Store, snapshot: int, order: str) -> BySeries:
+def read_by_series(store: Store, snapshot: int, order: str) -> HistoryBySeries:
     """Opens the history of the snapshot with this number. `tile_folders` explains `order`.
 
     No value of a long stream is read until it is asked for, and by then its tiles must have been written.
@@ -136,7 +136,7 @@ def read_by_series(store: Store, snapshot: int, order: str) -> BySeries:
         return Stream(index, lambda: [_open_tile(store, folder, index, all_folders) for folder in folders])
 
     streams = {name: open_stream(name) for name in contents["streams"]}
-    return BySeries(calendar, streams, contents.get("categories", {}))
+    return HistoryBySeries(calendar, streams, contents.get("categories", {}))
 
 
 def _stream_in_memory(cells: Cells, index: Index) -> Stream:
@@ -185,12 +185,12 @@ def write_tile(
     right values, but another one is slow.
     """
     cells = read_blocks(store, calendar, block)
-    assert cells.period[-1] - cells.period[0] < GROUP  # so that a series lies in two row groups at most
+    assert cells.period[-1] - cells.period[0] < ROW_GROUP_CELLS  # so that a series lies in two row groups at most
     order = np.argsort(place(cells.keys), kind="stable")
     tile = _sort_by_series(cells, ranks=np.argsort(order))
-    values_file = f"{digest(order, GROUP)}.parquet"
-    store.write_table(f"{folder}/{values_file}", pa.table({"period": tile.periods, "y": tile.values}), GROUP)
-    record = {"start": int(cells.period[0]), "group": GROUP, "file": values_file}
+    values_file = f"{digest(order, ROW_GROUP_CELLS)}.parquet"
+    store.write_table(f"{folder}/{values_file}", pa.table({"period": tile.periods, "y": tile.values}), ROW_GROUP_CELLS)
+    record = {"start": int(cells.period[0]), "group": ROW_GROUP_CELLS, "file": values_file}
     write_key_file(store, f"{folder}/{KEY_FILE}", KeyFile(cells.keys.iloc[order], tile.ends - tile.starts, record))
 
 

@@ -97,7 +97,7 @@ def _copied_records(store: Store, names: list[str]) -> list[dict[str, Any]]:
     return []
 
 
-def roll(store: Store, versions: list[Version]) -> None:
+def write_log_copy(store: Store, versions: list[Version]) -> None:
     """Writes the copy of a long log. Readers can do without it, so a failure is ignored."""
     if len(versions) >= MIN_COPIED_VERSIONS:
         records = [_record(version) for version in versions]
@@ -150,7 +150,7 @@ def mark_withdrawn(versions: list[Version]) -> list[Version]:
     return marked[::-1]
 
 
-def current(versions: list[Version], cutoff: int | None = None) -> Version | None:
+def standing_version(versions: list[Version], cutoff: int | None = None) -> Version | None:
     """Returns the version that stands: the last of the latest as-of, or of the latest that is not after `cutoff`."""
     eligible = [version for version in versions if version.withdrawn_to is None]
     if cutoff is not None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from flowrec.errors import FlowRecError
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.secrets import describe
+from flowrec.tasks.secrets import describe_error
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.versions import all_versions
 from flowrec.tasks.tracking.connection import all_runs, connect, ensure_experiment, is_child, top_run_id
@@ -50,7 +50,7 @@ def _finished_runs(config: Config) -> list["Run"]:
         with connect(config) as client:
             runs = all_runs(client, ensure_experiment(client, config), "attributes.status = 'FINISHED'")
     except Exception as error:  # the client passes on whatever its transport raises
-        raise FlowRecError(f"MLflow could not be reached: {describe(error)}") from None
+        raise FlowRecError(f"MLflow could not be reached: {describe_error(error)}") from None
     finished_ids = {run.info.run_id for run in runs}
     return [run for run in runs if top_run_id(run) in finished_ids]
 

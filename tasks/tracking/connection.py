@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from mlflow.entities import Run
 
 # These environment variables are set for MLflow, unless the user has set them.
-SETTINGS = {
+ENVIRONMENT_DEFAULTS = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
@@ -64,9 +64,9 @@ def how_to_open(config: Config) -> str:
     return uri if uri.startswith("http") else f"mlflow ui --backend-store-uri {shlex.quote(uri)}"
 
 
-def prepare(config: Config) -> None:
+def preload(config: Config) -> None:
     """Does the slow part of `connect`, which is mostly importing. It changes neither the store nor MLflow's data."""
-    for key, value in SETTINGS.items():
+    for key, value in ENVIRONMENT_DEFAULTS.items():
         os.environ.setdefault(key, value)
     import_module("mlflow")
     for name in ("mlflow", "alembic"):
@@ -83,7 +83,7 @@ def prepare(config: Config) -> None:
 @contextmanager
 def connect(config: Config) -> Iterator["MlflowClient"]:
     """Gives a client, which one process of a user on a machine has at a time."""
-    prepare(config)
+    preload(config)
     import sqlalchemy
     from mlflow import MlflowClient
 

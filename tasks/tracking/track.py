@@ -5,7 +5,7 @@ from contextvars import ContextVar
 
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.progress import warn
-from flowrec.tasks.secrets import describe
+from flowrec.tasks.secrets import describe_error
 from flowrec.tasks.store.files import Store, StoreError
 from flowrec.tasks.store.versions import Version, all_versions, ids_in_outbox
 from flowrec.tasks.tracking.connection import connect, ensure_experiment
@@ -27,7 +27,7 @@ def track(config: Config) -> bool:
         _empty_outbox(config, store)
     except Exception as error:  # the client passes on whatever its transport raises
         fault = "the store could not be read" if isinstance(error, StoreError) else "MLflow could not be reached"
-        warn(f"{fault}, so this is logged with a later run or update ({describe(error)[:MAX_ERROR_LENGTH]})")
+        warn(f"{fault}, so this is logged with a later run or update ({describe_error(error)[:MAX_ERROR_LENGTH]})")
         return False
     return True
 
@@ -46,7 +46,7 @@ def _empty_outbox(config: Config, store: Store) -> None:
                 continue
             permanent_fault = _try_to_log(store, log, version)
             if permanent_fault:
-                _set_aside(store, version, describe(permanent_fault))
+                _set_aside(store, version, describe_error(permanent_fault))
             store.remove(outbox_file)
 
 

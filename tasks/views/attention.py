@@ -5,7 +5,7 @@ import numpy as np
 from flowrec.arrays import Floats, Ints
 from flowrec.network import Network
 from flowrec.tasks.views.report.prices import BindingLimit, binding_limits
-from flowrec.tasks.views.versions import differences, largest, shared_periods
+from flowrec.tasks.views.versions import differences, largest_differences, shared_periods
 from flowrec.tasks.views.view import Json, View
 
 MAX_ROWS = 10  # in each of the page's lists
@@ -21,14 +21,14 @@ def summary(view: View) -> Json:
         "kind": version.label,
         "as_of": view.time(version.cutoff),
         "published": f"{manifest['model']} × {manifest['reconciler']}",
-        "levels": {level: len(rows) for level, rows in view.now.tags.items()},
+        "levels": {level: len(rows) for level, rows in view.published.rows_by_level.items()},
         "times": view.times(view.periods),
-        "freq": str(view.now.calendar.freq),
+        "freq": str(view.published.calendar.freq),
         "coarser": list(view.coarser),
         "season": view.run_manifest["config"]["season"],
         "network": isinstance(view.live.structure, Network),
         "stale": manifest["intervals"] == "stale",
-        "largest": view.now.ids[int(np.abs(view.totals).argmax())],
+        "largest": view.published.ids[int(np.abs(view.totals).argmax())],
     }
 
 
@@ -42,33 +42,33 @@ def attention(view: View, level: str = "") -> Json:
         "warnings": list(dict.fromkeys(warnings)),
         "changes": _changes(view, level),
         "misses": _misses(view, level),
-        "binding": limit_rows(view, binding_limits(view.live, view.now, run_manifest)),
+        "binding": limit_rows(view, binding_limits(view.live, view.published, run_manifest)),
         "stranded": [(path, stranded[path]) for path in most_stranded],
     }
 
 
 def limit_rows(view: View, limits: list[BindingLimit]) -> list[Json]:
     """Lists the first limits, and says of each whether it is on a series, as opposed to a constraint."""
-    return [limit._asdict() | {"series": view.now.rows([limit.name])[0] >= 0} for limit in limits[:MAX_ROWS]]
+    return [limit._asdict() | {"series": view.published.rows([limit.name])[0] >= 0} for limit in limits[:MAX_ROWS]]
 
 
 def _changes(view: View, level: str) -> Json | None:
     """Lists the series that changed most since the previous version, if that forecast any of the same periods."""
     previous = view.previous
-    if previous is None or not shared_periods(previous.forecasts, view.now):
+    if previous is None or not shared_periods(previous.forecasts, view.published):
         return None
-    changes = differences(previous.forecasts, view.now)
+    changes = differences(previous.forecasts, view.published)
     if level:
         changes = changes[changes["level"] == level]
-    return {"since": previous.number, "rows": largest(changes, MAX_ROWS).to_dict("records")}
+    return {"since": previous.number, "rows": largest_differences(changes, MAX_ROWS).to_dict("records")}
 
 
 def _misses(view: View, level: str) -> Json | None:
     """Lists the series with the largest single errors in the history's last periods, as many as the horizon has."""
     history_stop = view.actuals.last + 1
     periods = np.arange(history_stop - len(view.periods), history_stop)
-    rows = view.now.tags.get(level, np.zeros(0, int)) if level else np.arange(len(view.now.ids))
-    ids = [view.now.ids[row] for row in rows]
+    rows = view.published.rows_by_level.get(level, np.zeros(0, int)) if level else np.arange(len(view.published.ids))
+    ids = [view.published.ids[row] for row in rows]
     forecast = _newest_forecast(view, ids, periods)
     actual = view.actuals.of(ids, periods)
     errors = np.abs(actual - forecast)
@@ -92,7 +92,7 @@ def _misses(view: View, level: str) -> Json | None:
 def _newest_forecast(view: View, ids: list[str], periods: Ints) -> Floats:
     """Returns the newest forecast that was made for each series and period, of shape (ids, periods), or NaN."""
     newest = np.full((len(ids), len(periods)), np.nan)
-    oldest_first = [*reversed(view.earlier), view.now]
+    oldest_first = [*reversed(view.earlier), view.published]
     for forecasts in oldest_first:
         values = forecasts.tables["forecast"]
         steps = periods - forecasts.cutoff - 1

@@ -14,11 +14,11 @@ from flowrec.tasks.ingest.formats.event_schema import Record
 from flowrec.tasks.views.attention import MAX_ROWS, limit_rows
 from flowrec.tasks.views.report.network import layout
 from flowrec.tasks.views.report.prices import AT_LIMIT_TOLERANCE, BindingLimit
-from flowrec.tasks.views.versions import largest
+from flowrec.tasks.views.versions import largest_differences
 from flowrec.tasks.views.view import Json, View
 from flowrec.tasks.views.whatif import what_if
 
-WHOLE = 200  # A network with up to this many edges is drawn whole, and a larger one around a node.
+MAX_EDGES_DRAWN_WHOLE = 200  # A network with up to this many edges is drawn whole, and a larger one around a node.
 MAX_ADJACENT_EDGES = 40  # drawn at that node
 MAX_ONWARD_EDGES = 80  # drawn beyond its neighbours, less one for every two adjacent edges
 MAX_MOVED_EDGES = 500  # whose change a preview gives
@@ -37,14 +37,14 @@ def picture(view: View, focus: str = "") -> Json:
     network = _require_network(view)
     node_count = len(network.nodes)
     edge_count = len(network.edges)
-    fits_whole = edge_count <= WHOLE
+    fits_whole = edge_count <= MAX_EDGES_DRAWN_WHOLE
     if focus and focus not in network.nodes:
         raise InputError(f"the network has no node {focus!r}")
     if not focus and not fits_whole:
         focus = network.nodes[int(np.abs(view.totals[:node_count]).argmax())]
     drawn = _edges_around(view, network, focus) if focus else list(range(edge_count))
 
-    flows = view.now.tables["forecast"]
+    flows = view.published.tables["forecast"]
     closed_steps = view.live.routing.closed
     never_closed = np.zeros(len(view.periods), dtype=bool)
     edges = []
@@ -94,7 +94,9 @@ def _rank_edges_of_paths(view: View, network: Network, node: str) -> list[int]:
     paths = network.A[network.nodes.index(node)].indices
     path_flows = np.abs(view.totals[network.n_aggregates + paths]) + IDLE_PATH_FLOW
     flow_via_node = network.A[edge_rows][:, paths] @ path_flows
-    at_capacity = np.isclose(view.now.tables["forecast"][edge_rows], view.upper[edge_rows], rtol=AT_LIMIT_TOLERANCE)
+    at_capacity = np.isclose(
+        view.published.tables["forecast"][edge_rows], view.upper[edge_rows], rtol=AT_LIMIT_TOLERANCE
+    )
     is_full = np.asarray(at_capacity.any(axis=1))
 
     def rank(index: int) -> tuple[bool, float]:
@@ -111,7 +113,7 @@ def switch_event(view: View, source: str, target: str, step: int) -> Record:
     closed_steps = view.live.routing.closed.get((source, target))
     is_closed = closed_steps is not None and closed_steps[step]
     verb = "restore" if is_closed else "close"
-    effective = view.now.time_text(step)
+    effective = view.published.time_text(step)
     return {
         "id": f"{verb} {source}->{target} from {effective} in version {view.version.number}",
         "type": "restore_edge" if is_closed else "remove_edge",
@@ -132,7 +134,7 @@ def preview(view: View, source: str, target: str, step: int) -> Json:
     return {
         "event": event,
         "problems": [*outcome.rejected, *outcome.warnings],
-        "changes": largest(edge_changes, MAX_ROWS).to_dict("records"),
+        "changes": largest_differences(edge_changes, MAX_ROWS).to_dict("records"),
         "moved": change_by_edge.loc[most_moved].to_dict(),
         "stranded": list(outcome.stranded.items())[:MAX_ROWS],
         "stranded_total": math.fsum(outcome.stranded.values()),

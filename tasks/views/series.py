@@ -5,7 +5,7 @@ import pandas as pd
 
 from flowrec.arrays import Ints, Mask
 from flowrec.errors import InputError
-from flowrec.frequencies import Coarser
+from flowrec.frequencies import CoarserFrequency
 from flowrec.network import Network
 from flowrec.structure import Structure
 from flowrec.tasks.export.explanation import member_weights
@@ -47,9 +47,9 @@ def describe(view: View, name: str, freq: str = "") -> Json:
 
 
 def _by_step(view: View, row: int) -> Json:
-    series_id = view.now.ids[row]
+    series_id = view.published.ids[row]
     past_periods = view.actuals.periods
-    forecast = {name: table[row] for name, table in view.now.tables.items()}
+    forecast = {name: table[row] for name, table in view.published.tables.items()}
     return {
         "history": {"ds": view.times(past_periods), "y": view.actuals.of([series_id], past_periods)[0]},
         "forecast": {"ds": view.times(view.periods), **forecast},
@@ -75,7 +75,7 @@ def _holidays(view: View, periods: Ints) -> list[Json]:
     """Names the holidays in these consecutive periods. One whose day has several periods is put at the first."""
     if not view.holidays:
         return []
-    start_days = local_days(view.now.calendar, np.append(periods, periods[-1] + 1))
+    start_days = local_days(view.published.calendar, np.append(periods, periods[-1] + 1))
     names_by_period: dict[int, list[str]] = {}
     for day, name in view.holidays:
         if start_days[0] <= day < start_days[-1]:
@@ -89,10 +89,10 @@ def _holidays(view: View, periods: Ints) -> list[Json]:
     ]
 
 
-def _by_period(view: View, row: int, coarser: Coarser) -> Json:
+def _by_period(view: View, row: int, coarser: CoarserFrequency) -> Json:
     """Gives the history and the forecast at a coarser frequency. Only one that `temporal` names has intervals."""
     sums = _period_sums(view, row, coarser)
-    first_forecast_period = coarser.holding(view.periods)[0]
+    first_forecast_period = coarser.periods_of(view.periods)[0]
     past = sums[sums.index < first_forecast_period]
     history = {"ds": view.times(past.index, coarser.calendar), "y": past.to_numpy()}
 
@@ -106,18 +106,18 @@ def _by_period(view: View, row: int, coarser: Coarser) -> Json:
     return {"history": history, "forecast": forecast}
 
 
-def _period_sums(view: View, row: int, coarser: Coarser) -> pd.Series:
+def _period_sums(view: View, row: int, coarser: CoarserFrequency) -> pd.Series:
     """Sums a series' actuals up to the cutoff, and its forecast after that, by period.
 
     A period that is cut off at either end is left out, and one with an unknown step is NaN.
     """
-    cutoff = view.now.cutoff
+    cutoff = view.published.cutoff
     past_steps = np.arange(min(view.actuals.periods[0], cutoff), cutoff + 1)
     steps = np.append(past_steps, view.periods)
-    actuals = view.actuals.of([view.now.ids[row]], past_steps)[0]
-    flows = pd.Series(np.append(actuals, view.now.tables["forecast"][row]))
-    periods = coarser.holding(steps)
-    cut_off_periods = coarser.holding(np.array([steps[0] - 1, steps[-1] + 1]))
+    actuals = view.actuals.of([view.published.ids[row]], past_steps)[0]
+    flows = pd.Series(np.append(actuals, view.published.tables["forecast"][row]))
+    periods = coarser.periods_of(steps)
+    cut_off_periods = coarser.periods_of(np.array([steps[0] - 1, steps[-1] + 1]))
     sums = flows.groupby(periods).sum().drop(cut_off_periods, errors="ignore")
     has_unknown_step = flows.isna().groupby(periods).any()
     return sums.mask(has_unknown_step[sums.index])
@@ -160,7 +160,7 @@ def _incident(network: Network, row: int) -> Mask:
 def _by_level(view: View, marked: Mask) -> list[Json]:
     """Counts the marked series of each level that has any, and lists the largest."""
     groups = []
-    for level, level_rows in view.now.tags.items():
+    for level, level_rows in view.published.rows_by_level.items():
         rows = level_rows[marked[level_rows]]
         if len(rows):
             listed = [view.entry(row) for row in _largest(view, rows, MAX_RELATIVES_PER_LEVEL)]

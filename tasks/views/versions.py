@@ -10,10 +10,10 @@ from flowrec.errors import InputError
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.event import FiledEvent, revoked_ids
 from flowrec.tasks.events.ledger import ledger
-from flowrec.tasks.export.frame import numbered
+from flowrec.tasks.export.frame import version_numbered
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
-from flowrec.tasks.store.versions import Version, all_versions, current
+from flowrec.tasks.store.versions import Version, all_versions, standing_version
 
 LISTING_COLUMNS = ["version", "published", "kind", "as_of", "state", "events"]
 
@@ -22,11 +22,11 @@ ROUNDING_OF_VALUE = 1e-9  # times the larger of the two
 ROUNDING_OF_LARGEST = 1e-12  # times the largest value of the later forecast
 
 
-def listing(config: Config) -> pd.DataFrame:
+def list_versions(config: Config) -> pd.DataFrame:
     """Returns a row for each version, with the columns `LISTING_COLUMNS`."""
     store = Store.of(config)
     versions = all_versions(store)
-    standing = current(versions)
+    standing = standing_version(versions)
     revoked = revoked_ids(ledger(versions))
     rows = []
     for version in versions:
@@ -57,8 +57,8 @@ def _published_at(version: Version) -> datetime:
 def diff(config: Config, first: int, second: int) -> pd.DataFrame:
     """Returns the `differences` between the forecasts of two versions, given by their numbers."""
     store = Store.of(config)
-    before = read_forecasts(store, numbered(store, first).file("forecast.parquet"))
-    after = read_forecasts(store, numbered(store, second).file("forecast.parquet"))
+    before = read_forecasts(store, version_numbered(store, first).file("forecast.parquet"))
+    after = read_forecasts(store, version_numbered(store, second).file("forecast.parquet"))
     if not shared_periods(before, after):
         raise InputError(f"the versions {first} and {second} forecast no period in common")
     return differences(before, after)
@@ -103,7 +103,7 @@ def _values_of(forecasts: Forecasts, ids: pd.Index, periods: Ints) -> Floats:
     return np.where(rows[:, None] < 0, 0.0, values)
 
 
-def largest(changes: pd.DataFrame, most: int) -> pd.DataFrame:
+def largest_differences(changes: pd.DataFrame, most: int) -> pd.DataFrame:
     """Returns the series that differ most in these `differences`, each with its sums over the periods that differ."""
     by_series = changes.assign(size=changes["change"].abs()).groupby(["unique_id", "level"], sort=False)
     totals = by_series[["before", "after", "change", "size"]].sum()

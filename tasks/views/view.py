@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
-from flowrec.frequencies import Coarser
+from flowrec.frequencies import CoarserFrequency
 from flowrec.structure import Structure
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.ledger import read_timeline
@@ -25,8 +25,15 @@ from flowrec.tasks.prepare.tables import last_periods
 from flowrec.tasks.store.files import Store, StoreError
 from flowrec.tasks.store.forecasts import FORECAST, HOLIDAYS, Forecasts, read_forecasts, read_state
 from flowrec.tasks.store.history import latest_snapshot, read_history
-from flowrec.tasks.store.tiles import BySeries
-from flowrec.tasks.store.versions import Manifest, Version, all_versions, current, despite_pruning, mark_withdrawn
+from flowrec.tasks.store.tiles import HistoryBySeries
+from flowrec.tasks.store.versions import (
+    Manifest,
+    Version,
+    all_versions,
+    despite_pruning,
+    mark_withdrawn,
+    standing_version,
+)
 from flowrec.tasks.views.report.prices import upper_bounds
 from flowrec.updates.engine import LiveState
 
@@ -70,14 +77,14 @@ class PreviousVersion(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
-    """All that the page's questions need. A *row* is a row of the published forecast, `now`."""
+    """All that the page's questions need. A *row* is a row of the published forecast, `published`."""
 
     config: Config
     store: Store
     version: Version
     manifest: Manifest
     run_manifest: Manifest
-    now: Forecasts
+    published: Forecasts
     live: LiveState
     parts: dict[str, Floats]  # the forecast as `explain` splits it
     actuals: Actuals
@@ -89,12 +96,12 @@ class View:
     @cached_property
     def periods(self) -> Ints:
         """The periods of the horizon."""
-        return self.now.periods
+        return self.published.periods
 
     @cached_property
     def totals(self) -> Floats:
         """Each series' forecast, summed over the horizon."""
-        return np.asarray(self.now.tables["forecast"].sum(axis=1))
+        return np.asarray(self.published.tables["forecast"].sum(axis=1))
 
     @cached_property
     def upper(self) -> Floats:
@@ -103,7 +110,7 @@ class View:
 
     @cached_property
     def lowercase_ids(self) -> pd.Series:
-        return pd.Series(self.now.ids, dtype="string[pyarrow]").str.lower()
+        return pd.Series(self.published.ids, dtype="string[pyarrow]").str.lower()
 
     @cached_property
     def temporal_names(self) -> list[str]:
@@ -111,35 +118,35 @@ class View:
         return [frequency["name"] for frequency in self.run_manifest.get("temporal", ())]
 
     @cached_property
-    def coarser(self) -> dict[str, Coarser]:
+    def coarser(self) -> dict[str, CoarserFrequency]:
         """The coarser frequencies that the page offers, by name: those of `temporal`, and then the common ones."""
-        offered: dict[str, Coarser] = {}
+        offered: dict[str, CoarserFrequency] = {}
         for name in (*self.temporal_names, *COMMON_FREQUENCIES):
             with suppress(InputError):  # the forecast's steps do not add up to its periods
-                coarser = Coarser.of(name, self.now.calendar, self.actuals.history_start)
-                is_repeat = any(other.calendar.counts_like(coarser.calendar) for other in offered.values())
+                coarser = CoarserFrequency.of(name, self.published.calendar, self.actuals.history_start)
+                is_repeat = any(other.calendar.has_frequency_of(coarser.calendar) for other in offered.values())
                 if not is_repeat and self._covers_first_period(coarser):
                     offered[name] = coarser
         return offered
 
-    def _covers_first_period(self, coarser: Coarser) -> bool:
+    def _covers_first_period(self, coarser: CoarserFrequency) -> bool:
         """Tells whether the actuals that are held, and the forecast, span the period in which the horizon begins."""
-        cutoff = self.now.cutoff
+        cutoff = self.published.cutoff
         ends_in_horizon = coarser.stretches(cutoff, len(self.periods))[0].ends
         steps_held = cutoff - self.actuals.last + self.actuals.values.shape[1]
-        return ends_in_horizon and coarser.begun(cutoff) <= steps_held
+        return ends_in_horizon and coarser.steps_elapsed(cutoff) <= steps_held
 
     def across_time(self, freq: str) -> Forecasts | None:
         """Returns the forecast and its intervals at a frequency of `temporal`, and None for any other."""
         if freq not in self.temporal_names:
             return None
         if freq not in self._by_frequency:
-            self._by_frequency[freq] = at_frequency(self.store, self.version, self.now, freq)
+            self._by_frequency[freq] = at_frequency(self.store, self.version, self.published, freq)
         return self._by_frequency[freq]
 
     def entry(self, row: int) -> Json:
         """Describes a series as the page lists it."""
-        return {"id": self.now.ids[row], "level": self.now.levels[row], "total": self.totals[row]}
+        return {"id": self.published.ids[row], "level": self.published.levels[row], "total": self.totals[row]}
 
     def capacity(self, row: int) -> Floats:
         """Returns a series' upper bound at each step, with NaN where it has none."""
@@ -147,7 +154,7 @@ class View:
 
     def times(self, periods: ArrayLike, calendar: Calendar | None = None) -> list[str | int]:
         """Labels periods, by default of the forecast's calendar, in local time. Plain steps stay numbers."""
-        calendar = calendar or self.now.calendar
+        calendar = calendar or self.published.calendar
         labels = calendar.labels(periods)
         if calendar.unit == "step":
             return list(labels)
@@ -195,7 +202,7 @@ class Viewer:
             config=self.config,
             store=store,
             version=version,
-            now=published,
+            published=published,
             live=live,
             actuals=self._actuals(state.snapshot, versions, live),
             earlier=_read_earlier(store, versions, version),
@@ -212,10 +219,10 @@ class Viewer:
         """Reads the actuals from a snapshot of the history, unless the last view had the same snapshot."""
         if self._view and self._viewed_state and self._viewed_state.snapshot == snapshot:
             return self._view.actuals
-        history = BySeries.of(read_history(self.store, snapshot))
+        history = HistoryBySeries.of(read_history(self.store, snapshot))
         timeline = read_timeline(self.store, versions)
         topology = live.routing.topology
-        panel = build_panel(self.config, topology.origin, history, history.last, timeline, topology.costs)
+        panel = build_panel(self.config, topology.initial, history, history.last, timeline, topology.costs)
         return Actuals(panel.structure, last_periods(panel.delivered, MAX_HISTORY_PERIODS), history.last, history.first)
 
 
@@ -223,14 +230,16 @@ def _read_earlier(store: Store, versions: list[Version], standing: Version) -> l
     """Reads the forecasts that stand for the latest earlier as-ofs, the newest first. Pruned ones are left out."""
     cutoffs = {version.cutoff for version in versions if version.withdrawn_to is None}
     earlier_cutoffs = sorted((cutoff for cutoff in cutoffs if cutoff < standing.cutoff), reverse=True)
-    earlier = [_read_if_kept(store, current(versions, cutoff)) for cutoff in earlier_cutoffs[:MAX_EARLIER_FORECASTS]]
+    earlier = [
+        _read_if_kept(store, standing_version(versions, cutoff)) for cutoff in earlier_cutoffs[:MAX_EARLIER_FORECASTS]
+    ]
     return [forecasts for forecasts in earlier if forecasts]
 
 
 def _read_previous(store: Store, versions: list[Version], standing: Version) -> PreviousVersion | None:
     # Before the standing version, the log had none of the withdrawals that came with it or after it.
     log_before = [replace(version, withdrawn_to=None) for version in versions[: standing.number - 1]]
-    previous = current(mark_withdrawn(log_before))
+    previous = standing_version(mark_withdrawn(log_before))
     forecasts = _read_if_kept(store, previous)
     return PreviousVersion(previous.number, forecasts) if previous and forecasts else None
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events import inbox
-from flowrec.tasks.events.applying import Receipt
+from flowrec.tasks.events.admission import Receipt
 from flowrec.tasks.export.frame import as_frame
 from flowrec.tasks.publish.update import outcome, try_out
 from flowrec.tasks.store.files import Store

@@ -7,7 +7,8 @@ from hierarchicalforecast.methods import MinTrace
 from scipy import linalg, sparse
 
 from flowrec import Constraint, Hierarchy, InfeasibleError, InputError, Lp, reconcile, reconcile_across_time
-from flowrec.solvers import across, conic
+from flowrec.solvers import conic
+from flowrec.solvers import temporal_solver as across
 from flowrec.solvers.temporal_equations import TemporalEquations
 from tests.flowrec.test_convex_losses import LOSSES
 from tests.networks import dense_shrink, mesh, noisy, oracle, past_errors

@@ -61,7 +61,9 @@ class Events(RuleBasedStateMachine):
 
     def is_open(self, name, step):
         if name not in self.born:  # a detour is there while it carries someone's demand
-            return not self.live._state.routing.sheet.shut[self.live._state.routing.topology.slot(f"path:{name}"), step]
+            return not self.live._state.routing.sheet.inactive[
+                self.live._state.routing.topology.slot(f"path:{name}"), step
+            ]
         return step >= self.born[name] and not self.blocked(self.live.structure.paths[name], step)
 
     def apply(self, event):

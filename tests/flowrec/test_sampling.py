@@ -7,8 +7,8 @@ from hierarchicalforecast.core import HierarchicalReconciliation
 from scipy import stats
 
 from flowrec import FlowRec, Hierarchy, InputError, reconcile
-from flowrec.calibration import GRID, Spread, Window, calibrate
-from flowrec.error_features import Outlook
+from flowrec.calibration import GRID, ErrorDistribution, Window, calibrate
+from flowrec.error_features import ErrorFeatures
 from flowrec.sampling import draw, intervals_of
 
 TREE = Hierarchy.from_matrix([[1, 1], [1, 0], [0, 1]], ["total", "a", "b"])
@@ -17,7 +17,7 @@ Z80 = stats.norm.ppf(0.9)
 
 def outlook(rng, sizes, horizon, residuals=100):
     history = 10 * sizes + np.zeros((1, 100))
-    return Outlook.of(history[:, :horizon], rng.normal(size=(len(sizes), residuals)) * sizes, history, 1)
+    return ErrorFeatures.of(history[:, :horizon], rng.normal(size=(len(sizes), residuals)) * sizes, history, 1)
 
 
 def half_width(spread, level=0.8):
@@ -35,14 +35,14 @@ def test_calibration_finds_how_errors_grow_and_that_large_series_err_more_than_t
 
 def test_a_series_that_never_errs_has_no_spread_and_a_young_one_has_its_own_swing():
     history = np.array([[5.0] * 30, [np.nan] * 23 + [19, 35, 25, 22, 31, 24, 19]])
-    found = Outlook.of(np.array([[5.0], [25.0]]), np.array([[0.0] * 30, [np.nan] * 30]), history, 7)
+    found = ErrorFeatures.of(np.array([[5.0], [25.0]]), np.array([[0.0] * 30, [np.nan] * 30]), history, 7)
     steady, young = half_width(calibrate(found, []))[:, 0]
     assert steady == 0 and 5 < young < 12
 
 
 def test_draws_have_their_quantiles_and_the_correlation_of_the_residuals():
     noise = np.random.default_rng(0).normal(size=(2, 100))
-    spread = Spread(np.array([[1.0, 2], [3, 6], [1, 1]]), np.zeros(3, int), stats.halfnorm.ppf(GRID)[None])
+    spread = ErrorDistribution(np.array([[1.0, 2], [3, 6], [1, 1]]), np.zeros(3, int), stats.halfnorm.ppf(GRID)[None])
     draws = np.stack(list(draw(spread, np.array([noise[0], -2 * noise[0], noise[1]]), 100, seed=1)), axis=1)
     np.testing.assert_allclose(intervals_of(draws, np.zeros((3, 2)), [95])["hi-95"], 1.96 * spread.scale, rtol=0.01)
     correlation = np.corrcoef(draws[:, 1])[0]
@@ -111,7 +111,7 @@ def test_a_series_with_no_residuals_is_not_certain():
 
 def test_dormant_series_that_wake_do_not_blow_up_the_tails_of_the_others():
     rng, dormant = np.random.default_rng(0), np.arange(200) < 20
-    outlook = Outlook(np.outer(~dormant, [10.0] * 3), np.where(dormant, 1e-8, 1.0), np.where(dormant, 1e-8, 10.0))
+    outlook = ErrorFeatures(np.outer(~dormant, [10.0] * 3), np.where(dormant, 1e-8, 1.0), np.where(dormant, 1e-8, 10.0))
     spread = calibrate(outlook, [Window(outlook, rng.normal(size=(200, 3)), np.arange(200)) for _ in range(3)])
     assert (spread.scale[:, 0] * spread.quantiles(np.array([0.995]))[spread.classes, 0]).max() < 1000
 

@@ -19,7 +19,7 @@ def test_metrics_leave_out_unknown_actuals_and_unscalable_series():
 def test_crps_matches_the_normal_distributions_formula():
     samples = stats.norm.ppf((np.arange(4000) + 0.5) / 4000, loc=10)[None]
     exact = 2 * stats.norm.cdf(1) - 1 + 2 * stats.norm.pdf(1) - 1 / np.sqrt(np.pi)
-    assert metrics.scaled(metrics.crps(samples, np.array([11.0])), np.array([11.0])) == pytest.approx(
+    assert metrics.scaled_by_actuals(metrics.crps(samples, np.array([11.0])), np.array([11.0])) == pytest.approx(
         exact / 11, rel=1e-3
     )
 

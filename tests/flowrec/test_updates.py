@@ -17,8 +17,8 @@ from flowrec import (
     SetForecast,
     reconcile,
 )
-from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.equations import Equations
+from flowrec.solvers.solver import Solver
 from tests.networks import mesh, noisy, past_errors
 
 TREE = Hierarchy.from_matrix([[1, 1], [1, 0], [0, 1]], ["total", "a", "b"])

@@ -97,7 +97,7 @@ def test_a_preview_is_what_its_event_then_does_and_the_page_only_reads(planned, 
 
 
 def test_a_large_network_is_drawn_around_one_node(ask, monkeypatch):
-    monkeypatch.setattr(network, "WHOLE", 3)
+    monkeypatch.setattr(network, "MAX_EDGES_DRAWN_WHOLE", 3)
     assert ask("network")["focus"] and {one["name"] for one in ask("network", node="E")["nodes"]} == {"E", ODD}
 
 

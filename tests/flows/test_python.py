@@ -79,7 +79,7 @@ def test_mistakes_are_named(change, cause):
 
 
 def test_a_project_returns_values_and_prints_nothing(steady, capfd, monkeypatch):
-    monkeypatch.setattr("flowrec.flows.operations.track", lambda _: True)
+    monkeypatch.setattr("flowrec.flows.update_runs.track", lambda _: True)
     steady.run()
     project = flowrec.Project(steady.path)
     assert any(line.startswith("History: 42 periods") for line in project.check())

@@ -25,7 +25,7 @@ def test_a_table_shows_text_as_it_is_and_lines_up_wide_letters():
 
 def test_progress_is_plain_lines_without_a_terminal(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "flowrec")
-    monkeypatch.setattr(progress, "PATIENCE", -1)
+    monkeypatch.setattr(progress, "LINE_INTERVAL_SECONDS", -1)
     assert list(progress.metered("abc", "letters", 3)) == list("abc")
     assert caplog.messages == ["  1 of 3 letters", "  2 of 3 letters"]
 
@@ -47,7 +47,7 @@ def test_a_terminal_gets_a_bar_and_standard_output_stays_plain(project):
 
 
 def test_trying_undoing_and_comparing(steady, capsys, monkeypatch):
-    monkeypatch.setattr("flowrec.flows.operations.track", lambda _: True)
+    monkeypatch.setattr("flowrec.flows.update_runs.track", lambda _: True)
     steady.write("close.jsonl", json.dumps(close("E", "F"))).run()
     config, events, before = str(steady.path), str(steady.folder / "close.jsonl"), steady.files()
     commands.update(config, events, True, str(steady.folder / "tried.csv"))

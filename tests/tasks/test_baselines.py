@@ -46,7 +46,7 @@ def problem(sizes, seed=0):
 
 
 def run(options, *given, tree=TREE):
-    baseline = baselines.prepare(by_method(options), tree, *given)
+    baseline = baselines.set_up(by_method(options), tree, *given)
     return baseline.checked(baseline.run())[0]
 
 
@@ -97,7 +97,7 @@ def test_variance_weights_hold_across_scales(sizes):
 
 @pytest.mark.parametrize("options", MINT[::2], ids=label)
 def test_hierarchicalforecast_needs_no_correction_on_ordinary_numbers(options):
-    baseline = baselines.prepare(by_method(options), TREE, *problem(SIZES["even"]))
+    baseline = baselines.set_up(by_method(options), TREE, *problem(SIZES["even"]))
     assert not baseline.checked(baseline.run())[1] and baseline.checked(1.001 * baseline.run())[1]
 
 

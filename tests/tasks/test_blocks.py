@@ -13,7 +13,7 @@ from flowrec.tasks.forecast.families.family import Batch, Ragged
 from flowrec.tasks.forecast.families.pooled import smoothing
 from flowrec.tasks.intervals import samples
 from flowrec.tasks.prepare import gaps, tables
-from flowrec.tasks.prepare.idle import idle
+from flowrec.tasks.prepare.idle import idle_periods
 from flowrec.tasks.run.cache import Cache
 from tests.projects import Project, close
 from tests.shops import rows, shops
@@ -24,8 +24,8 @@ TREES = {"PooledTrees": {"rows": 2000, "n_estimators": 10}, "PooledLinear": {"ro
 @pytest.fixture
 def tiny_blocks(monkeypatch):
     def shrink():
-        monkeypatch.setattr(blocks, "CELLS", 50)
-        monkeypatch.setattr(tables, "BLOCK", 450)
+        monkeypatch.setattr(blocks, "BLOCK_CELLS", 50)
+        monkeypatch.setattr(tables, "MAX_VALUES_IN_MEMORY", 450)
 
     return shrink
 
@@ -155,7 +155,7 @@ def test_idle_stretches_are_those_that_a_plain_count_finds():
             for start, end in zip([0, *(flows + 1)], [*flows, 60], strict=True):
                 rare = ((zeros + 2) / (zeros + 2 + len(flows))) ** (end - start) < np.exp(-12)
                 marks[start:end] = rare and end - start >= (7 if start else 4)
-    assert expected.mean() > 0.03 and (idle(table, 7) == expected).all()
+    assert expected.mean() > 0.03 and (idle_periods(table, 7) == expected).all()
 
 
 def test_the_fused_smoothing_is_pandas():

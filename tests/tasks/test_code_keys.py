@@ -124,8 +124,8 @@ def test_a_backfill_is_due_again_after_an_upgrade(project, edit):
 def test_a_worker_with_other_code_refuses_the_work(edit):
     sent = for_worker(call_to(blend.blend_weights, [], 2))
     assert sent().tolist() == [0.5, 0.5]
-    edit("flowrec.solvers.dispatch")
-    with pytest.raises(ClusterError, match="refused the step blend_weights.*'flowrec.solvers.dispatch'"):
+    edit("flowrec.solvers.solver")
+    with pytest.raises(ClusterError, match="refused the step blend_weights.*'flowrec.solvers.solver'"):
         sent()
 
 

@@ -47,7 +47,9 @@ class Scaling(Change):
     def apply(self, routing, context):
         slot = routing.topology.slot(f"path:{self.path}")
         gain = (self.factor - 1) * self.steps(context)
-        routing.shift(routing.topology.rows(slot), gain * routing.sheet.base[slot], gain * routing.sheet.values[slot])
+        routing.shift(
+            routing.topology.slots_of_path(slot), gain * routing.sheet.base[slot], gain * routing.sheet.values[slot]
+        )
         return True
 
 

@@ -6,7 +6,7 @@ import pytest
 import sqlalchemy
 
 from flowrec.errors import InputError
-from flowrec.flows.operations import apply_events, roll_back
+from flowrec.flows.update_runs import apply_events, roll_back
 from flowrec.tasks.export import delivery, tables, workbook
 from flowrec.tasks.export.delivery import deliver
 from flowrec.tasks.health.status import status
@@ -30,7 +30,7 @@ def to_table(project, database):
 
 
 def test_the_table_follows_the_standing_version(to_table, database, monkeypatch):
-    monkeypatch.setattr("flowrec.flows.operations.track", lambda _: True)
+    monkeypatch.setattr("flowrec.flows.update_runs.track", lambda _: True)
     for act in (
         to_table.run,
         lambda: apply_events(to_table.config, [close("A", "B")], Executor(), len),

@@ -82,9 +82,12 @@ def test_staging_never_holds_a_whole_table(tmp_path, monkeypatch):
     )
     settings = {"network": {"groups": [["shop"], ["shop", "item"]]}, "history": {"file": "sales.parquet", "totals": []}}
     config = Project(tmp_path, holidays="US", regressors={"known": ["promo"]}, **settings).config
-    for place, size in {"flowrec.tasks.prepare.tables.BLOCK": 40_000, "flowrec.tasks.store.tiles.GROUP": 2_000}.items():
+    for place, size in {
+        "flowrec.tasks.prepare.tables.MAX_VALUES_IN_MEMORY": 40_000,
+        "flowrec.tasks.store.tiles.ROW_GROUP_CELLS": 2_000,
+    }.items():
         monkeypatch.setattr(place, size)
-    monkeypatch.setattr(blocks, "CELLS", 30_000)
+    monkeypatch.setattr(blocks, "BLOCK_CELLS", 30_000)
     inputs = ingest(config, "2023-06-27")
     for folder, block in inputs.tiles.items():
         tile(inputs, block, folder)
@@ -140,7 +143,9 @@ def test_a_night_reads_and_writes_only_the_last_stored_block(nights, monkeypatch
     assert len(earlier) > 3 and last in opened and opened.isdisjoint(earlier[:-1])
     assert nights.store.read_json(snapshot_file(2))["streams"]["rows"][: len(earlier)] == earlier
     index = read_history(nights.store, 2, last=1).index
-    assert (index.born - index.periods[0]).tolist() == [0, 40, 0, 0, 0, 0] and index.counts.tolist() == [5] * 40 + [6]
+    assert (index.first_periods - index.periods[0]).tolist() == [0, 40, 0, 0, 0, 0] and index.counts.tolist() == [
+        5
+    ] * 40 + [6]
     alike(nights, cold(nights))
 
 
@@ -228,7 +233,7 @@ def test_a_night_is_judged_like_the_whole(day, said, nights, caplog):
 
 
 def test_pruning_keeps_the_index_and_what_the_next_night_recalls(nights, monkeypatch):
-    monkeypatch.setattr("flowrec.tasks.publish.prune.GRACE", 0)
+    monkeypatch.setattr("flowrec.tasks.publish.prune.ABANDONED_SECONDS", 0)
     nights.write("day-2.csv", sales(history()[40:])).run()
     nights.store.remove("outbox")
     assert prune(nights.config, 1).files

@@ -18,7 +18,7 @@ from flowrec.tasks.ingest.formats.series import read_base, read_bounds, read_bou
 from flowrec.tasks.ingest.formats.structures import read_matrix, read_paths
 from flowrec.tasks.ingest.formats.table import read_table
 from flowrec.tasks.ingest.formats.text import ReadOptions
-from flowrec.tasks.ingest.history.file_cells import open_history, read_sheet
+from flowrec.tasks.ingest.history.file_cells import open_history, read_file_cells
 from flowrec.tasks.ingest.history.span import validate_span
 from flowrec.writing import write_frame
 
@@ -68,11 +68,11 @@ def dress(rows, rng, path):
 
 def read(path, freq="D", timezone=None, **options):
     columns, options = options.pop("columns", Columns()), options.pop("options", None) or ReadOptions(**options)
-    sheet = read_sheet(
+    sheet = read_file_cells(
         open_history(path, columns, options, Calendar(freq, timezone)), columns, Calendar(freq, timezone)
     )
     cells, calendar = sheet.cells, sheet.calendar
-    validate_span(*cells.census(), len(cells.keys), calendar, None, path.name)
+    validate_span(*cells.counts_by_period(), len(cells.keys), calendar, None, path.name)
     names = cells.keys.iloc[:, 0].to_numpy()[cells.series]
     return {
         (name, calendar.text(period)): value

@@ -170,7 +170,7 @@ def test_a_dense_baseline_that_would_not_fit_is_refused(project):
 
 
 def test_a_reconciler_that_fails_leaves_the_others_published(project, monkeypatch):
-    monkeypatch.setattr(baselines, "prepare", lambda *_: 1 / 0)
+    monkeypatch.setattr(baselines, "set_up", lambda *_: 1 / 0)
     manifest = project.set(reconcilers=["mint", "flowrec"]).run()
     assert manifest["reconciler"] == "flowrec" and "mint failed: ZeroDivisionError" in manifest["failures"][0]
 

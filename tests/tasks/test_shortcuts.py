@@ -103,7 +103,7 @@ def test_little_work_asks_for_no_workers(project):
 @pytest.fixture
 def drops(project, monkeypatch):
     """With the names of the files that the last run read."""
-    monkeypatch.setattr("flowrec.tasks.store.history.LONG", 0)
+    monkeypatch.setattr("flowrec.tasks.store.history.MIN_INDEXED_CELLS", 0)
     original, project.opened = reading.open_history, []
     monkeypatch.setattr(
         reading, "open_history", lambda path, *more: project.opened.append(path.name) or original(path, *more)

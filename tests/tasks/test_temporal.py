@@ -163,5 +163,5 @@ def test_check_refuses_shrinkage_with_a_limit_on_a_period_where_it_cannot_fit(we
     weekly.write("caps.csv", "unique_id,freq,upper\nlone,W,50\n")
     weekly.set(reconcilers={"flowrec": {"weights": "shrink", "bounds": "caps.csv"}})
     assert not check(weekly.config)[1]
-    monkeypatch.setattr("flowrec.solvers.across.MOST_FACTOR_CELLS", 1000)
+    monkeypatch.setattr("flowrec.solvers.temporal_solver.MAX_FACTOR_CELLS", 1000)
     assert "use weights 'variance'" in check(weekly.config)[1][0]

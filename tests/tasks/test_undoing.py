@@ -7,7 +7,7 @@ from flowrec.errors import InputError
 from flowrec.tasks.export.frame import export
 from flowrec.tasks.publish.prune import prune
 from flowrec.tasks.publish.rollback import rollback
-from flowrec.tasks.views.versions import diff, listing
+from flowrec.tasks.views.versions import diff, list_versions
 from flowrec.tasks.views.whatif import what_if
 from tests.noisy import DETOUR, ahead, assert_flows, metered, next_days, published, revoke, without_a_to_b
 from tests.projects import LAST, NEXT, close, days, history, override, restore
@@ -111,7 +111,7 @@ def test_a_rollback_publishes_the_old_numbers_and_later_nights_keep_them(tmp_pat
     assert files.items() <= project.files().items()
     assert rollback(project.config, 2) == (version, False)
 
-    table = listing(project.config)
+    table = list_versions(project.config)
     assert table.kind.tolist() == ["nightly", "update", "update", "rollback to 2"]
     assert table.state.iloc[-1] == "standing"
     assert table.events[2] == ["close (revoked)", "new (revoked)", "revokes stays (revoked)"]
@@ -140,7 +140,7 @@ def test_a_rollback_to_an_earlier_night_stands_takes_events_and_survives_pruning
     later = project.export()
     rollback(project.config, 1)
     assert project.export().equals(earlier) and export(project.config, number=2).equals(later)
-    assert listing(project.config).state.tolist() == ["kept", "withdrawn", "standing"]
+    assert list_versions(project.config).state.tolist() == ["kept", "withdrawn", "standing"]
     assert set(diff(project.config, 2, 3).ds.dt.day) <= {12, 13}
     project.store.remove("outbox")
     prune(project.config, 1)
@@ -181,7 +181,7 @@ def test_a_night_that_was_rolled_back_to_stays_without_the_events_when_it_is_run
     noisy.run(LAST)
     assert_flows(noisy, ahead())
     rollback(noisy.config, 4)
-    assert "withdrawn" not in set(listing(noisy.config).state)
+    assert "withdrawn" not in set(list_versions(noisy.config).state)
     assert_flows(noisy, without_a_to_b(ahead(2)))
 
 

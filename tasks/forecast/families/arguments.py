@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from flowrec.errors import InputError, nearest
+from flowrec.errors import InputError, did_you_mean
 
 
 def constructor_parameters(model_class: type) -> set[str]:
@@ -23,4 +23,4 @@ def require_count(arguments: Mapping[str, Any], name: str) -> None:
 def require_known(names: Iterable[str], known: set[str], kind: str) -> None:
     for name in names:
         if name not in known:
-            raise InputError(f"{kind} takes no argument {name!r} here{nearest(name, known)}")
+            raise InputError(f"{kind} takes no argument {name!r} here{did_you_mean(name, known)}")

@@ -94,11 +94,11 @@ class Batch:
     calendar: Calendar
     cutoff: int
     # A family that depends on other series and on labels gets the structure. The batch's series are then consecutive
-    # rows of it, from the row `first` on.
+    # rows of it, from the row `first_row` on.
     structure: Structure | None = None
     known: Mapping[str, Ragged] = field(default_factory=dict)  # These regressors run on through the horizon.
     past: Mapping[str, Ragged] = field(default_factory=dict)  # These end at the cutoff.
-    first: int = 0
+    first_row: int = 0
 
     def times(self, before: int, after: int) -> pd.Index:
         """Returns the times of the last `before` periods of the history, and of the `after` periods that follow."""

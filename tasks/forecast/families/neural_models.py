@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-from flowrec.errors import InputError, nearest
+from flowrec.errors import InputError, did_you_mean
 from flowrec.tasks.forecast.families.arguments import constructor_parameters, require_known
 from flowrec.tasks.forecast.families.family import ModelSpec
 
@@ -116,7 +116,7 @@ def _loss(argument: str, name: object) -> Any:
     classes = inspect.getmembers(losses, inspect.isclass)
     point_losses = {loss_name: loss for loss_name, loss in classes if issubclass(loss, losses.BasePointLoss)}
     if str(name) not in point_losses:
-        raise InputError(f"unknown {argument} {name!r}{nearest(name, point_losses)}")
+        raise InputError(f"unknown {argument} {name!r}{did_you_mean(name, point_losses)}")
     return point_losses[str(name)]()
 
 

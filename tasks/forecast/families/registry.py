@@ -1,6 +1,6 @@
 """Finds a base model's family by the model's name. A config supplies plain values only, and can never name code."""
 
-from flowrec.errors import InputError, nearest
+from flowrec.errors import InputError, did_you_mean
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.forecast.families.family import Family, ModelSpec
 from flowrec.tasks.forecast.families.neural import Neural
@@ -35,7 +35,7 @@ def _family_name(entry: str, kind: str) -> str:
         if kind in family.kinds():
             return family_name
     all_kinds = [known for family in FAMILIES.values() for known in family.kinds()]
-    hint = nearest(kind, [*ALIASES, *all_kinds])
+    hint = did_you_mean(kind, [*ALIASES, *all_kinds])
     not_installed = [family.install_hint for family in FAMILIES.values() if not family.kinds()]
     advice = "; ".join(not_installed) or "give a variant its model under `class`"
     raise InputError(f"`models.{entry}`: unknown model {kind!r}{hint} ({advice})")

@@ -21,7 +21,7 @@ from flowrec.tasks.forecast.families.family import (
     ModelSpec,
     SeriesForecast,
 )
-from flowrec.tasks.secrets import describe
+from flowrec.tasks.secrets import describe_error
 
 # A model with one of these words in its name searches for no parameter, or for a single one, and is quick.
 QUICK_WORDS = ("Naive", "Average", "ExponentialSmoothing", "RandomWalk", "Constant", "Zero")
@@ -109,7 +109,7 @@ def _forecast_series(model: ModelSpec, history: Floats, regressors: list[Floats]
         except NotImplementedError:  # Some models have no fitted values.
             answer = _build(model).forecast(y=history.copy(), **options)
     except Exception as error:  # statsforecast signals a series that it cannot fit with errors of any class.
-        return fall_back(model, history, describe(error))
+        return fall_back(model, history, describe_error(error))
 
     point = np.asarray(answer["mean"], dtype=float)
     reason = implausibility(point, history, model)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from flowrec import limits
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.folders import is_data
 
 
@@ -135,5 +135,7 @@ def _single_data_file(file_names: list[str], archive_name: str) -> str:
     if not candidates:
         raise InputError(f"{archive_name} holds no file")
     if len(candidates) > 1:
-        raise InputError(f"{archive_name} holds {some(candidates)}; unpack it, and name the file or folder to read")
+        raise InputError(
+            f"{archive_name} holds {quote_some(candidates)}; unpack it, and name the file or folder to read"
+        )
     return candidates[0]

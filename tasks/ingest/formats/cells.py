@@ -11,7 +11,7 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError
 
 ID = "unique_id"
-EVERY = "all"  # the one key of a regressor that holds for all series
+ALL_SERIES = "all"  # the one key of a regressor that holds for all series
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Cells:
         last_observed = self.period[-1 - empty_at_end]
         return self if last_observed == self.period[-1] else self.until(last_observed)
 
-    def census(self) -> tuple[Ints, Ints]:
+    def counts_by_period(self) -> tuple[Ints, Ints]:
         """Returns the periods that have cells, and how many each has."""
         if not len(self) or self.period[-1] - self.period[0] >= len(self):
             return np.unique(self.period, return_counts=True)
@@ -71,7 +71,7 @@ class Cells:
         if (np.diff(new_rows) > 0).all():
             return self
         series = new_rows[self.series]
-        order = arrange(series, self.period, len(keys))[0]
+        order = cell_order(series, self.period, len(keys))[0]
         return Cells(keys, series[order], self.period[order], self.value[order])
 
 
@@ -85,9 +85,9 @@ def overlay(layers: Sequence[Cells]) -> tuple[Cells, int]:
             return stacked(by_time), 0  # they share no period, so the stack is in order already
 
     stack = stacked(layers)
-    order, is_first = arrange(stack.series, stack.period, len(stack.keys))
+    order, is_first = cell_order(stack.series, stack.period, len(stack.keys))
     value = stack.value[order]
-    change_count = int((~is_first[1:] & ~same(value[1:], value[:-1])).sum())
+    change_count = int((~is_first[1:] & ~equal_or_both_nan(value[1:], value[:-1])).sum())
     is_last = np.roll(is_first, -1)
     topmost = order[is_last]
     return Cells(stack.keys, stack.series[topmost], stack.period[topmost], value[is_last]), change_count
@@ -104,13 +104,13 @@ def stacked(layers: Sequence[Cells]) -> Cells:
 
 def summed(cells: Cells) -> Cells:
     """Sorts the cells, and adds up those that share a series and a period."""
-    order, is_first = arrange(cells.series, cells.period, len(cells.keys))
+    order, is_first = cell_order(cells.series, cells.period, len(cells.keys))
     series = cells.series[order[is_first]]
     period = cells.period[order[is_first]]
-    return Cells(cells.keys, series, period, sums(cells.value[order], is_first))
+    return Cells(cells.keys, series, period, sum_runs(cells.value[order], is_first))
 
 
-def sums(value: Floats, is_first: Mask) -> Floats:
+def sum_runs(value: Floats, is_first: Mask) -> Floats:
     """Sums each run of values, where `is_first` marks the start of a run. A run that is all NaN gives NaN."""
     # Each run is added in order of size, so that the order of a file's rows cannot change a sum's last digit.
     value = value[np.lexsort((value, is_first.cumsum()))]
@@ -119,7 +119,7 @@ def sums(value: Floats, is_first: Mask) -> Floats:
     return np.where(has_value, np.add.reduceat(np.nan_to_num(value), starts), np.nan)
 
 
-def arrange(series: Ints, period: Ints, series_count: int) -> tuple[Ints, Mask]:
+def cell_order(series: Ints, period: Ints, series_count: int) -> tuple[Ints, Mask]:
     """Returns the stable order by period and series, and for each cell in that order whether it starts a new pair."""
     sort_key = (period - period.min()) * series_count + series
     if (sort_key[1:] > sort_key[:-1]).all():
@@ -129,7 +129,7 @@ def arrange(series: Ints, period: Ints, series_count: int) -> tuple[Ints, Mask]:
     return order, np.concatenate([[True], sort_key[1:] != sort_key[:-1]])
 
 
-def same(left: Floats, right: Floats) -> Mask:
+def equal_or_both_nan(left: Floats, right: Floats) -> Mask:
     """Compares value by value, and takes NaN to equal NaN."""
     return (left == right) | (np.isnan(left) & np.isnan(right))
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from flowrec.tasks.ingest.formats.dates import CLOCK
-from flowrec.tasks.ingest.formats.labels import Labels, joined
+from flowrec.tasks.ingest.formats.labels import Labels, join_labels
 from flowrec.tasks.ingest.formats.table import Table
 
 # What is dropped from a time of day, in lower case.
@@ -54,7 +54,7 @@ def _split_hhmm(number: int) -> str:
 def with_minutes(full_hours: Labels, minutes: Labels) -> Labels:
     """Joins full hours with a column of minutes: `8:00` and `5` give `8:05`."""
     hours = Labels(full_hours.codes, [text.removesuffix(":00") for text in full_hours.texts])
-    codes, texts = joined([hours, minutes])
+    codes, texts = join_labels([hours, minutes])
     return Labels(codes, [LAST_NUMBER.sub(lambda minute: f":{minute[1].zfill(2)}", text) for text in texts])
 
 

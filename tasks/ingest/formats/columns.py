@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.cells import ID
 from flowrec.tasks.ingest.formats.clocks import are_all_midnight, clock_texts, with_minutes, without_clocks
 from flowrec.tasks.ingest.formats.dates import is_date
-from flowrec.tasks.ingest.formats.labels import Labels, joined
-from flowrec.tasks.ingest.formats.margins import SAMPLE_COLUMNS, YEAR, plain
+from flowrec.tasks.ingest.formats.labels import Labels, join_labels
+from flowrec.tasks.ingest.formats.margins import SAMPLE_COLUMNS, YEAR, plain_name
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.words import folded
 from flowrec.tasks.ingest.formats.year_parts import TimePiece, year_and_parts
@@ -32,7 +32,7 @@ NAMES_BY_ROLE = {
     "minute": "minute min minuto minuut",
 }
 ROLE_BY_NAME = {name: role for role, names in NAMES_BY_ROLE.items() for name in names.split()}
-# What may surround such a name once it is `plain`.
+# What may surround such a name once it is `plain_name`.
 NAME_AFFIX = re.compile(
     r"""
       ^(iso|cal|calendar|fiscal|fisc|start)                        # ISO week, fiscal_year
@@ -62,7 +62,7 @@ class Columns:
 
 def role_of(header: str) -> str | None:
     """Returns the part of a time that a column's name suggests: "Monat" and "Month No." both give "month"."""
-    name = plain(folded(header))
+    name = plain_name(folded(header))
     return ROLE_BY_NAME.get(name) or ROLE_BY_NAME.get(NAME_AFFIX.sub("", name))
 
 
@@ -83,12 +83,12 @@ def time_column(table: Table, columns: Columns) -> int:
 
 def time_parts(table: Table, columns: Columns) -> dict[str, int]:
     """Returns the leftmost column of each role, among those that the config does not use for something else."""
-    taken = {plain(name) for name in (*columns.keys, columns.id, columns.value) if name}
+    taken = {plain_name(name) for name in (*columns.keys, columns.id, columns.value) if name}
     names = table.header if len(table.header) < VERY_WIDE_COLUMNS else table.header[:SAMPLE_COLUMNS]
     parts = {}
     for column in reversed(range(len(names))):
         role = role_of(names[column])
-        if role and plain(names[column]) not in taken:
+        if role and plain_name(names[column]) not in taken:
             parts[role] = column
     return parts
 
@@ -118,9 +118,9 @@ def with_one_time(table: Table, columns: Columns, calendar: Calendar) -> Table:
     if len(used_columns) == 1:
         return table
 
-    table.note(f"times from {some(table.header[column] for column in used_columns)}")
+    table.note(f"times from {quote_some(table.header[column] for column in used_columns)}")
     name = columns.times[0] if columns.time else "ds"
-    codes, texts = joined(labels)
+    codes, texts = join_labels(labels)
     return table.with_labels(used_columns[0], name, codes, texts).without(used_columns[1:])
 
 

@@ -27,7 +27,7 @@ from flowrec.tasks.ingest.formats.series import no_such_series
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.time_index import dated_rows, read_time_index
 
-EXPECTED = ["name", ID, "coefficient", "lower", "upper"]
+CONSTRAINT_COLUMNS = ["name", ID, "coefficient", "lower", "upper"]
 SCOPE = ["name", "freq", "period"]  # rows that agree in these speak of the same constraint at the same time
 ALWAYS = np.inf  # stands for the period of an undated row in keys, where NaN would not equal itself
 
@@ -43,7 +43,7 @@ class Statement:
 
 
 def read_constraints(table: Table, freq: Sequence[str], periods: Floats) -> pd.DataFrame:
-    """Reads and checks the rows, given each one's frequency and period as `limit_columns.read_periods` returns them.
+    """Reads and checks the rows, given each one's frequency and period as `read_limit_periods` returns them.
 
     The frame has `name`, `freq`, `period`, `lower` and `upper` (NaN for none), `unique_id`, `coefficient`, and the
     file's `row`. A row whose id is "" gives only limits.
@@ -62,7 +62,7 @@ def read_constraints(table: Table, freq: Sequence[str], periods: Floats) -> pd.D
     _require_complete_rows(table, frame, has_coefficient_column=coefficient_column is not None)
     _require_no_contradiction(table, frame)
     _require_limits_and_terms(table, frame)
-    return frame.assign(row=table.rows)
+    return frame.assign(row=table.row_numbers)
 
 
 def _constraint_names(table: Table, column: int) -> pd.Series:
@@ -125,7 +125,7 @@ def _require_limits_and_terms(table: Table, frame: pd.DataFrame) -> None:
             table.refuse(row, f"the constraint {name!r} has no series with a coefficient for this limit")
 
 
-def resolved(frame: pd.DataFrame, freq: str, periods: Sequence[int]) -> Iterator[Constraint]:
+def constraints_in_periods(frame: pd.DataFrame, freq: str, periods: Sequence[int]) -> Iterator[Constraint]:
     """Yields the constraints that hold in these periods of one frequency, with limits of shape `(periods,)`.
 
     `frame` is as `read_constraints` returns it. Dated rows add to the undated ones, or overrule them. A constraint
@@ -184,7 +184,7 @@ def read_constraints_at(table: Table, structure: Structure, times: pd.Index) -> 
     if is_unknown.any():
         row = is_unknown.idxmax()
         table.refuse(row, no_such_series(frame[ID][row], structure))
-    return list(resolved(frame, "", distinct_times.get_indexer(times).tolist()))
+    return list(constraints_in_periods(frame, "", distinct_times.get_indexer(times).tolist()))
 
 
 def _number_times(table: Table, distinct_times: pd.Index) -> Floats:

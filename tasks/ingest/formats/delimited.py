@@ -21,7 +21,7 @@ from flowrec.tasks.ingest.formats.margins import (
     Header,
     find_header,
     footer_length,
-    plain,
+    plain_name,
 )
 from flowrec.tasks.ingest.formats.text import ReadOptions, decode
 
@@ -43,7 +43,7 @@ class DelimiterScore(NamedTuple):
 
 
 def from_csv(raw: bytes, name: str, options: ReadOptions, expected: Collection[str]) -> Grid:
-    """Reads a CSV file. The `expected` names of columns, in `plain` form, help to find the delimiter and the header."""
+    """Reads a CSV file. The `expected` columns, as `plain_name` spells them, help to find delimiter and header."""
     text, encoding, warnings = decode(raw, name, options)
     csv.field_size_limit(MAX_CELL_CHARACTERS)
     delimiter = options.delimiter or max(DELIMITER_NAMES, key=lambda candidate: _score(text, candidate, expected))
@@ -71,7 +71,7 @@ def _score(text: bytes, delimiter: str, expected: Collection[str]) -> DelimiterS
     rows_by_width = Counter(map(len, split_rows))
     rows_of_usual_width = max(rows_by_width.values(), default=0)
     return DelimiterScore(
-        shows_expected_name=any(plain(cell) in expected for row in split_rows for cell in row[:SAMPLE_COLUMNS]),
+        shows_expected_name=any(plain_name(cell) in expected for row in split_rows for cell in row[:SAMPLE_COLUMNS]),
         splits_rows_alike=rows_of_usual_width > 1,
         rows_of_usual_width=rows_of_usual_width,
         is_no_comma=delimiter != ",",

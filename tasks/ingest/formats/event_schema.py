@@ -12,10 +12,10 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BeforeValidator, ValidationInfo
 
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.labels import clean_label
 from flowrec.tasks.ingest.formats.text import ReadOptions
-from flowrec.tasks.ingest.formats.times import moment, period_of
+from flowrec.tasks.ingest.formats.times import period_of, seconds_of
 from flowrec.updates import events as engine_events
 
 Record = dict[str, Any]  # an event as a JSON object, in a file or in the store
@@ -46,7 +46,7 @@ def without_repeated_keys(pairs: list[tuple[str, Value]]) -> dict[str, Value]:
     if len(by_key) < len(pairs):
         counts = Counter(key for key, _ in pairs)
         repeated = [key for key, count in counts.items() if count > 1]
-        raise InputError(f"the key {some(repeated)} is given twice")
+        raise InputError(f"the key {quote_some(repeated)} is given twice")
     return by_key
 
 
@@ -99,7 +99,7 @@ def _read_period(value: object, info: ValidationInfo) -> int:
 
 def _read_first_period(value: object, info: ValidationInfo) -> int:
     times = _time_format(info)
-    instant = moment(value, times.calendar, times.options, f"`{info.field_name}`")
+    instant = seconds_of(value, times.calendar, times.options, f"`{info.field_name}`")
     last_period_before = times.calendar.last_until(instant - 1)
     return int(last_period_before + 1)
 

@@ -32,7 +32,7 @@ class FiscalPeriod(NamedTuple):
     months_spanned: int
 
 
-def fiscal(text: str) -> FiscalPeriod | None:
+def parse_fiscal_period(text: str) -> FiscalPeriod | None:
     """Parses a fiscal year, quarter or month, and returns None for any other text."""
     match = YEAR_THEN_PART.fullmatch(text.lower()) or PART_THEN_YEAR.fullmatch(text.lower())
     if not match:
@@ -54,7 +54,7 @@ def first_months(texts: Sequence[str], options: ReadOptions) -> list[str]:
     """Respells each fiscal period as its first calendar month: with an offset of -3, `FY19 Q1` is `2018-10`."""
     months = []
     for position, text in enumerate(texts):
-        period = fiscal(text)
+        period = parse_fiscal_period(text)
         if period is None:
             raise BadTime(position, "is no fiscal year, quarter or month, unlike the file's other times")
         if options.fiscal_offset is None:

@@ -62,7 +62,7 @@ def _as_text(value: object) -> str:
     return str(value)
 
 
-def joined(columns: Sequence[tuple[Ints, Sequence[str]]]) -> Labels:
+def join_labels(columns: Sequence[tuple[Ints, Sequence[str]]]) -> Labels:
     """Joins several columns of labels row by row, with spaces: "2024" and "W05" give "2024 W05"."""
     first_codes, first_texts = columns[0]
     codes = first_codes.astype(np.int64)

@@ -6,8 +6,8 @@ import numpy as np
 
 from flowrec.arrays import Floats, Ints
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, nearest
-from flowrec.frequencies import Coarser, named
+from flowrec.errors import InputError, did_you_mean
+from flowrec.frequencies import CoarserFrequency, find_frequency
 from flowrec.tasks.ingest.formats.columns import TIME_NAMES
 from flowrec.tasks.ingest.formats.dates import BadTime, months_spanned
 from flowrec.tasks.ingest.formats.numbers import read_numbers
@@ -34,7 +34,7 @@ def read_limits(table: Table, other_columns: list[int | None], allowed_names: st
         name = table.header[column]
         if name.lower() not in IGNORED_NAMES:
             absent_sides = set(candidates) - set(limit_columns)
-            hint = nearest(name, absent_sides) or f"; its columns are {allowed_names}"
+            hint = did_you_mean(name, absent_sides) or f"; its columns are {allowed_names}"
             raise InputError(f"{table.name} has a column {name!r}{hint}")
     validity = "for all times" if time_column is None else f"by {table.header[time_column]!r}"
     table.note(f"{' and '.join(limit_columns)} bounds, {validity}")
@@ -48,8 +48,8 @@ def read_limits(table: Table, other_columns: list[int | None], allowed_names: st
     return limits
 
 
-def read_periods(
-    table: Table, calendar: Calendar, coarser: Sequence[Coarser], options: ReadOptions
+def read_limit_periods(
+    table: Table, calendar: Calendar, coarser: Sequence[CoarserFrequency], options: ReadOptions
 ) -> tuple[list[str], Floats]:
     """Returns each row's frequency, and its period at that frequency.
 
@@ -66,7 +66,7 @@ def read_periods(
     periods = np.full(len(table), np.nan)
     for code, text in enumerate(texts):
         rows = codes == code
-        frequency = named(list(coarser), text) if text else None
+        frequency = find_frequency(list(coarser), text) if text else None
         if text and not frequency and not _is_frequency_of(calendar, text):
             table.refuse(rows, f"the frequency {text!r} is neither `freq` nor among those of `temporal`")
         names.append(frequency.name if frequency else "")
@@ -77,11 +77,11 @@ def read_periods(
 
 def _is_frequency_of(calendar: Calendar, text: str) -> bool:
     """Tells whether a text spells the calendar's own frequency, in any of the ways that name a coarser one."""
-    return bool(named([Coarser(str(calendar.freq), calendar, calendar)], text))
+    return bool(find_frequency([CoarserFrequency(str(calendar.freq), calendar, calendar)], text))
 
 
 def _read_optional_times(
-    table: Table, column: int, calendar: Calendar, coarser: Coarser | None, options: ReadOptions
+    table: Table, column: int, calendar: Calendar, coarser: CoarserFrequency | None, options: ReadOptions
 ) -> Floats:
     """Returns each row's period, at the `coarser` frequency if one is given, and NaN where its cell is empty."""
     codes, texts = table.labels(column, required=False)
@@ -96,7 +96,9 @@ def _read_optional_times(
     return periods[codes]
 
 
-def _single_periods(texts: list[str], calendar: Calendar, coarser: Coarser | None, options: ReadOptions) -> Ints:
+def _single_periods(
+    texts: list[str], calendar: Calendar, coarser: CoarserFrequency | None, options: ReadOptions
+) -> Ints:
     """Maps each text to the one period that it names. A coarser period may be named by any time in it."""
     target = coarser.calendar if coarser else calendar
     _require_within_one_period(texts, target)

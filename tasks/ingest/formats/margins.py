@@ -20,7 +20,7 @@ MIN_PERIOD_SHARE = 0.6  # of the cells under a row of years that must be distinc
 
 YEAR = re.compile(r"(?i)(19|20)\d\d|fy\W?\d{2,4}")  # 2024, FY24, fy 2024
 # A numbered part of a year, in folded text: "q1", "kw 05", "p12", "m3" or just "7".
-COUNTED = re.compile(rf"({'|'.join((*QUARTER_WORDS, *WEEK_WORDS, 'p', 'm'))})?\W*\d\d?")
+NUMBERED_PART = re.compile(rf"({'|'.join((*QUARTER_WORDS, *WEEK_WORDS, 'p', 'm'))})?\W*\d\d?")
 # How a remark below a table starts, in folded text.
 REMARK = re.compile(
     r"""
@@ -54,7 +54,7 @@ class Header(NamedTuple):
         return self.last_row + 1
 
 
-def plain(name: str) -> str:
+def plain_name(name: str) -> str:
     """Returns a column's name as it is compared: "Unique ID", "unique-id" and "unique_id" all give "uniqueid"."""
     return re.sub(r"[\s_\-\u200b\ufeff]+", "", name).casefold()
 
@@ -62,7 +62,7 @@ def plain(name: str) -> str:
 def find_header(rows: Sequence[Row], file_name: str, expected: Collection[str]) -> Header:
     """Finds the header among a file's first rows, and merges it into one row if it has several.
 
-    `expected` holds names that the columns may have, in `plain` form.
+    `expected` holds names that the columns may have, in `plain_name` form.
     """
     main_row = _main_header_row(rows, file_name, expected)
     return (
@@ -80,7 +80,9 @@ def _main_header_row(rows: Sequence[Row], file_name: str, expected: Collection[s
     first_wide = _first_wide_row(filled_columns)
 
     candidates = rows[: first_wide + 4]  # a wide title may stand up to three rows above the header
-    name_counts = [len({plain(cell) for cell in row[:SAMPLE_COLUMNS]}.intersection(expected)) for row in candidates]
+    name_counts = [
+        len({plain_name(cell) for cell in row[:SAMPLE_COLUMNS]}.intersection(expected)) for row in candidates
+    ]
     if name_counts[first_wide] == max(name_counts):
         return first_wide
     most_named = name_counts.index(max(name_counts))
@@ -178,7 +180,7 @@ def _are_parts_of_years(periods: list[tuple[str, str]]) -> bool:
 
 
 def _is_part_of_year(text: str) -> bool:
-    return bool(COUNTED.fullmatch(text) or (text.isalpha() and month_of(text)))
+    return bool(NUMBERED_PART.fullmatch(text) or (text.isalpha() and month_of(text)))
 
 
 def _merge_label_names(upper: Row, lower: Row, expected: Collection[str]) -> list[str] | None:
@@ -192,7 +194,7 @@ def _merge_label_names(upper: Row, lower: Row, expected: Collection[str]) -> lis
     lower_cells = [cell.strip() for cell in lower]
     label_count = lower_cells.index("") if "" in lower_cells else len(lower_cells)
     label_names = lower_cells[:label_count]
-    if any(lower_cells[label_count:]) or not any(plain(name) in expected for name in label_names):
+    if any(lower_cells[label_count:]) or not any(plain_name(name) in expected for name in label_names):
         return None
     periods = upper[label_count:]
     if len(periods) < 2 or not periods[0].strip() or not periods[1].strip():

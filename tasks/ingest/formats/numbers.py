@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flowrec.arrays import Floats, Mask
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.amounts import GROUPING_SPACES, strip_units
 from flowrec.tasks.ingest.formats.grid import is_text
 from flowrec.tasks.ingest.formats.table import Table
@@ -17,7 +17,7 @@ from flowrec.tasks.ingest.formats.text_cells import TextCells, matches
 THOUSANDS_SEPARATOR = {".": ",", ",": "."}  # by the decimal mark
 
 # These apply to text in lower case. The patterns are in the syntax of RE2, which Arrow uses.
-EMPTY = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"]
+EMPTY_TEXTS = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"]
 # What else is read as an empty cell, but with a warning, by the name that the warning gives it.
 EMPTY_WITH_WARNING = {
     "spreadsheet errors": r"^(#[^\d\s].*|err:\d+)$",  # in any language: #div/0!, #wert!, err:502
@@ -65,8 +65,8 @@ def _parse_columns(table: Table, columns: list[int]) -> Floats:
             return texts.cast(pa.float64()).to_numpy().reshape(shape)
 
     stored_numbers = None
-    if table.typed:
-        stored_numbers = np.stack([table.typed[column] for column in columns])
+    if table.number_cells:
+        stored_numbers = np.stack([table.number_cells[column] for column in columns])
         # Their text was written by us, and must not count as evidence of the decimal mark.
         texts = pc.if_else(pa.array(np.isnan(stored_numbers).ravel()), texts, "")
     encoded = pc.dictionary_encode(texts.fill_null("")).combine_chunks()
@@ -115,14 +115,14 @@ def _normalise(texts: pa.Array) -> pa.Array:
 
 def _find_empty(cells: TextCells, texts: pa.Array) -> Mask:
     """Marks the texts that stand for no value, and warns of those that may hide one."""
-    is_empty = pc.is_in(texts, pa.array(EMPTY)).to_numpy(zero_copy_only=False)
+    is_empty = pc.is_in(texts, pa.array(EMPTY_TEXTS)).to_numpy(zero_copy_only=False)
     for kind, pattern in EMPTY_WITH_WARNING.items():
         is_of_kind = matches(texts, pattern)
         if not is_of_kind.any():
             continue
         affected = is_of_kind[cells.codes]
-        first_row = cells.table.rows[affected.any(axis=0).argmax()]
-        examples = some(cells.texts.filter(is_of_kind).to_pylist())
+        first_row = cells.table.row_numbers[affected.any(axis=0).argmax()]
+        examples = quote_some(cells.texts.filter(is_of_kind).to_pylist())
         cells.table.warn(f"{affected.sum():,} {kind} are read as empty cells: {examples}, first in row {first_row}")
         is_empty = is_empty | is_of_kind
     return is_empty

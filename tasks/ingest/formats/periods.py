@@ -13,7 +13,7 @@ import numpy as np
 from flowrec.arrays import Ints
 from flowrec.calendar import Calendar
 from flowrec.tasks.ingest.formats.dates import BadTime, is_date
-from flowrec.tasks.ingest.formats.fiscal_periods import first_months, fiscal
+from flowrec.tasks.ingest.formats.fiscal_periods import first_months, parse_fiscal_period
 from flowrec.tasks.ingest.formats.short_dates import DAILY_FORMS, MONTHLY_FORMS, WEEKLY_FORMS, respell_short_dates
 from flowrec.tasks.ingest.formats.text import ReadOptions
 
@@ -21,7 +21,7 @@ YEAR_THEN_NUMBER = re.compile(r"(?P<year>(?:19|20|21)\d\d)[-./_ ]?(?P<number>\d\
 NUMBER_THEN_YEAR = re.compile(r"(?P<number>\d\d?)[-./_ ](?P<year>(?:19|20|21)\d\d)")  # 37/2024
 SHORT_YEAR_AND_WEEK = re.compile(r"(2[2-9]|[34]\d)(0[1-9]|[1-4]\d|5[0-3])")  # 2437; from 2201 on, it is no year
 POSTING_PERIOD = re.compile(r"\d{4}\W?0(0\d|1[0-6])")  # 2023005: a year, and an accounting period up to 16
-PREFIXED = re.compile(r"(?P<prefix>[^\W\d][^\d]*?)(?P<step>\d{1,15})")  # d_7, "week 12"
+PREFIXED_STEP = re.compile(r"(?P<prefix>[^\W\d][^\d]*?)(?P<step>\d{1,15})")  # d_7, "week 12"
 INTEGER = re.compile(r"[+-]?\d+(\.0*)?")  # 7, -7, 7.0
 
 # The years that an integer may spell, where the second is the first that it may not.
@@ -58,7 +58,7 @@ def is_time(text: str, calendar: Calendar) -> bool:
     """Tells whether one label looks like a time, though it may not suit the frequency."""
     if calendar.unit == "step" and INTEGER.fullmatch(text):
         return True
-    return is_date(text) or fiscal(text) is not None or _numbered_periods([text]) is not None
+    return is_date(text) or parse_fiscal_period(text) is not None or _numbered_periods([text]) is not None
 
 
 def prefixed_steps(texts: Sequence[str]) -> list[str] | None:
@@ -66,7 +66,7 @@ def prefixed_steps(texts: Sequence[str]) -> list[str] | None:
     prefixes = set()
     steps = []
     for text in texts:
-        match = PREFIXED.fullmatch(text)
+        match = PREFIXED_STEP.fullmatch(text)
         if not match:
             return None
         prefixes.add(match["prefix"])
@@ -122,7 +122,7 @@ def _steps_with_a_prefix(texts: Sequence[str], calendar: Calendar, _: ReadOption
 
 def _fiscal_periods(texts: Sequence[str], calendar: Calendar, options: ReadOptions) -> list[str] | None:
     """Reads `FY19 Q1`. If the first label is fiscal, all must be."""
-    if calendar.unit == "step" or not fiscal(texts[0]):
+    if calendar.unit == "step" or not parse_fiscal_period(texts[0]):
         return None
     return first_months(texts, options)
 

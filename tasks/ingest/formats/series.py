@@ -9,14 +9,14 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, nearest
+from flowrec.errors import InputError, did_you_mean
 from flowrec.frames import BOOKKEEPING, INTERVAL
-from flowrec.frequencies import Coarser
+from flowrec.frequencies import CoarserFrequency
 from flowrec.structure import Structure
 from flowrec.tasks.ingest.formats.cells import ID
 from flowrec.tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, Columns, with_one_time
 from flowrec.tasks.ingest.formats.dates import months_spanned
-from flowrec.tasks.ingest.formats.limit_columns import FREQ_NAMES, read_limits, read_periods
+from flowrec.tasks.ingest.formats.limit_columns import FREQ_NAMES, read_limit_periods, read_limits
 from flowrec.tasks.ingest.formats.numbers import read_numbers
 from flowrec.tasks.ingest.formats.table import Table, named_columns, read_table
 from flowrec.tasks.ingest.formats.text import ReadOptions
@@ -74,23 +74,24 @@ def read_weights(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, Table]
         table.refuse(~is_valid, "a weight must be a number, zero or more")
     frame = pd.DataFrame({ID: table.texts(table.require(*ID_NAMES)), "weight": weights})
     _require_no_conflict(table, frame, [ID])
-    return frame.assign(row=table.rows), table
+    return frame.assign(row=table.row_numbers), table
 
 
 def read_bounds(
-    path: Path, calendar: Calendar, options: ReadOptions, coarser: Sequence[Coarser] = ()
+    path: Path, calendar: Calendar, options: ReadOptions, coarser: Sequence[CoarserFrequency] = ()
 ) -> tuple[pd.DataFrame, Table]:
     """Reads the bounds that a config names. Returns a frame, and the table that it was read from.
 
-    The frame has `unique_id`, `lower` and `upper` (NaN for none), `freq` and `period` (see `read_periods`), and the
+    The frame has `unique_id`, `lower` and `upper` (NaN for none), `freq` and `period` (see `read_limit_periods`),
+    and the
     file's `row`.
     """
     table = read_table(path, options, [ID, "lower", "upper"])
     table = with_one_time(table, Columns(), calendar)
     frame = _undated_bounds(table, table.find(*TIME_NAMES), table.find(*FREQ_NAMES))
-    frame["freq"], frame["period"] = read_periods(table, calendar, coarser, options)
+    frame["freq"], frame["period"] = read_limit_periods(table, calendar, coarser, options)
     _require_no_conflict(table, frame, [ID, "freq", "period"])
-    return frame.assign(row=table.rows), table
+    return frame.assign(row=table.row_numbers), table
 
 
 def read_bounds_at(table: Table, structure: Structure, times: pd.Index) -> tuple[Floats, Floats]:
@@ -153,7 +154,7 @@ def _structure_rows(table: Table, id_column: int, structure: Structure) -> Ints:
 
 def no_such_series(series: str, structure: Structure) -> str:
     """Words the error for an unknown id, with a suggestion if a known one is close."""
-    return f"the structure has no series {series!r}{nearest(series, structure.ids[:SUGGESTED_IDS])}"
+    return f"the structure has no series {series!r}{did_you_mean(series, structure.ids[:SUGGESTED_IDS])}"
 
 
 def _without_repeats(table: Table, frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

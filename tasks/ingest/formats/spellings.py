@@ -16,7 +16,7 @@ NORMALISATIONS = [
 ]
 
 
-def cores(labels: Iterable[str]) -> np.ndarray:
+def label_cores(labels: Iterable[str]) -> np.ndarray:
     """Returns each label in a normal form that all its spellings share: "Shop 007" and "shop7.0" give "shop7"."""
     texts = pa.array(list(labels), pa.large_string())
     texts = pc.utf8_lower(pc.utf8_normalize(texts, "NFKC"))
@@ -28,12 +28,12 @@ def cores(labels: Iterable[str]) -> np.ndarray:
 def look_alikes(labels: Iterable[str]) -> list[list[str]]:
     """Returns the groups of two or more distinct labels that share a normal form, each in the order given."""
     distinct = pd.Series(pd.unique(np.array(list(labels), dtype=object)))
-    normal_forms = pd.Series(cores(distinct))
+    normal_forms = pd.Series(label_cores(distinct))
     alike = distinct[normal_forms.duplicated(keep=False)]
     return [list(group) for _, group in alike.groupby(normal_forms)]
 
 
-def respelled(labels: Sequence[str], ids: Sequence[str]) -> dict[str, str]:
+def ids_by_other_spelling(labels: Sequence[str], ids: Sequence[str]) -> dict[str, str]:
     """Maps labels that are no id to the id of which they are another spelling.
 
     A label is mapped only if that is beyond doubt: no other unknown label and no other id has its normal form, and the
@@ -54,5 +54,5 @@ def respelled(labels: Sequence[str], ids: Sequence[str]) -> dict[str, str]:
 
 def _by_unique_normal_form(labels: list[str]) -> pd.Series:
     """Indexes the labels by their normal forms, and drops those that share one."""
-    by_form = pd.Series(labels, index=cores(labels))
+    by_form = pd.Series(labels, index=label_cores(labels))
     return by_form[~by_form.index.duplicated(keep=False)]

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.hierarchy import Hierarchy
 from flowrec.network import Edge, Network
 from flowrec.tasks.ingest.formats.numbers import read_numbers
-from flowrec.tasks.ingest.formats.spellings import respelled
+from flowrec.tasks.ingest.formats.spellings import ids_by_other_spelling
 from flowrec.tasks.ingest.formats.table import Table, named_columns, quoted, read_table
 from flowrec.tasks.ingest.formats.text import ReadOptions
 
@@ -35,7 +35,9 @@ def read_paths(path: Path, options: ReadOptions) -> tuple[Network, Table]:
             )
         route = [node.strip() for node in text.split(">")]
         if name in routes and routes[name] != route:
-            table.refuse(row, f"path {name!r} has other nodes in row {table.rows[names.index(name)]}; rename one")
+            table.refuse(
+                row, f"path {name!r} has other nodes in row {table.row_numbers[names.index(name)]}; rename one"
+            )
         routes[name] = route
     with _errors_with_rows(table, names):
         return Network.from_paths(dict(sorted(routes.items()))), table
@@ -59,9 +61,9 @@ def read_matrix(path: Path, options: ReadOptions) -> tuple[Hierarchy, Table]:
             ids_by_level.setdefault(level, []).append(series)
 
     bottom_names = [table.header[column] for column in bottom_columns]
-    id_by_name = respelled(bottom_names, ids)
+    id_by_name = ids_by_other_spelling(bottom_names, ids)
     if id_by_name:
-        table.note(f"the header has {some(id_by_name.values(), 3)} in another spelling")
+        table.note(f"the header has {quote_some(id_by_name.values(), 3)} in another spelling")
     bottom_ids = [id_by_name.get(name, name) for name in bottom_names]
 
     order = np.argsort(ids, kind="stable")

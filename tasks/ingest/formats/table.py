@@ -13,13 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flowrec.arrays import Floats, Ints, Mask
-from flowrec.errors import InputError, nearest, some
+from flowrec.errors import InputError, did_you_mean, quote_some
 from flowrec.tasks.ingest.formats.archives import read_bytes
 from flowrec.tasks.ingest.formats.delimited import from_csv
 from flowrec.tasks.ingest.formats.folders import partitions, parts_of
 from flowrec.tasks.ingest.formats.grid import Grid, is_text
 from flowrec.tasks.ingest.formats.labels import Labels, are_clean, clean_label, cleaned_labels
-from flowrec.tasks.ingest.formats.margins import NoRows, plain
+from flowrec.tasks.ingest.formats.margins import NoRows, plain_name
 from flowrec.tasks.ingest.formats.parquet import from_parquet
 from flowrec.tasks.ingest.formats.text import ReadOptions
 from flowrec.tasks.ingest.formats.workbook import from_workbook
@@ -46,17 +46,17 @@ class Table:
     name: str
     header: list[str]  # "" for a column without a name
     columns: list[pa.ChunkedArray]  # text, unless the file is Parquet
-    rows: Ints  # the file's own number for each row, for messages
+    row_numbers: Ints  # the file's own number for each row, for messages
     options: ReadOptions
     delimiter: str | None  # only CSV has one
-    typed: dict[int, Floats]  # by a workbook's column, the cells that hold numbers; NaN in its other cells
+    number_cells: dict[int, Floats]  # by a workbook's column, the cells that hold numbers; NaN in its other cells
     notes: list[str] = field(default_factory=list)  # how the file was understood
     omissions: list[str] = field(default_factory=list)  # those of the notes that say what was left out
     warnings: list[str] = field(default_factory=list)
     utc_columns: Sequence[str] = ()  # those whose times are in UTC without saying so
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.row_numbers)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -77,7 +77,7 @@ class Table:
 
     def refuse(self, where: Mask | Ints | int, cause: str) -> NoReturn:
         """Raises an `InputError` for the first of these rows, and lists a few of the others."""
-        rows = self.rows[where].ravel()
+        rows = self.row_numbers[where].ravel()
         message = f"{self.name}, row {rows[0]}: {cause}"
         if len(rows) > 1:
             others = ", ".join(map(str, rows[1:LISTED_ROWS]))
@@ -88,8 +88,8 @@ class Table:
     def only(self, where: Mask) -> "Table":
         """Returns a table of the marked rows."""
         columns = [column.filter(where) for column in self.columns]
-        typed = {column: numbers[where] for column, numbers in self.typed.items()}
-        return replace(self, columns=columns, rows=self.rows[where], typed=typed)
+        typed = {column: numbers[where] for column, numbers in self.number_cells.items()}
+        return replace(self, columns=columns, row_numbers=self.row_numbers[where], number_cells=typed)
 
     def without(self, dropped: Iterable[int]) -> "Table":
         """Returns a table that lacks these columns. The later ones move up."""
@@ -98,20 +98,20 @@ class Table:
             self,
             header=[self.header[column] for column in kept],
             columns=[self.columns[column] for column in kept],
-            typed={new: self.typed[old] for new, old in enumerate(kept) if old in self.typed},
+            number_cells={new: self.number_cells[old] for new, old in enumerate(kept) if old in self.number_cells},
         )
 
     def with_labels(self, column: int, name: str, codes: Ints, labels: Sequence[str]) -> "Table":
         """Returns a table in which this column reads `labels[codes]`. The position after the last adds a column."""
         array = pa.chunked_array([pa.array(labels, pa.string()).take(codes)])
-        typed = self.typed
+        typed = self.number_cells
         if typed:
             typed = typed | {column: np.full(len(self), np.nan)}
         return replace(
             self,
             header=[*self.header[:column], name, *self.header[column + 1 :]],
             columns=[*self.columns[:column], array, *self.columns[column + 1 :]],
-            typed=typed,
+            number_cells=typed,
         )
 
     def first_named_column(self) -> int:
@@ -119,11 +119,13 @@ class Table:
         return next((column for column, name in enumerate(self.header) if name), 0)
 
     def find(self, *names: str) -> int | None:
-        """Returns the column with the first of these names that any has. An exact match comes before a `plain` one."""
+        """Returns the column with the first of these names that any has. An exact match wins over one by `plain_name`."""
         for name in names:
             matches = [column for column, cell in enumerate(self.header) if cell == name]
             if not matches:
-                matches = [column for column, cell in enumerate(self.header) if cell and plain(cell) == plain(name)]
+                matches = [
+                    column for column, cell in enumerate(self.header) if cell and plain_name(cell) == plain_name(name)
+                ]
             if len(matches) > 1:
                 raise InputError(f"{self.name} has {len(matches)} columns named {name!r}; keep one")
             if matches:
@@ -134,11 +136,11 @@ class Table:
         """Finds a column that must be there. `key` is the config key by which the user could name another."""
         column = self.find(*names)
         if column is None:
-            suggestion = nearest(names[0], self.header[:SUGGESTED_COLUMNS])
+            suggestion = did_you_mean(names[0], self.header[:SUGGESTED_COLUMNS])
             remedy = f"; or name the column in `{key}`" if key else ""
             raise InputError(
                 f"{self.name} has no column {names[0]!r}: "
-                f"its header has {some(self.header, LISTED_COLUMNS)}{suggestion}{remedy}"
+                f"its header has {quote_some(self.header, LISTED_COLUMNS)}{suggestion}{remedy}"
             )
         return column
 
@@ -178,7 +180,7 @@ def named_columns(table: Table, besides: Sequence[int | None]) -> list[int]:
         unnamed = columns[list(names).index("")]
         raise InputError(f"{table.name}: column {unnamed + 1} has values but no name")
     if not names.is_unique:
-        raise InputError(f"{table.name} has more than one column named {some(names[names.duplicated()])}")
+        raise InputError(f"{table.name} has more than one column named {quote_some(names[names.duplicated()])}")
     return columns
 
 
@@ -190,9 +192,9 @@ def read_table(path: Path, options: ReadOptions, expected: Iterable[str] = ()) -
     """
     if path.is_dir():
         return _read_folder(path, options, list(expected))
-    plain_names = {plain(name) for name in expected}
+    plain_names = {plain_name(name) for name in expected}
     table = _table_from_grid(_read_grid(path, options, plain_names), path.name, options)
-    expected_partitions = {name: value for name, value in partitions(path).items() if plain(name) in plain_names}
+    expected_partitions = {name: value for name, value in partitions(path).items() if plain_name(name) in plain_names}
     return with_partitions(table, expected_partitions)
 
 
@@ -237,10 +239,10 @@ def _table_from_grid(grid: Grid, name: str, options: ReadOptions) -> Table:
         name,
         header=[header[column] for column in kept_columns],
         columns=columns,
-        rows=np.flatnonzero(kept_rows).astype(np.int32) + grid.first_row,
+        row_numbers=np.flatnonzero(kept_rows).astype(np.int32) + grid.first_row,
         options=options,
         delimiter=grid.delimiter,
-        typed={new: numbers[old][kept_rows] for new, old in enumerate(kept_columns) if old in numbers},
+        number_cells={new: numbers[old][kept_rows] for new, old in enumerate(kept_columns) if old in numbers},
         utc_columns=grid.utc_columns,
     )
     _note_layout(table, grid, repeat_count)
@@ -256,7 +258,7 @@ def _note_layout(table: Table, grid: Grid, repeat_count: int) -> None:
     if repeat_count:
         table.note(f"the header is repeated {repeat_count:,} times")
     if grid.footer:
-        table.omit(f"the footer {some(grid.footer, 2)} is left out")
+        table.omit(f"the footer {quote_some(grid.footer, 2)} is left out")
     for warning in grid.warnings:
         table.warn(warning)
 
@@ -271,7 +273,7 @@ def _read_folder(folder: Path, options: ReadOptions, expected: list[str]) -> Tab
         raise NoRows(f"no file in {folder.name} has any rows")
     first = parts[0]
     for part in parts:
-        is_workbook = bool(part.typed)
+        is_workbook = bool(part.number_cells)
         if is_workbook or part.header != first.header or _column_types(part) != _column_types(first):
             raise InputError(f"{folder.name}: {part.name} is no CSV or Parquet part with the columns of {first.name}")
 
@@ -284,7 +286,7 @@ def _read_folder(folder: Path, options: ReadOptions, expected: list[str]) -> Tab
         first,
         name=folder.name,
         columns=columns,
-        rows=np.arange(1, row_count + 1),
+        row_numbers=np.arange(1, row_count + 1),
         notes=[description, f"{row_count:,} rows in {len(parts):,} parts"],
         warnings=[warning for part in parts for warning in part.warnings],
     )

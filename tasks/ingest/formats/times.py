@@ -240,7 +240,7 @@ def _local_seconds(wall: Ints, utc: Ints, has_offset: Mask, zone: str | None) ->
     return wall
 
 
-def moment(text: object, calendar: Calendar, options: ReadOptions, what: str, end: bool = False) -> int:
+def seconds_of(text: object, calendar: Calendar, options: ReadOptions, what: str, end: bool = False) -> int:
     """Reads one time as the calendar's seconds. `what` names it in an error.
 
     A month, quarter or year means its first second, or with `end` its last.
@@ -262,10 +262,10 @@ def moment(text: object, calendar: Calendar, options: ReadOptions, what: str, en
 
 def period_of(text: object, calendar: Calendar, options: ReadOptions, what: str) -> int:
     """Returns the period in which one time lies."""
-    seconds = moment(text, calendar, options, what)
+    seconds = seconds_of(text, calendar, options, what)
     return int(calendar.periods(np.array([seconds]))[0])
 
 
 def cutoff_of(text: object, calendar: Calendar, options: ReadOptions, what: str) -> int:
     """Returns the last period that a run as of this time may see."""
-    return calendar.last_until(moment(text, calendar, options, what, end=True))
+    return calendar.last_until(seconds_of(text, calendar, options, what, end=True))

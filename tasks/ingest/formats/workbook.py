@@ -14,7 +14,7 @@ import pyarrow as pa
 from python_calamine import CalamineSheet, CalamineWorkbook
 
 from flowrec.arrays import Floats
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.grid import Grid
 from flowrec.tasks.ingest.formats.margins import FOOTER_ROWS, SAMPLE_ROWS, NoRows, find_header, footer_length
 from flowrec.tasks.ingest.formats.text import ReadOptions
@@ -81,7 +81,9 @@ def _choose_sheet(raw: bytes, name: str, options: ReadOptions) -> tuple[str, Cal
     if not used_titles:
         raise NoRows(f"{name} is empty")
     if options.sheet not in sheets and (options.sheet or len(used_titles) > 1):
-        raise InputError(f"{name} has the sheets {some(used_titles)}; set {options.key('sheet')} to the one to read")
+        raise InputError(
+            f"{name} has the sheets {quote_some(used_titles)}; set {options.key('sheet')} to the one to read"
+        )
     title = options.sheet or used_titles[0]
     return title, sheets[title]
 

@@ -13,7 +13,7 @@ from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
 from flowrec.tasks.ingest.formats.labels import Labels
-from flowrec.tasks.ingest.formats.margins import YEAR, plain
+from flowrec.tasks.ingest.formats.margins import YEAR, plain_name
 from flowrec.tasks.ingest.formats.periods import is_quarterly, is_weekly
 from flowrec.tasks.ingest.formats.table import Table
 
@@ -45,7 +45,7 @@ def year_and_parts(table: Table, parts: dict[str, int], calendar: Calendar) -> l
         _require_steps_across_years(table, year, part)
         return []
 
-    names = [plain(table.header[piece.column]) for piece in (year, part, *finer_parts)]
+    names = [plain_name(table.header[piece.column]) for piece in (year, part, *finer_parts)]
     is_fiscal = any(name.startswith(("fy", "fisc")) for name in names) or years.texts[0].lower().startswith("fy")
     number_format = _number_format(roles[0], calendar, is_fiscal)
     year_texts = [_spell_year(text, is_fiscal) for text in years.texts]

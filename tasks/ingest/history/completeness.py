@@ -4,7 +4,7 @@ import numpy as np
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import DAY, Calendar
-from flowrec.errors import some
+from flowrec.errors import quote_some
 from flowrec.tasks.ingest.formats.cells import Cells
 from flowrec.tasks.ingest.history.entries import quote_series
 from flowrec.tasks.ingest.reading import Reading
@@ -79,7 +79,7 @@ def _warn_of_empty_periods(reading: Reading, history: History, last_stored_perio
     if len(periods):
         times = [history.calendar.text(period) for period in periods[::-1]]
         reading.warnings.append(
-            f"no series has a row for {some(times)}, which counts as zero; "
+            f"no series has a row for {quote_some(times)}, which counts as zero; "
             "if a file is missing, deliver it, or deliver those rows with no value"
         )
 
@@ -135,7 +135,7 @@ def _newly_absent_series(history: History) -> tuple[Mask, Floats]:
     """
     periods = history.index.periods
     first_period = periods[-REGULAR_PERIODS - 1]
-    cells = history.reaching(first_period).streams["rows"]
+    cells = history.read_back_to(first_period).streams["rows"]
     series_count = len(cells.keys)
     start, end = np.searchsorted(cells.period, [first_period, periods[-1]])
     is_regular = np.bincount(cells.series[start:end], minlength=series_count) == REGULAR_PERIODS
@@ -152,7 +152,7 @@ def _has_hardly_paused(history: History) -> Mask:
     """Marks the series that have a row in nearly all recent periods, from their first up to the last but one."""
     periods = history.index.periods
     first_period = periods[-LOOKBACK_PERIODS:][0]
-    cells = history.reaching(first_period).streams["rows"]
+    cells = history.read_back_to(first_period).streams["rows"]
     start = np.searchsorted(cells.period, first_period)
     row_counts = np.bincount(cells.series[start:], minlength=len(cells.keys))
     first_periods = np.full(len(cells.keys), periods[-1])

@@ -30,7 +30,7 @@ def locate_empty_labels(table: Table, entries: Entries) -> dict[tuple[str, ...],
     if not has_empty_label.any():
         return {}
     _, first_entries = np.unique(entries.series, return_index=True)
-    rows = table.rows[entries.row[first_entries[has_empty_label]]]
+    rows = table.row_numbers[entries.row[first_entries[has_empty_label]]]
     keys = entries.keys.to_numpy()[has_empty_label]
     return {tuple(key): f"{table.name}, row {row}" for key, row in zip(keys, rows, strict=True)}
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from flowrec import limits
 from flowrec.arrays import Floats, Ints, Mask
-from flowrec.errors import some
+from flowrec.errors import quote_some
 from flowrec.tasks.ingest.formats.cells import sorted_keys
 from flowrec.tasks.ingest.formats.table import Table
 
@@ -83,4 +83,4 @@ def read_series(table: Table, key_columns: dict[str, int], required: bool = True
 
 def quote_series(keys: pd.DataFrame) -> str:
     """Names the first three of these series for a message, each like `'North, Lamps'`."""
-    return some((", ".join(labels) for labels in keys.to_numpy().tolist()), 3)
+    return quote_some((", ".join(labels) for labels in keys.to_numpy().tolist()), 3)

@@ -9,8 +9,8 @@ import numpy as np
 
 from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
-from flowrec.errors import InputError, some
-from flowrec.tasks.ingest.formats.cells import Cells, arrange, same, sums
+from flowrec.errors import InputError, quote_some
+from flowrec.tasks.ingest.formats.cells import Cells, cell_order, equal_or_both_nan, sum_runs
 from flowrec.tasks.ingest.formats.columns import ID_NAMES, VALUE_NAMES, Columns, role_of, with_one_time
 from flowrec.tasks.ingest.formats.dates import BadTime, is_week, months_spanned, parse_stamps
 from flowrec.tasks.ingest.formats.folders import partitions
@@ -63,7 +63,7 @@ def open_history(
     return with_one_time(table, replace(columns, keys=[*columns.keys, *regressor_names]), calendar)
 
 
-def read_sheet(table: Table, columns: Columns, calendar: Calendar) -> FileCells:
+def read_file_cells(table: Table, columns: Columns, calendar: Calendar) -> FileCells:
     """Reads a history table as cells. If both its times and its values have a fault, the error names both."""
     entries = read_entries(table, columns, calendar)
     try:
@@ -159,7 +159,7 @@ def _require_times_of_day(table: Table, entries: Entries, calendar: Calendar) ->
 def _to_cells(table: Table, entries: Entries, periods: Ints, calendar: Calendar, sum_repeats: bool) -> Cells:
     """Sorts the entries into cells. Entries for one series and period are summed, or else they must be equal."""
     keys = entries.keys
-    order, is_first = arrange(entries.series, periods, len(keys))
+    order, is_first = cell_order(entries.series, periods, len(keys))
     series = entries.series[order].astype(np.int32, copy=False)
     periods = periods[order]
     values = entries.value[order]
@@ -170,13 +170,13 @@ def _to_cells(table: Table, entries: Entries, periods: Ints, calendar: Calendar,
     repeat_count = (~is_first).sum()
     if sum_repeats:
         table.note(f"{repeat_count:,} repeated rows summed")
-        return Cells(keys, series[is_first], periods[is_first], sums(values, is_first))
-    conflicts = np.flatnonzero(~is_first[1:] & ~same(values[1:], values[:-1]))
+        return Cells(keys, series[is_first], periods[is_first], sum_runs(values, is_first))
+    conflicts = np.flatnonzero(~is_first[1:] & ~equal_or_both_nan(values[1:], values[:-1]))
     if len(conflicts):
         earlier = conflicts[0]
         later = earlier + 1
-        cell = f"{some(keys.iloc[series[earlier]])} at {calendar.text(periods[earlier])}"
-        earlier_row = table.rows[entries.row[order[earlier]]]
+        cell = f"{quote_some(keys.iloc[series[earlier]])} at {calendar.text(periods[earlier])}"
+        earlier_row = table.row_numbers[entries.row[order[earlier]]]
         cause = f"{cell} is {values[later]:g} here but {values[earlier]:g} in row {earlier_row}"
         remedy = "keep one, or sum them with `history.roll_up`"
         if calendar.unit == "second" and not calendar.timezone:

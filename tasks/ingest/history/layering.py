@@ -7,7 +7,7 @@ from copy import deepcopy
 from dataclasses import replace
 
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.ingest.formats.cells import ID, Cells, overlay
 from flowrec.tasks.ingest.history.completeness import without_future_zeros
@@ -20,7 +20,7 @@ from flowrec.tasks.ingest.history.stream_files import StreamFiles
 from flowrec.tasks.ingest.history.totals import totals_among_keys
 from flowrec.tasks.ingest.history.unchanged_files import settings_digest
 from flowrec.tasks.ingest.reading import Reading
-from flowrec.tasks.store.history import History, Unread
+from flowrec.tasks.store.history import History, UnreadBlocks
 
 
 def ensure_compatible(config: Config, stored: History) -> History:
@@ -30,11 +30,11 @@ def ensure_compatible(config: Config, stored: History) -> History:
     # Periods below a day are stored in UTC if there is a zone, and as the clock showed them if there is none.
     gains_zone = stored_calendar.unit == "second" and config.timezone and not stored_calendar.timezone
     stored_keys = list(stored.streams["rows"].keys)
-    if gains_zone or not calendar.counts_like(stored_calendar):
+    if gains_zone or not calendar.has_frequency_of(stored_calendar):
         zone = f"`timezone: {stored_calendar.timezone}`" if stored_calendar.timezone else "no `timezone`"
         difference = f"`freq: {stored_calendar.freq}` and {zone}"
     elif stored_keys != (config.network.keys or [ID]):
-        difference = f"series named by {some(stored_keys)}"
+        difference = f"series named by {quote_some(stored_keys)}"
     else:
         return replace(stored, calendar=replace(calendar, timezone=config.timezone or stored_calendar.timezone))
     raise InputError(f"the store holds history with {difference}, unlike this config; set `store` to a new folder")
@@ -48,7 +48,7 @@ def combine_stream(reading: Reading, files: StreamFiles) -> Cells:
     return reading.without_partial_start(files.pattern, cells)
 
 
-def lay_over_stored(reading: Reading, files: StreamFiles, stored: History | None) -> tuple[Cells, Unread | None]:
+def lay_over_stored(reading: Reading, files: StreamFiles, stored: History | None) -> tuple[Cells, UnreadBlocks | None]:
     """Lays the files of `history.file` over the stored rows. Returns the rows, and the blocks before them if any.
 
     A long history's earlier blocks stay unread if it was stored with no remark, under the same settings, and the new
@@ -56,14 +56,14 @@ def lay_over_stored(reading: Reading, files: StreamFiles, stored: History | None
     """
     if stored is None:
         return _lay_over(reading, files, None), None
-    if stored.unread and stored.clean and stored.clean == settings_digest(reading):
+    if stored.unread and stored.clean_settings and stored.clean_settings == settings_digest(reading):
         first_period = min(file.cells.period[0] for file in files.contents if len(file.cells))
-        stored = stored.reaching(first_period)
+        stored = stored.read_back_to(first_period)
         if stored.unread:
             cells = _lay_over_if_clean(reading, files, stored.streams["rows"])
             if cells:
                 return cells, stored.unread
-    return _lay_over(reading, files, stored.reaching(stored.first).streams["rows"]), None
+    return _lay_over(reading, files, stored.read_back_to(stored.first).streams["rows"]), None
 
 
 def _lay_over_if_clean(reading: Reading, files: StreamFiles, recent_cells: Cells) -> Cells | None:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.cells import ID, sorted_keys
 from flowrec.tasks.ingest.formats.columns import ID_NAMES, VALUE_NAMES, Columns, find_time, time_column
 from flowrec.tasks.ingest.formats.numbers import read_numbers
@@ -125,7 +125,7 @@ def _read_series_columns(table: Table, columns: Columns) -> Entries:
     text_names = []
     if 0 < len(text_columns) < len(series_columns):
         text_names = [table.header[column] for column in text_columns]
-        table.omit(f"the text in {some(text_names)} is left out")
+        table.omit(f"the text in {quote_some(text_names)} is left out")
         series_columns = [column for column in series_columns if column not in text_columns]
     if not series_columns:
         raise InputError(f"{table.name} has one column only; check {table.options.key('delimiter')}")

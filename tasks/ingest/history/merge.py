@@ -6,12 +6,12 @@ import numpy as np
 
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
-from flowrec.tasks.ingest.files import matching
+from flowrec.tasks.ingest.files import matching_files
 from flowrec.tasks.ingest.formats.cells import overlay
 from flowrec.tasks.ingest.formats.margins import NoRows
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.history.empty_labels import locate_empty_labels
-from flowrec.tasks.ingest.history.file_cells import FileCells, open_history, read_sheet
+from flowrec.tasks.ingest.history.file_cells import FileCells, open_history, read_file_cells
 from flowrec.tasks.ingest.history.layering import combine_stream, lay_over_stored
 from flowrec.tasks.ingest.history.regressors import RegressorLayers
 from flowrec.tasks.ingest.history.series_ids import with_structure_ids
@@ -38,18 +38,18 @@ def read_history_files(reading: Reading, stored: History | None, thorough: bool)
 
     row_files = merge.read_stream("rows", settings.file, may_skip=not thorough)
     if not merge.has_problems:
-        with reading.noting():
+        with reading.collecting_problems():
             merge.add_rows(row_files)
 
     if settings.aggregates:
         aggregate_files = merge.read_stream("aggregates", settings.aggregates, may_skip=False)
         if not merge.has_problems:
-            with reading.noting():
+            with reading.collecting_problems():
                 merge.add_aggregates(aggregate_files)
 
-    reading.structure = reading.structure or reading.given
+    reading.structure = reading.structure or reading.given_structure
     if reading.history:
-        with reading.noting():
+        with reading.collecting_problems():
             merge.regressors.read_regressor_files(merge.calendar)
             reading.history = merge.completed(reading.history)
     return merge.calendar
@@ -86,8 +86,8 @@ class _Merge:
     def read_stream(self, stream: Stream, pattern: str, may_skip: bool) -> StreamFiles:
         """Reads each file that matches the pattern, by itself. With `may_skip`, it reads only new ones if it can."""
         files = StreamFiles(stream, pattern, self.calendar)
-        with self.reading.noting():
-            files.names = matching(self.reading.config, pattern)
+        with self.reading.collecting_problems():
+            files.names = matching_files(self.reading.config, pattern)
             if may_skip and self.stored:
                 self._read_new_files(files, self.stored)
             else:
@@ -111,7 +111,7 @@ class _Merge:
 
     def _read_files(self, files: StreamFiles, names: list[str]) -> None:
         for name in metered(names, "files", len(names)):
-            with self.reading.noting():
+            with self.reading.collecting_problems():
                 self._read_file(files, name)
 
     def _read_file(self, files: StreamFiles, name: str) -> None:
@@ -122,7 +122,7 @@ class _Merge:
             columns = replace(columns, keys=(), time=None, value=None)
         path = self.reading.register_source(name)
         try:
-            table = open_history(path, columns, config.form(name), files.calendar, config.regressors.names)
+            table = open_history(path, columns, config.read_options(name), files.calendar, config.regressors.names)
         except NoRows as error:
             if name in config.queries:
                 self.regressors.accept_stored()
@@ -135,7 +135,7 @@ class _Merge:
         try:
             regressor_columns = self.regressors.find_columns(table) if files.stream == "rows" else {}
             history_table = table.without(regressor_columns.values())
-            file_cells = read_sheet(history_table, columns, files.calendar)
+            file_cells = read_file_cells(history_table, columns, files.calendar)
             files.calendar = file_cells.calendar
             if regressor_columns:
                 self.regressors.read_table(_rows_with_entries(table, file_cells), files.calendar, has_history=True)
@@ -162,8 +162,10 @@ class _Merge:
         validate_span(
             index.periods, index.counts, len(index.keys), self.calendar, config.history.max_gap, files.pattern
         )
-        if reading.given or config.network.keys:
-            reading.structure, _ = structure_at(config, reading.given, index.keys, reading.timeline, reading.costs)
+        if reading.given_structure or config.network.keys:
+            reading.structure, _ = structure_at(
+                config, reading.given_structure, index.keys, reading.timeline, reading.costs
+            )
         reading.history = History(self.calendar, self.streams, index)
         self._note_what_may_be_skipped(files)
 
@@ -214,8 +216,8 @@ class _Merge:
             history.index,
             categories=self.regressors.categories,
             totals=self.reading.proven_totals,
-            settled=self.skippable_files,
-            clean=self.clean_settings,
+            settled_files=self.skippable_files,
+            clean_settings=self.clean_settings,
             unread=self.unread,
         )
 

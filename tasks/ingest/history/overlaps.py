@@ -18,7 +18,7 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError
 from flowrec.tasks.config.schema import Config
-from flowrec.tasks.ingest.formats.cells import Cells, overlay, same, stacked, summed
+from flowrec.tasks.ingest.formats.cells import Cells, equal_or_both_nan, overlay, stacked, summed
 from flowrec.tasks.ingest.formats.columns import role_of
 from flowrec.tasks.ingest.formats.dates import is_date
 from flowrec.tasks.ingest.history import file_names
@@ -51,7 +51,7 @@ def combine_files(reading: Reading, files: StreamFiles) -> Cells:
                 continue
             adds_up = overlap.adds_up()
             added_count += int(adds_up.sum())
-            replaced_count += int((~adds_up & ~same(overlap.earlier_values, overlap.later_values)).sum())
+            replaced_count += int((~adds_up & ~equal_or_both_nan(overlap.earlier_values, overlap.later_values)).sum())
             stands[overlap.earlier_cells[~adds_up]] = False
             if not stands.any():
                 del standing[earlier_position]
@@ -231,7 +231,7 @@ class _Overlap:
         return np.asarray((np.abs(self.earlier_values) > 0) & (np.abs(self.later_values) > 0))
 
     def _all_values_equal(self) -> bool:
-        return bool(same(self.earlier_values, self.later_values).all())
+        return bool(equal_or_both_nan(self.earlier_values, self.later_values).all())
 
     def _count_by_period(self, periods: Ints) -> Ints:
         """Counts how often each shared cell's period occurs among these."""

@@ -16,15 +16,15 @@ import pandas as pd
 
 from flowrec.arrays import Ints
 from flowrec.calendar import Calendar
-from flowrec.errors import some
+from flowrec.errors import quote_some
 from flowrec.tasks.ingest.formats.cells import ID
 from flowrec.tasks.ingest.formats.clocks import clock_texts
 from flowrec.tasks.ingest.formats.columns import ID_NAMES, Columns, time_parts
 from flowrec.tasks.ingest.formats.dates import is_date
-from flowrec.tasks.ingest.formats.labels import joined
-from flowrec.tasks.ingest.formats.margins import COUNTED
+from flowrec.tasks.ingest.formats.labels import join_labels
+from flowrec.tasks.ingest.formats.margins import NUMBERED_PART
 from flowrec.tasks.ingest.formats.numbers import read_numbers
-from flowrec.tasks.ingest.formats.periods import PREFIXED, is_time, prefixed_steps
+from flowrec.tasks.ingest.formats.periods import PREFIXED_STEP, is_time, prefixed_steps
 from flowrec.tasks.ingest.formats.table import Table, named_columns
 from flowrec.tasks.ingest.formats.words import folded, month_of, says_total
 from flowrec.tasks.ingest.history.entries import Entries, read_series
@@ -85,7 +85,7 @@ def _other_headers(table: Table, key_columns: dict[str, int]) -> dict[int, str]:
 
 def _is_part_of_year(word: str, has_keys: bool) -> bool:
     """Accepts a month's name. It accepts `7`, `q3` or `w12` only beside keys, since these could also name series."""
-    if has_keys and COUNTED.fullmatch(word):
+    if has_keys and NUMBERED_PART.fullmatch(word):
         return True
     return word.isalpha() and bool(month_of(word))
 
@@ -108,7 +108,7 @@ def _first_column_holds_ids(table: Table, calendar: Calendar, headers: list[str]
 
 def _steps_with_commonest_prefix(headers: dict[int, str]) -> dict[int, str]:
     """Picks `d_1`, `d_2` and `d_3` out of a header that also has `id` and `level1`."""
-    matches = {column: PREFIXED.fullmatch(name) for column, name in headers.items()}
+    matches = {column: PREFIXED_STEP.fullmatch(name) for column, name in headers.items()}
     prefixes = {column: match[1] for column, match in matches.items() if match}
     if not prefixes:
         return {}
@@ -127,7 +127,7 @@ def read_period_columns(table: Table, key_columns: dict[str, int], period_column
     value_columns = list(times_by_column)
     _require_distinct_names(table, [min(key_columns.values()), *value_columns])
     key_names = [table.header[column] or "an unnamed column" for column in key_columns.values()]
-    table.note(f"wide, a row for each series, named by {some(key_names)}")
+    table.note(f"wide, a row for each series, named by {quote_some(key_names)}")
 
     table = fill_labels_down(table, sorted(label_columns))
     row_series = read_series(table, key_columns, required=False)
@@ -142,7 +142,7 @@ def read_period_columns(table: Table, key_columns: dict[str, int], period_column
     if time_down is not None:
         row_codes, years_or_dates = table.labels(time_down, required=False)
         years_or_dates = [MIDNIGHT.sub("", text) for text in years_or_dates]
-        time_codes, times = joined([(row_codes[rows], years_or_dates), (time_codes, times)])
+        time_codes, times = join_labels([(row_codes[rows], years_or_dates), (time_codes, times)])
     values = read_numbers(table, value_columns).ravel()
     return Entries(
         keys=row_series.keys,
@@ -185,7 +185,7 @@ def _sort_out_columns(
             other_columns.append(column)
     other_names = [table.header[column] for column in other_columns if table.header[column]]
     if other_names:
-        table.note(f"the columns {some(other_names)} are no periods, and are left out")
+        table.note(f"the columns {quote_some(other_names)} are no periods, and are left out")
     return dict(sorted(times.items())), other_columns
 
 

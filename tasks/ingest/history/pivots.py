@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from flowrec.arrays import Mask
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
+from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.columns import TIME_NAMES
 from flowrec.tasks.ingest.formats.grid import is_text
-from flowrec.tasks.ingest.formats.margins import plain
-from flowrec.tasks.ingest.formats.numbers import EMPTY
+from flowrec.tasks.ingest.formats.margins import plain_name
+from flowrec.tasks.ingest.formats.numbers import EMPTY_TEXTS
 from flowrec.tasks.ingest.formats.periods import is_time
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.words import folded, says_total
@@ -49,7 +49,7 @@ def holds_words(table: Table, column: int) -> bool:
     if re.search(r"\d", first_cell):  # this spares nearly all columns of numbers the look at their other cells
         return False
     _, labels = table.labels(column, required=False)
-    words = [label for label in labels if label.lower() not in EMPTY and label[0] not in "#-"]
+    words = [label for label in labels if label.lower() not in EMPTY_TEXTS and label[0] not in "#-"]
     return bool(words) and not any(re.match(r"(?i)\W*(\d|inf)", word) for word in words)
 
 
@@ -65,7 +65,7 @@ def with_series_down(table: Table, key_names: Sequence[str]) -> Table:
     if len(key_names) < 2 or not all(is_text(column) for column in table.columns):
         return table
     corner = [table.header[0], *table.columns[0][: len(key_names) - 1].to_pylist()]
-    if sorted(plain(name or "") for name in corner) != sorted(plain(name) for name in key_names):
+    if sorted(plain_name(name or "") for name in corner) != sorted(plain_name(name) for name in key_names):
         return table
 
     body = zip(*(column.to_pylist() for column in table.columns), strict=True)
@@ -73,9 +73,9 @@ def with_series_down(table: Table, key_names: Sequence[str]) -> Table:
     # Below the keys, a row that has only its first cell is no period. pandas writes the name of its index so.
     kept_rows = [place for place, row in enumerate(rows) if place < len(key_names) or any(row[1:])]
     typed = {}
-    if table.typed:  # the numbers that a workbook holds as such
+    if table.number_cells:  # the numbers that a workbook holds as such
         header_numbers = np.full(len(table.header), np.nan)
-        numbers = np.vstack([header_numbers, np.array(list(table.typed.values())).T])
+        numbers = np.vstack([header_numbers, np.array(list(table.number_cells.values())).T])
         typed = {column: numbers[place, 1:] for column, place in enumerate(kept_rows)}
     table.note("series across")
     return replace(
@@ -83,8 +83,8 @@ def with_series_down(table: Table, key_names: Sequence[str]) -> Table:
         name=f"{table.name} (turned, so that each column is a row)",
         header=[rows[place][0].strip() for place in kept_rows],
         columns=[pa.chunked_array([rows[place][1:]], pa.string()) for place in kept_rows],
-        rows=np.arange(2, len(table.header) + 1),
-        typed=typed,
+        row_numbers=np.arange(2, len(table.header) + 1),
+        number_cells=typed,
     )
 
 
@@ -149,7 +149,7 @@ def require_one_measure(table: Table, columns: list[int]) -> None:
         _, labels = table.labels(column, required=False)
         if 1 < len(labels) <= MAX_MEASURES and MEASURE.search(folded(" ".join([name, *labels]))):
             raise InputError(
-                f"{table.name}: {name!r} has {some(labels, 3)}, which would be summed; "
+                f"{table.name}: {name!r} has {quote_some(labels, 3)}, which would be summed; "
                 "keep the rows of one, or if they add up take out that column"
             )
 

@@ -15,10 +15,10 @@ import pandas as pd
 from flowrec import limits
 from flowrec.arrays import Floats
 from flowrec.calendar import Calendar
-from flowrec.errors import some
-from flowrec.tasks.ingest.formats.cells import EVERY, Cells
+from flowrec.errors import quote_some
+from flowrec.tasks.ingest.formats.cells import ALL_SERIES, Cells
 from flowrec.tasks.ingest.formats.grid import is_text
-from flowrec.tasks.ingest.formats.numbers import EMPTY, read_numbers
+from flowrec.tasks.ingest.formats.numbers import EMPTY_TEXTS, read_numbers
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.times import read_periods
 from flowrec.tasks.ingest.history.entries import read_series
@@ -50,7 +50,7 @@ def read_regressor(
     if layout.key_columns:
         keys, series, _ = read_series(table, layout.key_columns)
     else:
-        keys = pd.DataFrame({EVERY: [""]})
+        keys = pd.DataFrame({ALL_SERIES: [""]})
         series = np.zeros(len(table), dtype=int)
     # A series' two rows for the hour that autumn repeats are taken in order. Transactions have no such order.
     are_transactions = layout.averages and layout.key_columns
@@ -65,7 +65,7 @@ def read_regressor(
     cells = rows.groupby(CELL, as_index=False).mean() if categories is None else _commonest_per_cell(rows)
 
     kind = "numbers" if categories is None else f"{len(categories):,} categories"
-    scope = f"by {some(layout.key_columns)}" if layout.key_columns else "for all series"
+    scope = f"by {quote_some(layout.key_columns)}" if layout.key_columns else "for all series"
     table.note(f"regressor {table.header[column]!r}: {kind}, {scope}")
     return Cells(keys, cells["series"].to_numpy(), cells["period"].to_numpy(), cells["value"].to_numpy()), categories
 
@@ -76,7 +76,7 @@ def _read_values(table: Table, column: int, categories: list[str] | None) -> tup
         return read_numbers(table, [column])[0], None
     codes, labels = table.labels(column, required=False)
     if categories is None:
-        texts = [label.lower() for label in labels if label.lower() not in EMPTY]
+        texts = [label.lower() for label in labels if label.lower() not in EMPTY_TEXTS]
         if texts and all(text in FLAGS for text in texts):
             return np.array([FLAGS.get(label.lower(), np.nan) for label in labels])[codes], None
         number_count = sum(bool(LIKE_A_NUMBER.match(text)) for text in texts)

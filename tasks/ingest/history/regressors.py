@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, some
-from flowrec.tasks.ingest.files import matching
+from flowrec.errors import InputError, quote_some
+from flowrec.tasks.ingest.files import matching_files
 from flowrec.tasks.ingest.formats.cells import ID, Cells, overlay
 from flowrec.tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, Columns, time_column, with_one_time
 from flowrec.tasks.ingest.formats.margins import NoRows
@@ -53,19 +53,19 @@ class RegressorLayers:
         """Reads the files of `regressors.file`, if any. Then it refuses a regressor that no table at all has had."""
         pattern = self.config.regressors.file
         if pattern:
-            for name in matching(self.config, pattern):
+            for name in matching_files(self.config, pattern):
                 self._read_regressor_file(name, calendar)
         missing = [name for name in self.config.regressors.names if name not in self.names_seen]
         if missing:
             source = pattern or self.config.history.file
-            raise InputError(f"`regressors` names {some(missing)}, but {source} has no such column")
+            raise InputError(f"`regressors` names {quote_some(missing)}, but {source} has no such column")
 
     def _read_regressor_file(self, name: str, calendar: Calendar) -> None:
         config = self.config
         keys_and_regressors = [*config.network.keys, *config.regressors.names]
         path = self.reading.register_source(name)
         try:
-            table = read_table(path, config.form(name), [*PLAIN_TIME_NAMES, *keys_and_regressors])
+            table = read_table(path, config.read_options(name), [*PLAIN_TIME_NAMES, *keys_and_regressors])
         except NoRows:
             if name not in config.queries or not self.streams:
                 raise
@@ -87,7 +87,7 @@ class RegressorLayers:
         if not has_history:
             ignored = named_columns(table, [layout.time_column, *layout.key_columns.values(), *columns.values()])
             if ignored:
-                table.omit(f"the columns {some(table.header[column] for column in ignored)} are ignored")
+                table.omit(f"the columns {quote_some(table.header[column] for column in ignored)} are ignored")
         for name, column in columns.items():
             cells, categories = read_regressor(table, column, layout, calendar, self.categories.get(name))
             if categories is not None:

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from flowrec.arrays import Ints, Mask
-from flowrec.errors import InputError, nearest, some
+from flowrec.errors import InputError, did_you_mean, quote_some
 from flowrec.structure import Structure, id_index
 from flowrec.tasks.ingest.formats.cells import ID, Cells
 from flowrec.tasks.ingest.formats.numbers import read_numbers
 from flowrec.tasks.ingest.formats.series import SUGGESTED_IDS
-from flowrec.tasks.ingest.formats.spellings import respelled
+from flowrec.tasks.ingest.formats.spellings import ids_by_other_spelling
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.history.entries import Entries
 from flowrec.tasks.ingest.history.file_cells import FileCells
@@ -28,7 +28,7 @@ from flowrec.tasks.prepare.structure import structure_at
 def with_structure_ids(reading: Reading, table: Table, file_cells: FileCells, stream: Stream) -> Cells:
     """Returns the file's cells under the full ids of their series, without those that the structure lacks."""
     entries = file_cells.entries
-    structure = reading.structure if stream == "aggregates" else reading.given
+    structure = reading.structure if stream == "aggregates" else reading.given_structure
     if structure is None:  # it could not be read, which is a problem already
         return file_cells.cells
     _require_numbers_for_listed_series(table, entries, structure)
@@ -53,7 +53,7 @@ def with_structure_ids(reading: Reading, table: Table, file_cells: FileCells, st
             if set(unknown_ids) <= set(table.header):
                 raise InputError(f"{table.name}, header: {cause}")
             table.refuse(entries.rows_of(is_unknown), cause)
-        table.omit(f"{len(unknown_ids):,} series that the structure lacks are ignored: {some(unknown_ids, 3)}")
+        table.omit(f"{len(unknown_ids):,} series that the structure lacks are ignored: {quote_some(unknown_ids, 3)}")
     if not is_listed.all():
         cells = cells.only(is_listed[cells.series])
     return _with_full_ids(table, cells, structure, rows[is_listed])
@@ -61,7 +61,7 @@ def with_structure_ids(reading: Reading, table: Table, file_cells: FileCells, st
 
 def suggest_id(unknown_id: str, structure: Structure) -> str:
     """Returns "; did you mean …?" to end a message with, or nothing if no id is close."""
-    return nearest(unknown_id, structure.ids[:SUGGESTED_IDS])
+    return did_you_mean(unknown_id, structure.ids[:SUGGESTED_IDS])
 
 
 def _require_numbers_for_listed_series(table: Table, entries: Entries, structure: Structure) -> None:
@@ -78,10 +78,10 @@ def _mend_spellings(reading: Reading, table: Table, cells: Cells, structure: Str
     if mode == "keep" or (structure.find(ids) >= 0).all():
         return cells
     accepted_ids = [*structure.ids, *(full_id.removeprefix("path:") for full_id in structure.ids)]
-    respellings = respelled(ids.tolist(), accepted_ids)
+    respellings = ids_by_other_spelling(ids.tolist(), accepted_ids)
     if not respellings:
         return cells
-    message = f"{some(respellings, 3)} is read as {some(respellings.values(), 3)}"
+    message = f"{quote_some(respellings, 3)} is read as {quote_some(respellings.values(), 3)}"
     if mode == "merge":
         table.note(message)
     else:
@@ -100,7 +100,7 @@ def _require_no_empty_id(table: Table, entries: Entries, cells: Cells, is_unknow
 
 def _describe_unknown(unknown_ids: list[str], structure: Structure, stream: Stream) -> str:
     kind = "aggregate" if stream == "aggregates" else "series"
-    cause = f"the structure has no {kind} {some(unknown_ids)}"
+    cause = f"the structure has no {kind} {quote_some(unknown_ids)}"
     suggestion = suggest_id(unknown_ids[0], structure)
     if suggestion:
         return f"{cause}{suggestion} Add it, or set `history.unknown: ignore`"
@@ -118,5 +118,5 @@ def _with_full_ids(table: Table, cells: Cells, structure: Structure, rows: Ints)
     keys = cells.keys.assign(**{ID: full_ids})
     is_repeated = keys[ID].duplicated(keep=False)
     if is_repeated.any():
-        raise InputError(f"{table.name}: {some(ids[is_repeated])} name one series in two ways; use one spelling")
+        raise InputError(f"{table.name}: {quote_some(ids[is_repeated])} name one series in two ways; use one spelling")
     return replace(cells, keys=keys).sorted()

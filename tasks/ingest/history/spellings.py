@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from flowrec.network import Network
-from flowrec.tasks.ingest.formats.cells import Cells, arrange, sorted_keys, summed
+from flowrec.tasks.ingest.formats.cells import Cells, cell_order, sorted_keys, summed
 from flowrec.tasks.ingest.formats.spellings import look_alikes
 from flowrec.tasks.ingest.reading import Reading
 
@@ -135,7 +135,7 @@ def apply_respellings(reading: Reading, cells: Cells, add_up: bool = True) -> Ce
 def _last_known_values(cells: Cells) -> Cells:
     """Keeps one cell for each series and period: the last that is not empty, if there is one."""
     empty_first = np.argsort(~np.isnan(cells.value), kind="stable")
-    order, is_first = arrange(cells.series[empty_first], cells.period[empty_first], len(cells.keys))
+    order, is_first = cell_order(cells.series[empty_first], cells.period[empty_first], len(cells.keys))
     is_last = np.roll(is_first, -1)
     kept = empty_first[order[is_last]]
     return Cells(cells.keys, cells.series[kept], cells.period[kept], cells.value[kept])

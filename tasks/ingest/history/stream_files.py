@@ -64,7 +64,7 @@ class HistoryFile:
             unused = _with_a_row_for_each_entry(unused, entries)
             hashes = _hash_cells(entries.keys, entries.series, periods)
         else:
-            unused = replace(unused, rows=unused.rows[:0].copy())
+            unused = replace(unused, row_numbers=unused.row_numbers[:0].copy())
             hashes = np.zeros(0, dtype=periods.dtype)
             if len(periods) == len(cells):  # only their number in each period is needed, which the cells give too
                 periods = cells.period
@@ -117,7 +117,7 @@ class StreamFiles:
 def _with_a_row_for_each_entry(table: Table, entries: Entries) -> Table:
     if entries.times_in_header:  # a row has given an entry for each period
         columns = [column.take(entries.row) for column in table.columns]
-        return replace(table, columns=columns, rows=table.rows[entries.row], typed={})
+        return replace(table, columns=columns, row_numbers=table.row_numbers[entries.row], number_cells={})
     if len(entries.row) < len(table):
         return table.only(np.isin(np.arange(len(table)), entries.row))
     return table

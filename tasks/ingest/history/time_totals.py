@@ -15,10 +15,10 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import DAY, Calendar
-from flowrec.errors import some
+from flowrec.errors import quote_some
 from flowrec.tasks.ingest.formats.dates import BadTime, is_date, is_week, months_spanned, parse_stamps
-from flowrec.tasks.ingest.formats.fiscal_periods import fiscal
-from flowrec.tasks.ingest.formats.periods import PREFIXED, is_time, is_weekly
+from flowrec.tasks.ingest.formats.fiscal_periods import parse_fiscal_period
+from flowrec.tasks.ingest.formats.periods import PREFIXED_STEP, is_time, is_weekly
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.words import says_total
 from flowrec.tasks.ingest.history.entries import Entries
@@ -62,7 +62,7 @@ def without_time_totals(table: Table, entries: Entries, calendar: Calendar) -> E
         elif is_dated:
             raise BadTime(time, "spans several of the file's other times, and is not their sum; mend it or take it out")
     if is_total.any():
-        table.omit(f"the totals under {some(np.array(entries.times)[is_total], 3)} are left out")
+        table.omit(f"the totals under {quote_some(np.array(entries.times)[is_total], 3)} are left out")
         entries = entries.only(~is_total[entries.time])
     if calendar.unit == "month":
         entries = _without_dated_totals(table, entries)
@@ -88,7 +88,7 @@ def _spans(texts: list[str], calendar: Calendar) -> Ints:
 
 def _span_of_shape(examples: list[str], calendar: Calendar) -> int:
     if calendar.unit == "step":
-        is_step = is_time(examples[0], calendar) or PREFIXED.fullmatch(examples[0])
+        is_step = is_time(examples[0], calendar) or PREFIXED_STEP.fullmatch(examples[0])
         return 0 if is_step else NO_TIME
     for text in examples:
         if is_time(text, calendar):
@@ -97,7 +97,7 @@ def _span_of_shape(examples: list[str], calendar: Calendar) -> int:
 
 
 def _days_spanned(text: str, calendar: Calendar) -> int:
-    fiscal_period = fiscal(text)
+    fiscal_period = parse_fiscal_period(text)
     if fiscal_period:
         return fiscal_period.months_spanned * DAYS_IN_MONTH
     if is_week(text):

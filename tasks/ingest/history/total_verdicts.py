@@ -50,12 +50,9 @@ class Verdict(Enum):
 
 
 def period_bounds(cells: Cells) -> Ints:
-    """Returns where the cells of each period start, and then where the last end: `(periods with cells + 1,)`.
-
-    `Cells.census` is not used, because it lays out every period of the span. Under `history.roll_up`, the periods of a
-    file's cells are still seconds.
-    """
-    return np.flatnonzero(np.concatenate([[True], cells.period[1:] != cells.period[:-1], [True]]))
+    """Returns where the cells of each period start, and then where the last end: `(periods with cells + 1,)`."""
+    _, counts = cells.counts_by_period()
+    return np.append(0, counts.cumsum())
 
 
 class Judge:

@@ -17,7 +17,7 @@ from flowrec.arrays import Ints, Mask
 from flowrec.errors import InputError
 from flowrec.structure import Structure
 from flowrec.tasks.ingest.formats.cells import Cells
-from flowrec.tasks.ingest.formats.spellings import cores
+from flowrec.tasks.ingest.formats.spellings import label_cores
 from flowrec.tasks.ingest.formats.words import only_summary, says_total
 from flowrec.tasks.ingest.history.entries import quote_series
 from flowrec.tasks.ingest.history.total_detection import find_totals
@@ -106,7 +106,7 @@ def _proven_before(reading: Reading, keys: pd.DataFrame) -> Mask:
 
 
 def _without_spelling(keys: pd.DataFrame) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([cores(labels) for _, labels in keys.items()])
+    return pd.MultiIndex.from_arrays([label_cores(labels) for _, labels in keys.items()])
 
 
 def _refuse_doubtful(keys: pd.DataFrame, doubtful: list[int], is_total: Mask) -> None:

@@ -1,6 +1,6 @@
 """Finds the history files that a run need not read again, because the store holds them exactly as they are.
 
-With a file for each day, a run stores a digest of every file in `History.settled`. If the next run finds them all
+With a file for each day, a run stores a digest of every file in `History.settled_files`. If the next run finds them all
 unchanged, it reads only the new day's.
 """
 
@@ -21,7 +21,7 @@ def settings_digest(reading: Reading) -> str:
     if config.history.replace or config.history.roll_up:
         return ""
     settings = config.model_dump(mode="json", include={"network", "history", "regressors", "freq", "timezone"})
-    structure = structure_digest(reading.given) if reading.given else None
+    structure = structure_digest(reading.given_structure) if reading.given_structure else None
     return digest(settings, structure, reading.timeline.created)
 
 
@@ -30,7 +30,7 @@ def file_digests(reading: Reading, names: list[str]) -> dict[str, str]:
     settings = settings_digest(reading)
     if not settings or any(name not in reading.sources for name in names):
         return {}
-    return {name: digest(settings, asdict(reading.config.form(name)), reading.sources[name]) for name in names}
+    return {name: digest(settings, asdict(reading.config.read_options(name)), reading.sources[name]) for name in names}
 
 
 def unchanged_files(reading: Reading, stored: History, names: list[str]) -> set[str]:
@@ -39,10 +39,10 @@ def unchanged_files(reading: Reading, stored: History, names: list[str]) -> set[
     It is all or none, because one file may overrule another. The files of a short history are never skipped, so that
     whatever there is to say about them is said every night.
     """
-    if not stored.settled or not stored.long:
+    if not stored.settled_files or not stored.is_long:
         return set()
     for name in names:
         reading.register_source(name)
     digests = file_digests(reading, names)
-    all_unchanged = all(digests.get(name) == stored_digest for name, stored_digest in stored.settled.items())
-    return set(stored.settled) if all_unchanged else set()
+    all_unchanged = all(digests.get(name) == stored_digest for name, stored_digest in stored.settled_files.items())
+    return set(stored.settled_files) if all_unchanged else set()

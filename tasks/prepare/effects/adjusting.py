@@ -14,15 +14,15 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import Table
 from flowrec.calendar import Calendar
 from flowrec.tasks.config.holidays import Holiday
+from flowrec.tasks.prepare.averages import mean_volumes, swings_negative
 from flowrec.tasks.prepare.effects.filters import cycle_of, moving_mean
 from flowrec.tasks.prepare.effects.holidays import HolidayModel, fit_holidays
 from flowrec.tasks.prepare.effects.regressors import MAX_EFFECT, regressor_effects
 from flowrec.tasks.prepare.effects.switches import find_switches
 from flowrec.tasks.prepare.holidays import holiday_counts
-from flowrec.tasks.prepare.idle import idle
+from flowrec.tasks.prepare.idle import idle_periods
 from flowrec.tasks.prepare.panel import Panel
-from flowrec.tasks.prepare.relatives import swings_negative, volumes
-from flowrec.tasks.prepare.tables import computed_table, last_periods, mapped, tabulated
+from flowrec.tasks.prepare.tables import computed_table, last_periods, map_rows, tabulate_rows
 
 MIN_HOLIDAY_PERIODS = 3  # a shorter history gets no effects of holidays
 MIN_EFFECT = 1e-9  # a smaller effect of holidays is only rounding, and becomes zero
@@ -47,7 +47,7 @@ class Effects:
     shift: Floats  # (series,)
     signed: Mask  # (series,)
 
-    def moved(self, values: Floats, by: Floats) -> Floats:
+    def add_to(self, values: Floats, by: Floats) -> Floats:
         """Returns the values with `by` added to their logarithms. Both have the shape `(series, periods)`.
 
         Unless its series is signed, a value does not fall below zero, nor a negative one any further.
@@ -94,23 +94,25 @@ def adjust(
     if regressors:
         off, regressors = find_switches(panel.structure, panel.values, panel.filled, regressors)
     else:
-        off = mapped(lambda block: block != 0, no_effects)
-    completed = _Completed(*tabulated(partial(_complete, season, cycle, is_holiday), panel.values, panel.filled, off))
-    logs = mapped(_logarithms, completed.values, completed.shift, completed.signed)
+        off = map_rows(lambda block: block != 0, no_effects)
+    completed = _Completed(
+        *tabulate_rows(partial(_complete, season, cycle, is_holiday), panel.values, panel.filled, off)
+    )
+    logs = map_rows(_logarithms, completed.values, completed.shift, completed.signed)
 
     of_regressors = no_effects
     if regressors:
         of_regressors = regressor_effects(
             panel.structure, logs, completed.usable, off, completed.volume, regressors, cycle
         )
-    logs = mapped(lambda block, effects: block - effects[:, :past_count], logs, of_regressors)
+    logs = map_rows(lambda block, effects: block - effects[:, :past_count], logs, of_regressors)
 
     holiday_model = None
     if is_holiday.any() and completed.volume.any() and past_count >= MIN_HOLIDAY_PERIODS:
         holiday_model = fit_holidays(logs, completed.usable, completed.volume, holidays, calendar, periods, cycle)
 
     adjust_rows = _Estimates(completed, off, of_regressors, logs, holiday_model, cycle).adjust_rows
-    values, of_holidays, of_regressors = tabulated(adjust_rows, panel.values, np.arange(series_count))
+    values, of_holidays, of_regressors = tabulate_rows(adjust_rows, panel.values, np.arange(series_count))
     horizon = len(periods) - past_count
     ahead = Effects(
         holidays=last_periods(of_holidays, horizon),
@@ -126,7 +128,7 @@ def _complete(season: int, cycle: int, is_holiday: Mask, values: Floats, filled:
     """Prepares a block of series for their logarithms. `is_holiday` and `off` run on through the horizon."""
     past_count = values.shape[1]
     was_off = off[:, :past_count]
-    is_idle = idle(values, max(season, cycle), excused=was_off | is_holiday[:past_count]) & ~was_off
+    is_idle = idle_periods(values, max(season, cycle), excused=was_off | is_holiday[:past_count]) & ~was_off
     active = ~np.isnan(values) & ~was_off & ~is_idle
     completed = values.copy()
     rows = np.flatnonzero(~active.all(axis=1))
@@ -134,7 +136,7 @@ def _complete(season: int, cycle: int, is_holiday: Mask, values: Floats, filled:
         completed[rows] = np.where(active[rows], values[rows], _usual_values(values[rows], active[rows], cycle))
 
     # Counts of a few units would swing wildly in a plain logarithm, so a series with zeros is shifted by its unit.
-    volume = volumes(values)
+    volume = mean_volumes(values)
     signed = swings_negative(completed)
     unit = np.where(values > 0, values, np.inf).min(axis=1)
     needs_unit = (completed <= 0).any(axis=1) & np.isfinite(unit)
@@ -200,7 +202,7 @@ def _without_effects(values: Floats, effects: Effects, cycle: int) -> Floats:
     past_count = values.shape[1]
     of_holidays = effects.holidays[:, :past_count]
     of_regressors = effects.regressors[:, :past_count]
-    ordinary = effects.moved(values, -(of_holidays + of_regressors))
+    ordinary = effects.add_to(values, -(of_holidays + of_regressors))
 
     drop = np.minimum(of_holidays, 0) + np.minimum(of_regressors + TRUSTED_REGRESSOR_DROP, 0)
     trust = np.minimum(np.exp(drop) / TRUSTED_FACTOR, 1) ** 2 * ~effects.off[:, :past_count]

@@ -21,10 +21,10 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import Table
 from flowrec.calendar import Calendar
 from flowrec.tasks.config.holidays import Holiday
+from flowrec.tasks.prepare.averages import TINY
 from flowrec.tasks.prepare.effects.filters import by_phase, irregular, week_length
-from flowrec.tasks.prepare.holidays import by_name, grain, holiday_counts, local_days
-from flowrec.tasks.prepare.relatives import TINY
-from flowrec.tasks.prepare.tables import total
+from flowrec.tasks.prepare.holidays import grain, holiday_counts, holidays_by_name, local_days
+from flowrec.tasks.prepare.tables import sum_over_blocks
 
 # These choose the marks.
 MAX_NAMES = 60  # holidays with an effect of their own; the rarer ones only have the effect of their kind
@@ -149,7 +149,7 @@ def _weighted_means(
         irregular_sum = block_weights @ (block_usable * irregular(block_logs, cycle))
         return np.concatenate([irregular_sum, block_weights @ block_usable, block_weights @ sunday_gaps(block_logs)])
 
-    sums = total(sums_of, logs, usable, weights)
+    sums = sum_over_blocks(sums_of, logs, usable, weights)
     irregular_sum, usable_weight, gap_sum = np.split(sums, [past_count, 2 * past_count])
     return irregular_sum / np.maximum(usable_weight, TINY), gap_sum / weights.sum()
 
@@ -180,7 +180,7 @@ def _marks(holidays: list[Holiday], calendar: Calendar, periods: Ints, past_coun
 
 def _commonest_names(holidays: list[Holiday], calendar: Calendar, past_periods: Ints) -> list[list[Holiday]]:
     """Returns the holidays of each name that the past has, commonest first, and of `MAX_NAMES` names at most."""
-    groups = by_name(holidays)
+    groups = holidays_by_name(holidays)
     counts = {name: holiday_counts(group, calendar, past_periods).sum() for name, group in groups.items()}
     commonest = sorted(groups, key=lambda name: -counts[name])[:MAX_NAMES]
     return [groups[name] for name in commonest if counts[name]]

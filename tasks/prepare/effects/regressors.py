@@ -13,11 +13,11 @@ from scipy import sparse
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.blocks import Table, by_blocks, rowwise
 from flowrec.structure import Structure
+from flowrec.tasks.prepare.averages import ancestor_weights, part_weights
 from flowrec.tasks.prepare.effects.filters import irregular
 from flowrec.tasks.prepare.effects.regression import RegressionSums, shrunk_coefficients
 from flowrec.tasks.prepare.regressor_values import past_range
-from flowrec.tasks.prepare.relatives import of_ancestors, of_parts
-from flowrec.tasks.prepare.tables import below, mapped, matrix_product, stack_tables, tabulated
+from flowrec.tasks.prepare.tables import map_rows, matrix_product, rows_from, stack_tables, tabulate_rows
 
 MAX_EFFECT = 6  # on the logarithm, up or down: a factor of about 400
 MIN_AGGREGATE_FACTOR = 1e-3  # keeps the logarithm finite where an aggregate's parts are switched off
@@ -54,14 +54,14 @@ def regressor_effects(
     levels = [rows[rows < aggregate_count] for rows in structure.tags.values() if rows[0] < aggregate_count]
 
     terms = _BottomTerms(
-        own_regressors=[below(table, aggregate_count) for table in standardised],
+        own_regressors=[rows_from(table, aggregate_count) for table in standardised],
         neighbours=[
-            (of_ancestors(structure, rows), regressor[rows])
+            (ancestor_weights(structure, rows), regressor[rows])
             for rows in levels[-NEIGHBOUR_LEVELS:]
             for regressor in aggregate_regressors
         ],
     )
-    bottom = _bottom_effects(terms, below(logs, aggregate_count), below(usable, aggregate_count), cycle)
+    bottom = _bottom_effects(terms, rows_from(logs, aggregate_count), rows_from(usable, aggregate_count), cycle)
 
     aggregates = _effects_from_parts(structure, bottom, off, volume)
     for rows in levels:
@@ -77,7 +77,7 @@ class _BottomTerms:
     """What the bottom series are regressed on. The terms are built for a block of series at a time."""
 
     own_regressors: list[Table]  # (bottom series, all periods) each
-    # For each level and regressor: the result of `of_ancestors`, and the values (the level's aggregates, all periods).
+    # For each level and regressor: its `ancestor_weights`, and the values (the level's aggregates, all periods).
     neighbours: list[tuple[sparse.csr_matrix, Floats]]
 
     def of(self, paths: Ints) -> list[Floats]:
@@ -108,15 +108,17 @@ def _bottom_effects(terms: _BottomTerms, logs: Table, usable: Table, cycle: int)
 
     coefficients = shrunk_coefficients(RegressionSums.concatenate(by_blocks(sums_of, all_paths, logs, usable)))
     # The logarithms are passed only because their shape sets the size of the blocks.
-    (effects,) = tabulated(effects_of, logs, all_paths, coefficients)
+    (effects,) = tabulate_rows(effects_of, logs, all_paths, coefficients)
     return effects
 
 
 def _effects_from_parts(structure: Structure, bottom_effects: Table, off: Table, volume: Floats) -> Floats:
     """Returns the logarithm of the mean factor of each aggregate's parts, or 0 where it is switched off."""
     aggregate_count = structure.n_aggregates
-    mean_of_parts = of_parts(structure, volume[aggregate_count:])[:aggregate_count]
-    factors = mapped(lambda effects, is_off: np.exp(effects) * ~is_off, bottom_effects, below(off, aggregate_count))
+    mean_of_parts = part_weights(structure, volume[aggregate_count:])[:aggregate_count]
+    factors = map_rows(
+        lambda effects, is_off: np.exp(effects) * ~is_off, bottom_effects, rows_from(off, aggregate_count)
+    )
     return np.log(matrix_product(mean_of_parts, factors).clip(MIN_AGGREGATE_FACTOR)) * ~off[:aggregate_count]
 
 
@@ -146,4 +148,4 @@ def _standardise(regressor: Table, past_count: int) -> Table:
     deviation = np.sqrt(variances.mean())
     varies = deviation > MIN_RELATIVE_DEVIATION * max(abs(lowest), abs(highest))
     divisor = deviation if varies else np.inf
-    return mapped(lambda block: centre(block) / divisor, regressor)
+    return map_rows(lambda block: centre(block) / divisor, regressor)

@@ -11,9 +11,16 @@ import numpy as np
 from flowrec.arrays import Floats, Mask
 from flowrec.blocks import Table, rowwise
 from flowrec.structure import Structure
+from flowrec.tasks.prepare.averages import mean_volumes, part_weights
 from flowrec.tasks.prepare.regressor_values import fill_from_neighbours
-from flowrec.tasks.prepare.relatives import of_parts, volumes
-from flowrec.tasks.prepare.tables import below, mapped, matrix_product, stack_tables, tabulated, total
+from flowrec.tasks.prepare.tables import (
+    map_rows,
+    matrix_product,
+    rows_from,
+    stack_tables,
+    sum_over_blocks,
+    tabulate_rows,
+)
 
 # A value is a switch for all series if together they had so little of their usual flow at it, and with such surprise.
 MAX_JOINT_FLOW = 0.02
@@ -33,19 +40,19 @@ def find_switches(
     aggregate is off when all its parts are. `values` and `filled` are the panel's.
     """
     aggregate_count = structure.n_aggregates
-    flows = mapped(_zero_where_filled, below(values, aggregate_count), below(filled, aggregate_count))
-    any_regressor = below(next(iter(regressors.values())), aggregate_count)
-    bottom_off = mapped(lambda block: np.zeros(block.shape, dtype=bool), any_regressor)
+    flows = map_rows(_zero_where_filled, rows_from(values, aggregate_count), rows_from(filled, aggregate_count))
+    any_regressor = rows_from(next(iter(regressors.values())), aggregate_count)
+    bottom_off = map_rows(lambda block: np.zeros(block.shape, dtype=bool), any_regressor)
     remaining = dict(regressors)
     for name, table in regressors.items():
-        regressor = below(table, aggregate_count)
+        regressor = rows_from(table, aggregate_count)
         for value in (0, 1) if _is_flag(regressor) else (0,):
             switched = _switched_series(value, regressor, flows)
             if switched.any():
-                bottom_off, bottom = tabulated(partial(_switch_off, value), regressor, switched, bottom_off)
-                mean_of_parts = of_parts(structure, rowwise(volumes, flows))[:aggregate_count]
+                bottom_off, bottom = tabulate_rows(partial(_switch_off, value), regressor, switched, bottom_off)
+                mean_of_parts = part_weights(structure, rowwise(mean_volumes, flows))[:aggregate_count]
                 remaining[name] = stack_tables(matrix_product(mean_of_parts, bottom), bottom)
-    aggregates_off = matrix_product(abs(structure.A), mapped(np.logical_not, bottom_off)) == 0
+    aggregates_off = matrix_product(abs(structure.A), map_rows(np.logical_not, bottom_off)) == 0
     return stack_tables(aggregates_off, bottom_off), remaining
 
 
@@ -55,7 +62,7 @@ def _zero_where_filled(values: Floats, filled: Mask) -> Floats:
 
 
 def _is_flag(regressor: Table) -> bool:
-    blocks_with_other_values = total(lambda block: not np.isin(block, (0, 1)).all(), regressor)
+    blocks_with_other_values = sum_over_blocks(lambda block: not np.isin(block, (0, 1)).all(), regressor)
     return not blocks_with_other_values
 
 

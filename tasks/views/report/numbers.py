@@ -7,7 +7,7 @@ MIN_WRITTEN_OUT = 1000
 MAX_WRITTEN_OUT = 1e12
 
 
-def figure(value: float | None, unit: str = "") -> str:
+def format_number(value: float | None, unit: str = "") -> str:
     """Formats a number to about four digits, or as a dash if it is unknown. With a unit, it is a signed change."""
     if value is None or math.isnan(value):
         return "-"

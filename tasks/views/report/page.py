@@ -13,7 +13,7 @@ from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import FORECAST, Forecasts, read_forecasts, read_state
 from flowrec.tasks.store.versions import Version
 from flowrec.tasks.views.report import charts, network
-from flowrec.tasks.views.report.numbers import figure
+from flowrec.tasks.views.report.numbers import format_number
 from flowrec.tasks.views.report.prices import AT_LIMIT_TOLERANCE, ROUNDING_SHARE, binding_limits, upper_bounds
 from flowrec.updates.engine import LiveState
 
@@ -64,7 +64,7 @@ def render(store: Store, version: Version, board: "Board | None" = None) -> str:
 
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["figure"] = figure
+    environment.filters["figure"] = format_number
     return environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
 
 
@@ -81,7 +81,7 @@ def _rows_to_draw(published: Forecasts) -> list[int]:
     """Picks the largest series of each level, then the next largest, until the panels are full; in order of level."""
     sizes = np.abs(published.tables["forecast"]).sum(axis=1)
     ranks: dict[int, int] = {}  # each candidate row's rank within its level, in order of level
-    for level_rows in published.tags.values():
+    for level_rows in published.rows_by_level.values():
         largest = level_rows[np.argsort(-sizes[level_rows], kind="stable")[:MAX_PANELS]]
         ranks |= {row: rank for rank, row in enumerate(largest.tolist())}
     picked = sorted(ranks, key=lambda row: ranks[row])[:MAX_PANELS]

@@ -9,7 +9,7 @@ import pandas as pd
 from flowrec.arrays import Floats
 from flowrec.errors import FlowRecError
 from flowrec.prices import price_table
-from flowrec.solving import Engine
+from flowrec.structure_solver import StructureSolver
 from flowrec.tasks.store.forecasts import Forecasts
 from flowrec.tasks.store.versions import Manifest
 from flowrec.updates.engine import LiveState
@@ -47,11 +47,11 @@ def binding_limits(live: LiveState, published: Forecasts, run_manifest: Manifest
     """Lists the limits that the forecast reaches or that have a shadow price, the dearest first."""
     values = published.tables["forecast"]
     times = [published.time_text(step) for step in range(live.routing.sheet.horizon)]
-    constraint_sums = live.routing.sharing.shared.matrix(live.structure.find, len(values)) @ values
+    constraint_sums = live.routing.joint_limits.constraints.matrix(live.structure.find, len(values)) @ values
     bindings = _reached_limits(live, published, constraint_sums, times)
     if "prices" in run_manifest:  # the run reconciled across time, and stored its prices
         bindings += _still_binding(run_manifest["prices"], bindings, live, constraint_sums)
-    elif bindings or live.routing.sharing.whole:  # an integer forecast may stop short of a limit that binds
+    elif bindings or live.routing.joint_limits.integer:  # an integer forecast may stop short of a limit that binds
         bindings += _solve_for_prices(live, times)
     return _summarise(bindings) if bindings else []
 
@@ -59,7 +59,7 @@ def binding_limits(live: LiveState, published: Forecasts, run_manifest: Manifest
 def _reached_limits(live: LiveState, published: Forecasts, constraint_sums: Floats, times: list[str]) -> list[_Binding]:
     """Lists where a series is at its upper bound, or a constraint at either limit. Their prices are left at zero."""
     values = published.tables["forecast"]
-    constraints = live.routing.sharing.shared
+    constraints = live.routing.joint_limits.constraints
     rounding = ROUNDING_SHARE * np.abs(values).max()
 
     def reached(names: list[str], amounts: Floats, limits: Floats) -> list[_Binding]:
@@ -80,10 +80,10 @@ def _still_binding(
 
     An integer forecast may stop short of a limit that binds, so all its prices are kept unless something is closed.
     """
-    integer = live.routing.sharing.whole
+    integer = live.routing.joint_limits.integer
     if integer and not live.routing.closed:
         return run_prices
-    constraints = live.routing.sharing.shared
+    constraints = live.routing.joint_limits.constraints
     slack = 1 if integer else 0
     names_at_span_limit = set()
     for span in constraints.spans:
@@ -105,7 +105,7 @@ def _solve_for_prices(live: LiveState, times: list[str]) -> list[_Binding]:
     bindings: list[_Binding] = []
     for problem in live.problems(list(range(len(times)))):
         pricing_solver = replace(problem.engine.solver, priced=True)
-        engine = Engine(problem.engine.structure, pricing_solver, problem.engine.shared)
+        engine = StructureSolver(problem.engine.structure, pricing_solver, problem.engine.constraints)
         try:
             prices = engine.solve(problem.base, problem.bounds, problem.labels, problem.steps).prices
         except FlowRecError:  # a page without these prices is better than none

@@ -8,7 +8,7 @@ import numpy as np
 from flowrec.arrays import Floats, Ints
 from flowrec.tasks.forecast.families.family import Batch
 from flowrec.tasks.forecast.families.pooled.time_axis import TimeAxis
-from flowrec.tasks.prepare.idle import idle
+from flowrec.tasks.prepare.idle import idle_periods
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Excerpt:
         values = batch.series.table[batch_rows, -periods:].copy()
         _settle_idle_stretches(values, axis)
         return cls(
-            rows=batch.first + np.arange(len(batch.series))[batch_rows],
+            rows=batch.first_row + np.arange(len(batch.series))[batch_rows],
             values=values,
             known=[_without_gaps(table, periods) for table in known],
             past=[_without_gaps(table, periods) for table in past],
@@ -56,7 +56,7 @@ def _settle_idle_stretches(values: Floats, axis: TimeAxis) -> None:
     Those before a series' first flow become NaN, as it had not started. A pause that is over repeats the cycle before
     it. Zeros after the last flow stay, since the series may have stopped for good.
     """
-    is_idle = idle(values, axis.shortest_pause)
+    is_idle = idle_periods(values, axis.shortest_pause)
     rows = np.flatnonzero(is_idle.any(axis=1))
     affected = values[rows]
     periods = np.arange(values.shape[1])

@@ -130,7 +130,7 @@ def _tree_settings(model: ModelSpec) -> dict[str, float]:
 
 def _rows_in(batch: Batch, structure_rows: Ints) -> Ints:
     """Returns the batch's own row numbers of those of these series that it holds."""
-    rows = structure_rows - batch.first
+    rows = structure_rows - batch.first_row
     return rows[(rows >= 0) & (rows < len(batch.series))]
 
 

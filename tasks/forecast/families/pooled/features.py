@@ -23,8 +23,8 @@ from flowrec.tasks.forecast.families.pooled.smoothing import (
     trailing_mean,
 )
 from flowrec.tasks.forecast.families.pooled.time_axis import TimeAxis
+from flowrec.tasks.prepare.averages import swings_negative
 from flowrec.tasks.prepare.effects.filters import moving_mean
-from flowrec.tasks.prepare.relatives import swings_negative
 
 # A level remembers this many periods. All but the shortest span grow where a cycle has many periods.
 SHORTEST_SPAN = 1.3

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from flowrec.arrays import Floats, Ints
-from flowrec.blocks import CELLS, blocks
+from flowrec.blocks import BLOCK_CELLS, blocks
 from flowrec.structure import Structure
 from flowrec.tasks.forecast.families.family import Batch
 from flowrec.tasks.forecast.families.pooled.excerpt import Excerpt
 from flowrec.tasks.forecast.families.pooled.time_axis import TimeAxis
-from flowrec.tasks.prepare.relatives import of_ancestors, of_parts, volumes
+from flowrec.tasks.prepare.averages import ancestor_weights, mean_volumes, part_weights
 
-PRODUCT_CELLS = 100 * CELLS  # The bottom series' relatives are worked out for this many values at a time.
+PRODUCT_CELLS = 100 * BLOCK_CELLS  # The bottom series' relatives are worked out for this many values at a time.
 CONSTANT = 1e-12  # A regressor whose deviation is below this share of its largest value counts as constant.
 
 
@@ -67,7 +67,7 @@ class _Tally:
         self.moments: list[list[tuple[float, ...]]] = []  # By block and regressor: count, mean, variance and peak.
 
     def add(self, excerpt: Excerpt) -> None:
-        volume = volumes(excerpt.values)
+        volume = mean_volumes(excerpt.values)
         missing = np.isnan(excerpt.values)
         self.volume[excerpt.rows] = volume
         self.starts[excerpt.rows] = missing.argmin(axis=1)
@@ -108,7 +108,7 @@ def _profile_weights(structure: Structure, profiles: Floats, bottom: Ints | slic
 
     A series with no aggregate above it that has any flow gets the overall profile.
     """
-    ancestors = of_ancestors(structure, _informative_aggregates(structure), bottom)
+    ancestors = ancestor_weights(structure, _informative_aggregates(structure), bottom)
     has_flow = profiles[:-1].any(axis=1)
     alone = ancestors @ has_flow == 0
     return sparse.hstack([ancestors, sparse.csr_matrix(alone[:, None].astype(float))], format="csr")
@@ -117,6 +117,6 @@ def _profile_weights(structure: Structure, profiles: Floats, bottom: Ints | slic
 def _aggregate_relatives(structure: Structure, profiles: Floats, volume: Floats) -> Floats:
     first_bottom = structure.n_aggregates
     to_bottom = _profile_weights(structure, profiles, slice(None))
-    to_aggregates = of_parts(structure, volume[first_bottom:])[:first_bottom]
+    to_aggregates = part_weights(structure, volume[first_bottom:])[:first_bottom]
     spans = blocks(profiles.shape[1], len(structure), PRODUCT_CELLS)
     return np.hstack([to_aggregates @ (to_bottom @ profiles[:, periods]) for periods in spans])

@@ -11,7 +11,7 @@ MAX_RETURNS_SHARE = 0.02  # of a series' volume; with more of it below zero, the
 MIN_PART_WEIGHT = 1e-9  # of the mean volume, so that an aggregate whose parts have no flow gets their plain mean
 
 
-def volumes(values: Floats) -> Floats:
+def mean_volumes(values: Floats) -> Floats:
     """Returns the mean absolute value of each row of `(series, periods)`, leaving out NaN. An empty row has 0."""
     known_counts = (~np.isnan(values)).sum(axis=1)
     return np.nansum(np.abs(values), axis=1) / np.maximum(known_counts, 1)
@@ -26,7 +26,7 @@ def swings_negative(values: Floats) -> Mask:
     return np.asarray(negative_sums < -MAX_RETURNS_SHARE * np.nansum(np.abs(values), axis=1))
 
 
-def of_parts(structure: Structure, volume: Floats) -> sparse.csr_matrix:
+def part_weights(structure: Structure, volume: Floats) -> sparse.csr_matrix:
     """Returns the matrix `(series, bottom series)` that gives each series the mean of its parts.
 
     The parts are weighted by `volume`, of the shape `(bottom series,)`.
@@ -35,7 +35,7 @@ def of_parts(structure: Structure, volume: Floats) -> sparse.csr_matrix:
     return _normalise_rows(abs(structure.S) @ sparse.diags(weights))
 
 
-def of_ancestors(structure: Structure, aggregates: Ints, bottom: Ints | slice = slice(None)) -> sparse.csr_matrix:
+def ancestor_weights(structure: Structure, aggregates: Ints, bottom: Ints | slice = slice(None)) -> sparse.csr_matrix:
     """Returns the matrix `(bottom, aggregates)` that gives a bottom series the mean of the aggregates that hold it."""
     membership = structure.A[:, bottom][aggregates] != 0
     return _normalise_rows(membership.T.astype(float))

@@ -7,18 +7,18 @@ import numpy as np
 from scipy import sparse
 
 from flowrec.arrays import INTEGER_TOLERANCE, Floats, Ints
-from flowrec.constraints import Shared
+from flowrec.constraints import ConstraintSet
 from flowrec.network import path_id
-from flowrec.updates.sheet import Sheet
+from flowrec.updates.sheet import SeriesSheet
 from flowrec.updates.topology import Topology
 
 
 @dataclass(frozen=True)
-class Sharing:
+class JointLimits:
     """The constraints on a routed forecast, and whether its flows must be integers."""
 
-    shared: Shared = field(default_factory=Shared)
-    whole: bool = False
+    constraints: ConstraintSet = field(default_factory=ConstraintSet)
+    integer: bool = False
     # The last result of `matrix`, under the ids of the series that had been added by then.
     _last_matrix: dict[tuple[str, ...], sparse.csr_matrix] = field(default_factory=dict, init=False, compare=False)
 
@@ -26,33 +26,33 @@ class Sharing:
         """Returns the coefficients, `(constraints, slots)`. An added series joins the constraints that name it."""
         added_ids = tuple(topology.added)
         if added_ids not in self._last_matrix:
-            slot_count = len(topology.origin) + len(added_ids)
+            slot_count = len(topology.initial) + len(added_ids)
             self._last_matrix.clear()
-            self._last_matrix[added_ids] = self.shared.matrix(partial(_find_slots, topology), slot_count)
+            self._last_matrix[added_ids] = self.constraints.matrix(partial(_find_slots, topology), slot_count)
         return self._last_matrix[added_ids]
 
-    def holds(self, topology: Topology, sheet: Sheet) -> bool:
+    def holds(self, topology: Topology, sheet: SeriesSheet) -> bool:
         """Says whether the flows meet every constraint, at each step and over each span of steps."""
-        if not self.shared:
+        if not self.constraints:
             return True
-        broken_steps, broken_spans = self.shared.broken(self.matrix(topology), sheet.values[: sheet.size])
+        broken_steps, broken_spans = self.constraints.broken(self.matrix(topology), sheet.values[: sheet.size])
         return not broken_spans and not broken_steps.any()
 
-    def room(self, topology: Topology, sheet: Sheet, slots: Ints) -> Floats:
+    def room(self, topology: Topology, sheet: SeriesSheet, slots: Ints) -> Floats:
         """Returns how much can be added to all these slots at once, `(steps,)`, within bounds and shared capacities."""
         room = (sheet.upper[slots] - sheet.values[slots]).min(axis=0)
-        if self.shared:
+        if self.constraints:
             room = np.minimum(room, self._room_in_capacities(topology, sheet, slots))
-        if self.whole:
+        if self.integer:
             room = np.floor(room + INTEGER_TOLERANCE)
         return np.maximum(room, 0)
 
-    def _room_in_capacities(self, topology: Topology, sheet: Sheet, slots: Ints) -> Floats:
+    def _room_in_capacities(self, topology: Topology, sheet: SeriesSheet, slots: Ints) -> Floats:
         """Returns how much the constraints that act as capacities let these slots rise, `(steps,)`.
 
         A constraint with a negative coefficient or with equal limits is no capacity: other flows can make up for it.
         """
-        constraints = self.shared
+        constraints = self.constraints
         matrix = self.matrix(topology)
         load_per_unit = np.asarray(matrix[:, slots].sum(axis=1)).ravel()
         room = np.full(sheet.horizon, np.inf)
@@ -68,7 +68,7 @@ class Sharing:
 
 def _find_slots(topology: Topology, ids: list[str]) -> Ints:
     """Returns the slot of each id, or -1. A path may be named without its prefix."""
-    slots = topology.origin.find(ids)
+    slots = topology.initial.find(ids)
     for position in np.flatnonzero(slots < 0):
         series = ids[position]
         slots[position] = topology.added.get(series, topology.added.get(path_id(series), -1))

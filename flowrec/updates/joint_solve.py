@@ -11,20 +11,20 @@ import pandas as pd
 
 from flowrec import arguments
 from flowrec.arrays import Floats, Ints, Mask
-from flowrec.constraints import Shared
+from flowrec.constraints import ConstraintSet
 from flowrec.errors import SolverError
 from flowrec.prices import price_table
 from flowrec.solvers.bounds import Bounds, unbounded
-from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status
-from flowrec.solving import Engine
+from flowrec.solvers.solver import Solver
 from flowrec.structure import Structure
+from flowrec.structure_solver import StructureSolver
 from flowrec.updates.routing import Routing
-from flowrec.updates.sheet import Sheet
+from flowrec.updates.sheet import SeriesSheet
 
 
 @dataclass(frozen=True)
-class Coarse:
+class CoarseForecasts:
     """Base forecasts of the sums over some spans.
 
     Attributes:
@@ -40,14 +40,14 @@ class Coarse:
     scale: list[float] = field(default_factory=list)
 
 
-def idle_rows(routing: Routing, structure: Structure, slots: Ints) -> Mask:
+def unused_series(routing: Routing, structure: Structure, slots: Ints) -> Mask:
     """Marks the series that no active path counts in, `(series, steps)`. They are zero whatever their bounds."""
     path_slots = slots[structure.n_aggregates :]
-    active_path_counts = abs(structure.S) @ (1.0 - routing.sheet.shut[path_slots])
+    active_path_counts = abs(structure.S) @ (1.0 - routing.sheet.inactive[path_slots])
     return np.asarray(active_path_counts == 0)
 
 
-def in_force(shared: Shared, structure: Structure, idle: Mask) -> Shared:
+def constraints_in_force(shared: ConstraintSet, structure: Structure, idle: Mask) -> ConstraintSet:
     """Lifts a constraint's limits at the steps at which all of its series are unused, or absent from the structure.
 
     `idle` marks the unused series, and must broadcast to `(series, steps)`.
@@ -65,9 +65,9 @@ def solve_jointly(
     view: tuple[Structure, Ints],
     solver: Solver,
     base: Floats,
-    coarse: Coarse | None = None,
+    coarse: CoarseForecasts | None = None,
     steps: list[str] | None = None,
-    whole: bool = False,
+    integer: bool = False,
 ) -> tuple[Floats, pd.DataFrame | None]:
     """Reconciles base forecasts, `(series, steps)`, within all of the routing's bounds and constraints.
 
@@ -75,16 +75,16 @@ def solve_jointly(
         view: the structure, and the slot of each of its rows.
         coarse: forecasts of coarser periods, which are reconciled with those of the steps.
         steps: each step's name, for errors and shadow prices.
-        whole: whether the flows must be integers.
+        integer: whether the flows must be integers.
 
     Returns:
         The flows, `(series, steps)`; and the shadow prices, if the solver computes them.
     """
     structure, slots = view
     sheet = routing.sheet
-    coarse = coarse or Coarse()
-    unused = idle_rows(routing, structure, slots)
-    constraints = in_force(routing.sharing.shared, structure, unused)
+    coarse = coarse or CoarseForecasts()
+    unused = unused_series(routing, structure, slots)
+    constraints = constraints_in_force(routing.joint_limits.constraints, structure, unused)
 
     spans, span_labels = _all_spans(coarse, constraints)
     labels = [*span_labels, *(steps or step_labels(range(sheet.horizon)))]
@@ -104,8 +104,10 @@ def solve_jointly(
     constraints = _with_span_columns(constraints, structure, spans, (lower, upper))
     limits = (constraints.lower, constraints.upper)
 
-    engine = Engine(structure, replace(solver, epsilon=0.0), constraints, whole)
-    solution = engine.across(_span_matrix(spans, sheet.horizon), scale, table, (lower, upper), labels, limits, fixed)
+    engine = StructureSolver(structure, replace(solver, epsilon=0.0), constraints, integer)
+    solution = engine.solve_across_time(
+        _span_matrix(spans, sheet.horizon), scale, table, (lower, upper), labels, limits, fixed
+    )
     if Status.NOT_CONVERGED in solution.status:
         raise SolverError("the reconciliation across time did not converge")
     prices = price_table(engine, solution.prices, upper, fixed, limits, labels) if solver.priced else None
@@ -117,7 +119,7 @@ def step_labels(steps: list[int] | range) -> list[str]:
     return [f"step {step + 1}" for step in steps]
 
 
-def _all_spans(coarse: Coarse, constraints: Shared) -> tuple[list[tuple[int, int]], list[str]]:
+def _all_spans(coarse: CoarseForecasts, constraints: ConstraintSet) -> tuple[list[tuple[int, int]], list[str]]:
     """Lists the spans that have a forecast and then those that have only a limit, and the labels of both."""
     limited_only = {
         (limit.start, limit.stop): limit.label
@@ -135,19 +137,21 @@ def _span_matrix(spans: list[tuple[int, int]], horizon: int) -> Floats:
     return matrix
 
 
-def _step_bounds(sheet: Sheet, structure: Structure, slots: Ints, unused: Mask) -> Bounds:
+def _step_bounds(sheet: SeriesSheet, structure: Structure, slots: Ints, unused: Mask) -> Bounds:
     """Returns the bounds, `(series, steps)`. An inactive path is held at zero, and an unused node or edge has none."""
     lower = np.where(unused, -np.inf, sheet.lower[slots])
     upper = np.where(unused, np.inf, sheet.upper[slots])
-    lower, upper = arguments.pin(structure, sheet.fixed[slots], np.where(unused, 0, sheet.base[slots]), lower, upper)
+    lower, upper = arguments.hold_fixed(
+        structure, sheet.fixed[slots], np.where(unused, 0, sheet.base[slots]), lower, upper
+    )
     is_path = np.arange(len(structure)) >= structure.n_aggregates
     inactive = unused & is_path[:, None]
     return np.where(inactive, 0, lower), np.where(inactive, 0, upper)
 
 
 def _with_span_columns(
-    constraints: Shared, structure: Structure, spans: list[tuple[int, int]], bounds: Bounds
-) -> Shared:
+    constraints: ConstraintSet, structure: Structure, spans: list[tuple[int, int]], bounds: Bounds
+) -> ConstraintSet:
     """Returns the constraints that limit anything, with limits of shape `(constraints, spans + steps)`.
 
     A limit on one series' sum over a span needs no constraint. It tightens `bounds` instead, in place.
@@ -168,7 +172,7 @@ def _with_span_columns(
     limited = np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)).any(axis=1))
     names = [constraints.names[row] for row in limited]
     terms = [constraints.terms[row] for row in limited]
-    return Shared(names, terms, lower[limited], upper[limited])
+    return ConstraintSet(names, terms, lower[limited], upper[limited])
 
 
 def _tighten(bounds: Bounds, cell: tuple[int, int], at_least: float, at_most: float) -> None:

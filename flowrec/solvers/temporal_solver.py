@@ -19,11 +19,11 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.errors import InputError
 from flowrec.losses import L2
 from flowrec.solvers.bounds import Bounds, unbounded
-from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.equations import Equations
 from flowrec.solvers.problem import Status, worst_status
 from flowrec.solvers.rounding import Rounder
 from flowrec.solvers.solution import Solution, Unsolvable
+from flowrec.solvers.solver import Solver
 from flowrec.solvers.temporal_equations import TemporalEquations
 
 MAX_FORMED_ROWS = 600  # up to here, forming the equations as a matrix is quicker than iterating
@@ -32,8 +32,8 @@ BOUND_SLACK = 1e-12  # a value may pass a bound by this share of the largest val
 MAX_GRADIENT_STEPS = 499
 GRADIENT_TOLERANCE = 1e-9  # gradient steps end once none moves a value by more than this share of the largest
 
-MOST_FACTOR_CELLS = 30_000_000  # the size of the largest matrix of covariance factors that is laid out over time
-TOO_LARGE = "at this size, weights 'shrink' take no limit on a coarser period"
+MAX_FACTOR_CELLS = 30_000_000  # the size of the largest matrix of covariance factors that is laid out over time
+SHRINK_TOO_LARGE = "at this size, weights 'shrink' take no limit on a coarser period"
 
 
 class _Stretch(NamedTuple):
@@ -103,7 +103,7 @@ class TemporalSolver:
 
         A missing forecast has no weight, so forecasts may be missing only for whole series and whole periods.
         """
-        if self.solver.loss != L2 or self.solver.flow or self.scale.ndim != 1:
+        if self.solver.loss != L2 or self.solver.use_clarabel or self.scale.ndim != 1:
             return False
         if not has_forecasts[self.n_periods :].all():
             return False
@@ -275,9 +275,9 @@ def _in_table_terms(error: Unsolvable, equations: TemporalEquations, stretch: _S
     return error.relocated(rows=distinct_series, column=int(stretch.times[first_time]))
 
 
-def tiles(series: int, rank: int, times: int) -> bool:
+def factors_fit_over_time(series: int, rank: int, times: int) -> bool:
     """Tells whether covariance factors of this rank, for so many series, can be laid out for so many times."""
-    return series * min(series, rank) * times**2 <= MOST_FACTOR_CELLS
+    return series * min(series, rank) * times**2 <= MAX_FACTOR_CELLS
 
 
 def _factors_over_time(factors: Floats, n_periods: int, scale: Floats) -> Floats:
@@ -287,8 +287,8 @@ def _factors_over_time(factors: Floats, n_periods: int, scale: Floats) -> Floats
     """
     n_series = len(factors)
     n_times = len(scale)
-    if not tiles(n_series, factors.shape[1], n_times):
-        raise InputError(f"{TOO_LARGE}, nor forecasts that are missing at some times; use weights 'variance'")
+    if not factors_fit_over_time(n_series, factors.shape[1], n_times):
+        raise InputError(f"{SHRINK_TOO_LARGE}, nor forecasts that are missing at some times; use weights 'variance'")
     if factors.shape[1] > n_series:  # a square matrix gives the same covariance
         factors = np.transpose(np.linalg.qr(factors.T, mode="r"))
 

@@ -19,7 +19,7 @@ from flowrec.solvers.problem import NEGLIGIBLE_MOVE
 from flowrec.solvers.projection import Projector
 from flowrec.solvers.side_constraints import SideConstraints
 from flowrec.solvers.solution import Solution, Undetermined, Unsolvable, join_columns
-from flowrec.solvers.threads import serial_blas, small
+from flowrec.solvers.threads import is_small_product, serial_blas
 
 MIN_THREADED_BLAS_ORDER = 2_500  # a smaller dense factorisation gets one BLAS thread
 STAND_IN_WEIGHT_RATIO = 1e4  # in a projection, a series without weight weighs this many times less than any other
@@ -33,7 +33,7 @@ class Solver:
     weights: Floats  # (series,)
     factors: Floats | None = None  # U, as (series, rank), for ℓ2 under the covariance diag(1 / weights) + U Uᵀ
     loss: Loss = L2
-    flow: bool = False  # whether to hand each problem to Clarabel, as `solver: flow` asks
+    use_clarabel: bool = False  # whether to hand each problem to Clarabel, as `solver: flow` asks
     epsilon: float = 0.0  # the incoherence at which an ℓ2 solve may stop
     seconds: float = 60.0  # the time limit for each column of a mixed-integer problem
     priced: bool = False  # whether solutions carry shadow prices
@@ -43,7 +43,7 @@ class Solver:
     @property
     def is_projection(self) -> bool:
         """Whether the answer without bounds is one ℓ2 projection."""
-        return self.loss == L2 and not self.flow and bool(self.weights.all())
+        return self.loss == L2 and not self.use_clarabel and bool(self.weights.all())
 
     @cached_property
     def projector(self) -> Projector:
@@ -64,7 +64,7 @@ class Solver:
             lower, upper: (series, columns), or (series, 1).
             constraints: only for a solver that `is_projection` and has no `factors`, with no forecast missing.
         """
-        small_factors = self.factors is None or small(self.factors)
+        small_factors = self.factors is None or is_small_product(self.factors)
         with serial_blas(small_factors and self.equations.dense_order < MIN_THREADED_BLAS_ORDER):
             if constraints is not None:
                 return Batch(self, base, lower, upper, constraints).solve()

@@ -4,23 +4,23 @@ import numpy as np
 
 from flowrec.arrays import Floats
 from flowrec.blocks import rowwise
-from flowrec.constraints import Constraint, Shared, Span
-from flowrec.frequencies import Coarser, Stretch
+from flowrec.constraints import Constraint, ConstraintSet, SpanLimit
+from flowrec.frequencies import CoarserFrequency, Stretch
 from flowrec.structure import Structure
 from flowrec.tasks.config.rules import Rules
-from flowrec.tasks.ingest.formats.constraints import resolved
+from flowrec.tasks.ingest.formats.constraints import constraints_in_periods
 from flowrec.tasks.prepare.panel import Panel
 
 ROUNDING = 1e-9  # of the flow so far; a limit that is passed by no more draws no warning
 
 
-def flowed_so_far(panel: Panel, coarser: list[Coarser]) -> Floats:
+def flowed_so_far(panel: Panel, coarser: list[CoarserFrequency]) -> Floats:
     """Returns the flow `(series, frequencies)` in the period of each coarser frequency that runs on after the cutoff.
 
     It is summed from the bottom series, so that it is coherent. A gap counts as it was filled.
     """
     period_count = panel.values.shape[1]
-    starts = [max(period_count - frequency.begun(panel.cutoff), 0) for frequency in coarser]
+    starts = [max(period_count - frequency.steps_elapsed(panel.cutoff), 0) for frequency in coarser]
 
     def sums_since_starts(demand: Floats, delivered: Floats) -> Floats:
         flowed = np.where(np.isnan(delivered), demand, delivered)
@@ -35,10 +35,10 @@ def shared_limits(
     structure: Structure,
     cutoff: int,
     horizon: int,
-    coarser: list[Coarser],
+    coarser: list[CoarserFrequency],
     so_far: Floats,
     nonnegative: bool,
-) -> tuple[Shared, list[str]]:
+) -> tuple[ConstraintSet, list[str]]:
     """Returns the constraints over the horizon, and a warning for each whose period is over its limit already.
 
     A constraint on single steps keeps its limits. One on a coarser frequency gets a span for each of its periods
@@ -46,14 +46,14 @@ def shared_limits(
     can be negative.
     """
     if not len(rules.sums):
-        return Shared(), []
+        return ConstraintSet(), []
     constraints = rules.constraints(cutoff, horizon)
     step_limits = [(constraint.lower, constraint.upper) for constraint in constraints]
     spans = []
     warnings = []
     for frequency, flowed in zip(coarser, so_far.T, strict=True):
         stretches = frequency.stretches(cutoff, horizon)
-        for constraint in resolved(rules.sums, frequency.name, [stretch.period for stretch in stretches]):
+        for constraint in constraints_in_periods(rules.sums, frequency.name, [stretch.period for stretch in stretches]):
             only_rises = nonnegative and all(coefficient > 0 for coefficient in constraint.terms.values())
             sum_so_far = _constrained_sum(constraint, structure, flowed)
             for stretch, lower, upper in zip(stretches, constraint.lower, constraint.upper, strict=True):
@@ -65,15 +65,15 @@ def shared_limits(
                     )
                 limits = _limits_on_stretch(stretch, float(lower - used), float(upper - used), only_rises)
                 if np.isfinite(limits).any():
-                    spans.append(Span(len(constraints), stretch.start, stretch.stop, *limits, label))
+                    spans.append(SpanLimit(len(constraints), stretch.start, stretch.stop, *limits, label))
             constraints.append(constraint)
             step_limits.append((np.full(horizon, -np.inf), np.full(horizon, np.inf)))
     if not constraints:
-        return Shared(), warnings
+        return ConstraintSet(), warnings
     names = [str(constraint.name) for constraint in constraints]
     terms = [dict(constraint.terms) for constraint in constraints]
     lower_limits, upper_limits = np.array(step_limits).transpose(1, 0, 2)
-    return Shared(names, terms, lower_limits, upper_limits, spans), warnings
+    return ConstraintSet(names, terms, lower_limits, upper_limits, spans), warnings
 
 
 def _constrained_sum(constraint: Constraint, structure: Structure, values: Floats) -> float:

@@ -11,7 +11,7 @@ from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.inbox import Events
 from flowrec.tasks.export.delivery import deliver
 from flowrec.tasks.health.reporting import reporting
-from flowrec.tasks.progress import stranded, warn
+from flowrec.tasks.progress import warn, warn_of_stranded_flow
 from flowrec.tasks.publish.rollback import rollback
 from flowrec.tasks.publish.update import update
 from flowrec.tasks.run.executor import Executor
@@ -60,7 +60,7 @@ def _log_warnings(store: Store, version: Version) -> None:
     manifest = version.manifest(store)
     for warning in manifest["warnings"]:
         warn(warning)
-    stranded(manifest["stranded"])
+    warn_of_stranded_flow(manifest["stranded"])
 
 
 def _deliver_and_track(config: Config, executor: Executor) -> None:

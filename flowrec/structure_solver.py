@@ -15,16 +15,16 @@ from scipy import sparse
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.conflicts import explain_unsolvable
-from flowrec.constraints import Shared
+from flowrec.constraints import ConstraintSet
 from flowrec.errors import InputError
 from flowrec.losses import L2
-from flowrec.solvers.across import TemporalSolver
 from flowrec.solvers.bounds import Bounds, has_bound, unbounded
-from flowrec.solvers.dispatch import Solver
 from flowrec.solvers.problem import Status, worst_status
 from flowrec.solvers.rounding import Rounder
 from flowrec.solvers.side_constraints import MAX_CONSTRAINTS, ConstraintMatrix, SideConstraints
 from flowrec.solvers.solution import Solution, Unsolvable
+from flowrec.solvers.solver import Solver
+from flowrec.solvers.temporal_solver import TemporalSolver
 from flowrec.structure import Structure
 
 # Under ℓ2, forecasts whose largest size is outside this range are rescaled, so that their squares stay finite.
@@ -35,20 +35,22 @@ INTEGER_SLACK = 1e-9  # a fixed series this close to an integer must take that i
 FREE_ROUNDING = 1e-9  # rounding that adds at most this share of the objective leaves the answer optimal
 
 
-class Engine:
+class StructureSolver:
     """Reconciles tables of one structure. Keep it, and it keeps its factorisations.
 
     Its methods raise `InfeasibleError` or `InputError` if a column has no answer. They take `labels`, which name the
     columns in those errors.
     """
 
-    def __init__(self, structure: Structure, solver: Solver, shared: Shared | None = None, whole: bool = False) -> None:
-        """`shared` holds the constraints, and `whole` asks for integer flows."""
+    def __init__(
+        self, structure: Structure, solver: Solver, constraints: ConstraintSet | None = None, integer: bool = False
+    ) -> None:
+        """Takes the constraints on several series, if any, and whether the flows must be integers."""
         self.structure = structure
-        self.shared = shared or Shared()
-        self.whole = whole
-        self.n_constraints = len(self.shared)
-        needs_exact_solve = self.n_constraints or whole
+        self.constraints = constraints or ConstraintSet()
+        self.integer = integer
+        self.n_constraints = len(self.constraints)
+        needs_exact_solve = self.n_constraints or integer
         self.solver = replace(solver, epsilon=0.0) if solver.epsilon and needs_exact_solve else solver
 
     def solve(
@@ -66,21 +68,21 @@ class Engine:
             base: (series, columns), with NaN for a missing forecast.
             bounds: (series, columns) or (series, 1). They must hold the `fixed` series at their forecasts already.
             steps: for each column, the step whose constraint limits apply. By default the columns are all steps.
-            fixed, start: only for integer flows; see `rounded`.
+            fixed, start: only for integer flows; see `round_to_integers`.
         """
         with self._explaining_errors(labels):
             solution = self._solve_in_safe_units(base, bounds, self.limits(steps))
-        if not self.whole or Status.NOT_CONVERGED in solution.status:
+        if not self.integer or Status.NOT_CONVERGED in solution.status:
             return solution
-        values = self.rounded(solution.values, bounds, labels, steps, fixed, start)
+        values = self.round_to_integers(solution.values, bounds, labels, steps, fixed, start)
         return _as_rounded(solution, values, self.solver.cost(values - base))
 
     def limits(self, steps: Sequence[int] | None) -> Bounds:
         """Returns the constraints' limits at these steps, or at all, as (constraints, steps)."""
         columns = slice(None) if steps is None or not self.n_constraints else list(steps)
-        return self.shared.lower[:, columns], self.shared.upper[:, columns]
+        return self.constraints.lower[:, columns], self.constraints.upper[:, columns]
 
-    def rounded(
+    def round_to_integers(
         self,
         values: Floats,
         bounds: Bounds,
@@ -106,7 +108,7 @@ class Engine:
             flows = self._rounder.round(self._extend(values, 0), lower, upper, start, quick)
         return self.structure.aggregate(flows)
 
-    def across(
+    def solve_across_time(
         self,
         periods: Floats,
         scale: Floats,
@@ -125,7 +127,7 @@ class Engine:
             limits: those of the constraints, as (constraints, times).
         """
         limits = limits or unbounded((self.n_constraints, len(labels)))
-        if bounds is None and (self.n_constraints or self.whole):
+        if bounds is None and (self.n_constraints or self.integer):
             bounds = unbounded(base.shape)
         if scale.ndim != 1:
             scale = self._extend(scale, 1)
@@ -134,7 +136,7 @@ class Engine:
         solver = TemporalSolver(self._extended_solver, periods, scale)
         with self._explaining_errors(labels):
             solution = self._from_extended(solver.solve(self._extend(base, np.nan), extended_bounds))
-        if not self.whole or bounds is None or Status.NOT_CONVERGED in solution.status:
+        if not self.integer or bounds is None or Status.NOT_CONVERGED in solution.status:
             return solution
 
         if fixed is not None:
@@ -153,7 +155,7 @@ class Engine:
         try:
             yield
         except Unsolvable as error:
-            raise explain_unsolvable(error, self.structure, self.shared, labels[error.column], integer) from None
+            raise explain_unsolvable(error, self.structure, self.constraints, labels[error.column], integer) from None
 
     # Solving without integers.
 
@@ -168,7 +170,9 @@ class Engine:
                 message = f"values of up to {peak:.0e} are too large for the loss {loss}; rescale them"
                 raise InputError(message) from None
 
-        engine = Engine(self.structure, replace(self.solver, epsilon=self.solver.epsilon / peak), self.shared)
+        engine = StructureSolver(
+            self.structure, replace(self.solver, epsilon=self.solver.epsilon / peak), self.constraints
+        )
         solution = engine._solve_continuous(base / peak, _divide(bounds, peak), _divide(limits, peak))
         with np.errstate(over="ignore"):
             return replace(
@@ -223,7 +227,7 @@ class Engine:
     @cached_property
     def _constraint_matrix(self) -> sparse.csr_matrix:
         """The coefficients, as (constraints, series)."""
-        return self.shared.matrix(self.structure.find, len(self.structure))
+        return self.constraints.matrix(self.structure.find, len(self.structure))
 
     @cached_property
     def _constraint_units(self) -> Floats:
@@ -244,7 +248,7 @@ class Engine:
     def _active_constraints(self) -> Ints:
         """The constraints that have a limit at some step, and a series in this structure."""
         has_series = np.diff(self._constraint_matrix.indptr) > 0
-        return np.flatnonzero(has_bound(self.shared.lower, self.shared.upper) & has_series)
+        return np.flatnonzero(has_bound(self.constraints.lower, self.constraints.upper) & has_series)
 
     @cached_property
     def _side_matrix(self) -> ConstraintMatrix:
