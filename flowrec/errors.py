@@ -34,7 +34,7 @@ class SolverError(FlowRecError):
 def quote_some(names: Iterable[object], most: int = 5) -> str:
     """Quotes the first few names, and says how many more there are.
 
-    >>> some(["a", "b", "c"], 2)
+    >>> quote_some(["a", "b", "c"], 2)
     "'a', 'b' and 1 more"
     """
     names = list(names)
@@ -47,7 +47,7 @@ def quote_some(names: Iterable[object], most: int = 5) -> str:
 def did_you_mean(name: object, known: Iterable[str]) -> str:
     """Returns a suggestion to append to an error about an unknown name, or "" if no known name is close.
 
-    >>> nearest("shrnk", ["variance", "shrink"])
+    >>> did_you_mean("shrnk", ["variance", "shrink"])
     "; did you mean 'shrink'?"
     """
     by_lower_case = {candidate.lower(): candidate for candidate in known}

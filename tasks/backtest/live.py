@@ -14,7 +14,7 @@ from flowrec.tasks.prepare.actuals import Actuals
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.store.files import Store, StoreError
 from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
-from flowrec.tasks.store.versions import Version
+from flowrec.tasks.store.versions import FORECAST, Version
 
 
 def score_earlier(prepared: PreparedData, actuals: Actuals, versions: list[Version]) -> list[dict[str, Any]]:
@@ -63,7 +63,7 @@ def _flows_of(flows: Floats, rows: Ints) -> Floats:
 def _read_if_kept(store: Store, version: Version) -> Forecasts | None:
     """Reads a version's forecast, or returns None if it is pruned or damaged."""
     try:
-        return read_forecasts(store, version.file("forecast.parquet"))
+        return read_forecasts(store, version.file(FORECAST))
     except StoreError as error:
         if error.passing:
             raise

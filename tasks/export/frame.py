@@ -12,8 +12,8 @@ from flowrec.tasks.export.periods import at_frequency
 from flowrec.tasks.ingest.formats.times import cutoff_of
 from flowrec.tasks.progress import say, warn
 from flowrec.tasks.store.files import Store
-from flowrec.tasks.store.forecasts import FORECAST, Forecasts, read_forecasts
-from flowrec.tasks.store.versions import Manifest, Version, all_versions, despite_pruning, standing_version
+from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
+from flowrec.tasks.store.versions import FORECAST, Manifest, Version, all_versions, despite_pruning, standing_version
 
 
 def find_version(config: Config, as_of: str | None = None) -> Version:

@@ -14,8 +14,8 @@ from flowrec.tasks.health import journal
 from flowrec.tasks.progress import counted
 from flowrec.tasks.store.deliveries import undelivered_reason
 from flowrec.tasks.store.files import Store
-from flowrec.tasks.store.forecasts import FORECAST
 from flowrec.tasks.store.versions import (
+    FORECAST,
     ID_TIME_FORMAT,
     Manifest,
     Version,

@@ -25,7 +25,7 @@ from flowrec.tasks.publish.update_state import write_update_state
 from flowrec.tasks.reconcile.across_time import across_time
 from flowrec.tasks.reconcile.limits import limits_of, route_published
 from flowrec.tasks.store.forecasts import EFFECTS, HOLIDAYS, LIMITS, Forecasts, write_forecasts
-from flowrec.tasks.store.versions import Version
+from flowrec.tasks.store.versions import FORECAST, Version
 from flowrec.updates.engine import LiveState
 
 MOST_PRICES = 1_000  # A manifest keeps this many shadow prices.
@@ -147,7 +147,7 @@ def _write_published(
         intervals = sample_intervals(distribution, reconciler, base, live)
         tables |= intervals.ends
         samples = intervals.samples
-    files.write("forecast.parquet", live.structure, tables)
+    files.write(FORECAST, live.structure, tables)
     if not files.prepared.run.config.temporal:
         return {}
     frequencies = write_periods(files.prepared, files.draft, live, samples)

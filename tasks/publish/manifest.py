@@ -15,7 +15,7 @@ from flowrec.tasks.intervals.scores import IntervalScores
 from flowrec.tasks.progress import counted, say, warn, warn_of_stranded_flow
 from flowrec.tasks.publish.forecast_files import WrittenForecast
 from flowrec.tasks.secrets import redact_record
-from flowrec.tasks.store.versions import Version, all_versions
+from flowrec.tasks.store.versions import MANIFEST, Version, all_versions
 
 LIBRARIES = ("flowrec", "statsforecast", "hierarchicalforecast", "lightgbm", "holidays")
 
@@ -47,7 +47,7 @@ def write_manifest(
         "alarms": [*findings.alarms, *written.alarms],
         "warnings": [*run.inputs.warnings, *findings.warnings, *findings.alarms, *written.alarms, *written.warnings],
     }
-    run.store.write_json(draft.file("manifest.json"), manifest)
+    run.store.write_json(draft.file(MANIFEST), manifest)
 
     if written.events:
         say(f"Applied {counted(len(written.events), 'earlier event')}: {quote_some(written.events)}")

@@ -14,7 +14,16 @@ from flowrec.tasks.publish.prune import claim_version
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import STATE
 from flowrec.tasks.store.history import last_stored_period
-from flowrec.tasks.store.versions import Version, all_versions, commit, despite_pruning, new_id, standing_version
+from flowrec.tasks.store.versions import (
+    FORECAST,
+    MANIFEST,
+    Version,
+    all_versions,
+    commit,
+    despite_pruning,
+    new_id,
+    standing_version,
+)
 
 # The keys of a manifest that describe the forecast, and so hold for its copy too.
 COPIED_KEYS = ("model", "reconciler", "updates", "events", "stranded", "structure", "intervals")
@@ -68,12 +77,12 @@ def _attempt(store: Store, number: int) -> tuple[Version, bool] | None:
 
 
 def _copy_files(store: Store, wanted: Version, draft: Version) -> None:
-    for file in ("forecast.parquet", STATE):
+    for file in (FORECAST, STATE):
         store.write(draft.file(file), store.read(wanted.file(file)))
     earlier = wanted.manifest(store)
     manifest = {key: earlier[key] for key in COPIED_KEYS}
     manifest |= {"created": time.time(), "actions": [], "rejected": 0, "warnings": []}
-    store.write_json(draft.file("manifest.json"), manifest)
+    store.write_json(draft.file(MANIFEST), manifest)
 
 
 def _revokes_since(wanted: Version, versions: list[Version]) -> list[FiledEvent]:

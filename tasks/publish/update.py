@@ -23,7 +23,16 @@ from flowrec.tasks.publish.stored_state import resume
 from flowrec.tasks.reconcile.limits import limits_on
 from flowrec.tasks.store.files import Store, digest, to_json
 from flowrec.tasks.store.forecasts import LIMITS, STATE, Forecasts, read_forecasts, write_forecasts, write_state
-from flowrec.tasks.store.versions import Version, all_versions, commit, despite_pruning, new_id, standing_version
+from flowrec.tasks.store.versions import (
+    FORECAST,
+    MANIFEST,
+    Version,
+    all_versions,
+    commit,
+    despite_pruning,
+    new_id,
+    standing_version,
+)
 from flowrec.updates.engine import LiveState
 from flowrec.updates.joint_limits import JointLimits
 
@@ -82,7 +91,7 @@ def try_out(store: Store, config: Config, deliveries: list[Delivery], patient: b
         raise InputError(f"nothing is published in {store} yet, so there is no forecast to update; use `flowrec run`")
     dealt_with = {key for version in versions for key in version.deliveries}
     deliveries = [delivery for delivery in deliveries if delivery.key not in dealt_with]
-    run_forecast = read_forecasts(store, parent.run_file("forecast.parquet"))
+    run_forecast = read_forecasts(store, parent.run_file(FORECAST))
     horizon = Horizon(parent.cutoff, run_forecast.tables["forecast"].shape[1])
     standing = Standing(store, config, versions, parent, horizon, partial(resume, store, config, parent, STATE))
 
@@ -203,7 +212,7 @@ def _write(store: Store, draft: Version, trial: Trial, advanced: Advanced) -> No
     """Writes the draft's files, its manifest last."""
     forecast, warnings = outcome(store, trial)
     earlier = trial.parent.manifest(store)
-    write_forecasts(store, draft.file("forecast.parquet"), forecast)
+    write_forecasts(store, draft.file(FORECAST), forecast)
     write_state(store, draft, trial.live, earlier["updates"]["loss"])
 
     filed = [new.filed for new in trial.new_events]
@@ -222,4 +231,4 @@ def _write(store: Store, draft: Version, trial: Trial, advanced: Advanced) -> No
         "structure": str(trial.live.structure),
         "intervals": "stale" if earlier["intervals"] else None,
     }
-    store.write_json(draft.file("manifest.json"), manifest)
+    store.write_json(draft.file(MANIFEST), manifest)

@@ -19,6 +19,7 @@ from flowrec.tasks.store.files import Store, StoreError, to_json
 Result = TypeVar("Result")
 Manifest = dict[str, Any]  # what a run or an update recorded about itself, as stored
 
+FORECAST = "forecast.parquet"  # the published forecast, its base forecast and its intervals
 MANIFEST = "manifest.json"
 LOG_COPY = "cache/versions.json"  # a copy of the records so far, which spares opening each
 MIN_COPIED_VERSIONS = 20  # Fewer records are as quickly opened one by one.

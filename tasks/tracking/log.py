@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from flowrec.metrics import METRICS
-from flowrec.tasks.store.versions import Manifest, Version
+from flowrec.tasks.store.versions import MANIFEST, Manifest, Version
 from flowrec.tasks.tracking.connection import PARENT_TAG, is_child, safe_key
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ class Log:
                 self._log_child(parent_id, version, manifest, score)
             self._log_live_scores(manifest)
             self.client.log_text(parent_id, report, "report.html")
-        self.client.log_text(parent_id, json.dumps(manifest, indent=1), "manifest.json")
+        self.client.log_text(parent_id, json.dumps(manifest, indent=1), MANIFEST)
         self.client.set_terminated(parent_id, end_time=_milliseconds(manifest["created"]))
 
     def _log_child(self, parent_id: str, version: Version, manifest: Manifest, score: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from flowrec.tasks.events.ledger import ledger
 from flowrec.tasks.export.frame import version_numbered
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
-from flowrec.tasks.store.versions import Version, all_versions, standing_version
+from flowrec.tasks.store.versions import FORECAST, Version, all_versions, standing_version
 
 LISTING_COLUMNS = ["version", "published", "kind", "as_of", "state", "events"]
 
@@ -57,8 +57,8 @@ def _published_at(version: Version) -> datetime:
 def diff(config: Config, first: int, second: int) -> pd.DataFrame:
     """Returns the `differences` between the forecasts of two versions, given by their numbers."""
     store = Store.of(config)
-    before = read_forecasts(store, version_numbered(store, first).file("forecast.parquet"))
-    after = read_forecasts(store, version_numbered(store, second).file("forecast.parquet"))
+    before = read_forecasts(store, version_numbered(store, first).file(FORECAST))
+    after = read_forecasts(store, version_numbered(store, second).file(FORECAST))
     if not shared_periods(before, after):
         raise InputError(f"the versions {first} and {second} forecast no period in common")
     return differences(before, after)

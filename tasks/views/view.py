@@ -23,10 +23,11 @@ from flowrec.tasks.export.periods import at_frequency
 from flowrec.tasks.prepare.panel import build_panel
 from flowrec.tasks.prepare.tables import last_periods
 from flowrec.tasks.store.files import Store, StoreError
-from flowrec.tasks.store.forecasts import FORECAST, HOLIDAYS, Forecasts, read_forecasts, read_state
+from flowrec.tasks.store.forecasts import HOLIDAYS, Forecasts, read_forecasts, read_state
 from flowrec.tasks.store.history import latest_snapshot, read_history
 from flowrec.tasks.store.tiles import HistoryBySeries
 from flowrec.tasks.store.versions import (
+    FORECAST,
     Manifest,
     Version,
     all_versions,

@@ -12,7 +12,7 @@ from flowrec.tasks.export.frame import as_frame
 from flowrec.tasks.publish.update import outcome, try_out
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import read_forecasts
-from flowrec.tasks.store.versions import despite_pruning
+from flowrec.tasks.store.versions import FORECAST, despite_pruning
 from flowrec.tasks.views.report.prices import binding_limits
 from flowrec.tasks.views.versions import differences
 
@@ -49,7 +49,7 @@ def what_if(config: Config, events: inbox.Events | None = None) -> WhatIf:
 
 def _preview(store: Store, config: Config, deliveries: list[inbox.Delivery]) -> WhatIf:
     trial = try_out(store, config, deliveries)
-    before = read_forecasts(store, trial.parent.file("forecast.parquet"))
+    before = read_forecasts(store, trial.parent.file(FORECAST))
     after, warnings = outcome(store, trial) if trial.new_events else (before, [])
     run = trial.parent.run_manifest(store)
     stranded = {path: float(amounts.sum()) for path, amounts in trial.live.stranded.items()}

@@ -21,8 +21,13 @@ def unpack_project(release: str, name: str, destination: Path) -> Project:
     """Unpacks one project below `destination`, and opens it as it is."""
     with ZipFile(FOLDER / f"{release}.zip") as archive:
         archive.extractall(destination, [member for member in archive.namelist() if member.startswith(f"{name}/")])
+    return opened(destination / name)
+
+
+def opened(folder: Path) -> Project:
+    """Opens the project in a folder as it is."""
     project = Project.__new__(Project)  # the constructor would write a new config and history
-    project.folder = destination / name
+    project.folder = folder
     project.path = project.folder / "flowrec.yaml"
     project.settings = yaml.safe_load(project.path.read_text())
     return project

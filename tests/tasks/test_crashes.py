@@ -23,7 +23,7 @@ from flowrec.tasks.store import files
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.versions import all_versions
 from tests.projects import Project, close, days, flat, override, restore
-from tests.releases.test_releases import opened
+from tests.releases.archives import opened
 
 
 def backfill(project):

@@ -119,7 +119,7 @@ class Table:
         return next((column for column, name in enumerate(self.header) if name), 0)
 
     def find(self, *names: str) -> int | None:
-        """Returns the column with the first of these names that any has. An exact match wins over one by `plain_name`."""
+        """Returns the column with the first of these names that any has. An exact match beats one by `plain_name`."""
         for name in names:
             matches = [column for column, cell in enumerate(self.header) if cell == name]
             if not matches:

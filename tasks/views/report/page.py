@@ -10,8 +10,8 @@ from flowrec.arrays import Floats
 from flowrec.network import Network
 from flowrec.tasks.export.explanation import explain
 from flowrec.tasks.store.files import Store
-from flowrec.tasks.store.forecasts import FORECAST, Forecasts, read_forecasts, read_state
-from flowrec.tasks.store.versions import Version
+from flowrec.tasks.store.forecasts import Forecasts, read_forecasts, read_state
+from flowrec.tasks.store.versions import FORECAST, Version
 from flowrec.tasks.views.report import charts, network
 from flowrec.tasks.views.report.numbers import format_number
 from flowrec.tasks.views.report.prices import AT_LIMIT_TOLERANCE, ROUNDING_SHARE, binding_limits, upper_bounds
