@@ -26,7 +26,8 @@ MAX_PROX_ITERATIONS = 100
 MAX_POWER_PROX_ITERATIONS = 60
 
 DIFFERENCE_STEP = 1e-5  # of a central difference, relative to x
-TRUCK_TOLERANCE = 1e-7  # a load that exceeds full trucks by this share of one is roundoff, and needs no further truck
+# The loss `Steps` counts trucks. A load that exceeds full ones by this share of a truck is roundoff, and needs no more.
+TRUCK_TOLERANCE = 1e-7
 
 # A user's function is checked at this many points, allowing for roundoff relative to each value and to the largest.
 CHECKED_POINTS = 201
@@ -104,12 +105,12 @@ class Lp(Loss):
     def prox(self, v: Floats, step: float) -> tuple[Floats, Floats]:
         """Solves |x| + step · p · |x|^q = |v|, where q = p − 1, by Newton steps on its logarithm in u = log |x|.
 
-        That function of u is convex, so from a start above the root the steps descend onto it.
+        It needs p > 1. That function of u is then convex, so from a start above the root the steps descend onto it.
         """
         q = self.p - 1
         log_coefficient = math.log(step * self.p)
         log_v = np.log(np.maximum(np.abs(v), TINY))
-        u = np.minimum(log_v, (log_v - log_coefficient) / q)  # where the first of the two terms reaches |v| alone
+        u = np.minimum(log_v, (log_v - log_coefficient) / q)  # the smallest u at which either term alone is |v|
         for _ in range(MAX_POWER_PROX_ITERATIONS):
             # Both terms are shares of |v|.
             linear_term = np.exp(u - log_v)
@@ -177,7 +178,10 @@ class Asymmetric(Loss):
 
 @dataclass(frozen=True)
 class Steps(Loss):
-    """⌈|x| / size⌉: the number of trucks of this size that the adjustment takes."""
+    """⌈|x| / size⌉: the number of trucks of this size that the adjustment takes.
+
+    It has no slope, and is solved as a mixed-integer programme.
+    """
 
     size: float
 

@@ -1,7 +1,8 @@
 """Finds how far to go along a direction in which the dual rises.
 
-The multipliers put a pull g on each series, and each series responds with its best adjustment x(g) within its
-bounds. A step of length t changes the pull to g + t · change. The dual is concave, and its slope along the step is
+The multipliers put a pull g on each series, and each series responds with the adjustment x(g) that minimises its
+cost + g · x within its bounds. `flowrec.solvers` defines these symbols. A step of length t changes the pull to
+g + t · change. The dual is concave, and its slope along the step is
 
     slope(t) = slope(0) + change · (x(g + t · change) − x(g)),
 
@@ -19,7 +20,7 @@ MAX_TRIALS = 60
 GROWTH = 4  # a step is lengthened by this factor until it overshoots
 ENDLESS_LENGTH = 1e12  # a dual that still rises here is taken to rise for ever
 
-# Slopes as shares of the first one. A step is accepted if its slope is between the first two.
+# These are shares of slope(0). A step is accepted if its slope lies between MIN_SLOPE and MAX_SLOPE.
 MIN_SLOPE = -1e-6
 MAX_SLOPE = 0.5
 AIMED_SLOPE = 0.02  # a little short of the peak, where the dual has surely risen
@@ -29,7 +30,7 @@ class Response(NamedTuple):
     """How the series respond to a pull g. Both arrays are (series,)."""
 
     x: Floats
-    yields: Floats  # −dx/dg, which is zero for a series that a bound holds
+    sensitivity: Floats  # −dx/dg, which is zero for a series that a bound holds
 
 
 Respond = Callable[[Floats], Response]
@@ -41,10 +42,11 @@ class _Trial(NamedTuple):
 
 
 def search(
-    respond: Respond, g: Floats, change: Floats, x: Floats, first_slope: float, max_length: float = np.inf
+    respond: Respond, g: Floats, change: Floats, x: Floats, first_slope: float, long_enough: float = np.inf
 ) -> tuple[float, Response] | None:
     """Returns a step length near the dual's peak, and the response there. `x` is the response to `g`.
 
+    A step that is at least `long_enough` is accepted even though the dual still rises steeply after it.
     Returns None if the dual does not rise at all, or never stops rising, as when bounds conflict.
     """
     if not first_slope > 0:
@@ -56,7 +58,7 @@ def search(
         response = respond(g + length * change)
         slope = first_slope + float(change @ (response.x - x))
         near_peak = MIN_SLOPE * first_slope <= slope <= MAX_SLOPE * first_slope
-        if near_peak or (slope > 0 and length >= max_length):
+        if near_peak or (slope > 0 and length >= long_enough):
             return length, response
 
         if slope > 0:

@@ -50,7 +50,7 @@ class Ascent:
     """Where an ascent ended."""
 
     x: Floats  # (series,)
-    yields: Floats  # (series,): −dx/dg, which is zero where a bound holds
+    sensitivity: Floats  # (series,): −dx/dg, which is zero where a bound holds
     multipliers: Floats  # (aggregates,)
     steps: int
     converged: bool
@@ -79,7 +79,7 @@ def ascend(
     problem: Problem,
     respond: Respond,
     multipliers: Floats,
-    free_yields: Floats,
+    free_sensitivity: Floats,
     tolerance: float,
     inverse: Inverse | None = None,
 ) -> Ascent:
@@ -87,7 +87,7 @@ def ascend(
 
     Args:
         respond: maps the pull g to each series' adjustment and yield.
-        free_yields: (series,), about how fast each series yields when no bound holds it.
+        free_sensitivity: (series,), about how fast each series yields when no bound holds it.
         tolerance: the incoherence at which to stop, or zero to go as far as roundoff allows.
         inverse: the factorisation of a similar Hessian, if there is one to reuse.
     """
@@ -98,7 +98,7 @@ def ascend(
     damping = Damping()
 
     g = C.transpose_times(multipliers)
-    x, yields = respond(g)
+    x, sensitivity = respond(g)
     last_incoherence = np.inf
     for step in range(MAX_STEPS + 1):
         residual = problem.residual(x)
@@ -107,8 +107,8 @@ def ascend(
         if incoherence <= tolerance or (stalled and incoherence <= acceptable) or step == MAX_STEPS:
             break
 
-        diagonal = yields.copy()
-        least_yields = free_yields[: C.m] * damping.ridge(incoherence, problem.scale)
+        diagonal = sensitivity.copy()
+        least_yields = free_sensitivity[: C.m] * damping.ridge(incoherence, problem.scale)
         np.maximum(diagonal[: C.m], least_yields, out=diagonal[: C.m])
         slack = _slack(incoherence, last_incoherence, tolerance) if step else MAX_SLACK
         if incoherence <= acceptable:
@@ -119,7 +119,7 @@ def ascend(
         peak = search(respond, g, change, x, float(direction @ residual))
         if peak is None:
             break
-        length, (x, yields) = peak
+        length, (x, sensitivity) = peak
         multipliers = multipliers + length * direction
         g = g + length * change
         last_incoherence = incoherence
@@ -127,7 +127,7 @@ def ascend(
             damping.multiply(DAMPING_GROWTH)
         elif length > 1:
             damping.multiply(DAMPING_DECAY)
-    return Ascent(x, yields, multipliers, step, converged=bool(incoherence <= acceptable))
+    return Ascent(x, sensitivity, multipliers, step, converged=bool(incoherence <= acceptable))
 
 
 def _slack(incoherence: float, last_incoherence: float, tolerance: float) -> float:

@@ -229,12 +229,12 @@ class _ScoreDescent:
         """Returns the direction for z, and G⁻¹ B, which says how the inner multipliers follow z."""
         C = self.projector.equations
         # Few series meet or leave a bound between two steps, so only their part of B and K is worked out.
-        held = point.inner.yields == 0
+        held = point.inner.sensitivity == 0
         self._update_curvature(np.flatnonzero(held & ~self.held), sign=1)
         self._update_curvature(np.flatnonzero(self.held & ~held), sign=-1)
         self.held = held
 
-        diagonal = point.inner.yields.copy()
+        diagonal = point.inner.sensitivity.copy()
         diagonal[: C.m] = np.maximum(diagonal[: C.m], HELD_YIELD * self.projector.variance[: C.m])
         solved_B = C.factor(diagonal)(self.B)
         return -np.linalg.solve(self.K + self.B.T @ solved_B, point.gradient), solved_B

@@ -152,7 +152,7 @@ class _ConstrainedAscent:
         damping = Damping()
 
         g = problem.equations.transpose_times(multipliers)
-        x, yields = respond(g)
+        x, sensitivity = respond(g)
         last_error = np.inf
         for n_steps in range(MAX_STEPS + 1):
             residual = problem.residual(x)
@@ -164,11 +164,11 @@ class _ConstrainedAscent:
             if error <= self.tolerance or (stalled and error <= acceptable) or n_steps == MAX_STEPS:
                 break
 
-            step = self._newton_step(residual, sums, violation, yields, damping.ridge(error, problem.scale))
-            peak = search(respond, g, step.change, x, step.slope, max_length=1.0)
+            step = self._newton_step(residual, sums, violation, sensitivity, damping.ridge(error, problem.scale))
+            peak = search(respond, g, step.change, x, step.slope, long_enough=1.0)
             if peak is None:
                 break
-            length, (x, yields) = peak
+            length, (x, sensitivity) = peak
             multipliers = multipliers + length * step.direction
             self.lambdas[step.constraints] = (1 - length) * self.lambdas[step.constraints] + length * step.new_lambdas
             g = g + length * step.change
@@ -190,18 +190,18 @@ class _ConstrainedAscent:
         )
 
     def _newton_step(
-        self, residual: Floats, sums: Floats, violation: Floats, yields: Floats, ridge: float
+        self, residual: Floats, sums: Floats, violation: Floats, sensitivity: Floats, ridge: float
     ) -> _NewtonStep:
         """Maximises the dual's quadratic model, in which the series that a bound holds stay held."""
         C = self.problem.equations
-        if yields.all():  # no bound binds, so the projection's factorisation serves
+        if sensitivity.all():  # no bound binds, so the projection's factorisation serves
             constraints = np.arange(len(self.lambdas))
             inverse = self.projector.diagonal_inverse
             coupling, solved_coupling, curvature = self.B.reduce_unbounded(self.projector)
             ridge *= UNBOUNDED_RIDGE_SHARE
         else:
             constraints = np.flatnonzero((self.lambdas != 0) | (violation != 0))
-            diagonal = yields.copy()
+            diagonal = sensitivity.copy()
             np.maximum(diagonal[: C.m], ridge * self.projector.variance[: C.m], out=diagonal[: C.m])
             inverse = C.factor(diagonal)
             coupling, solved_coupling, curvature = self.B.reduce(constraints, diagonal, inverse)

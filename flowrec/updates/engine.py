@@ -70,7 +70,7 @@ class LiveState:
 
     @property
     def drift(self) -> list[StepDrift]:
-        """For each step, how its base forecasts have changed since it was solved."""
+        """Tells for each step how its base forecasts have changed since it was solved."""
         return self._drift.by_step
 
     @drift.setter

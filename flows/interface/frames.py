@@ -25,8 +25,10 @@ PROJECT_ONLY_KEYS = ("store", "services", "schedule", "deliver", "notify", "keep
 
 
 def forecast(frame: Frame, *, as_of: Any = None, **config: Any) -> Frame:
-    """Forecasts the history in a pandas, polars or Arrow frame, and returns the export in the same kind.
+    """Forecasts the history in a pandas, polars or Arrow frame, and returns a frame of the same kind.
 
+    The result has a row for each series and step, with the columns of `flowrec export`: `unique_id`, `ds`, `forecast`, the
+    ends of any intervals, and a few that say where the numbers come from.
     It starts no server and leaves no file. Progress and warnings go to the logger `flowrec`.
 
     Args:
@@ -40,6 +42,7 @@ def forecast(frame: Frame, *, as_of: Any = None, **config: Any) -> Frame:
         plain_keys = frame_files.to_plain(keys)
         plain_keys["store"] = str(Path(folder) / "store")
         run_config = config_of(plain_keys, Path.cwd()).with_substitutes(frame_files.paths)
+        # This is one ordinary run, in this process.
         pipeline.nightly(run_config, Executor(), None if as_of is None else str(as_of), tracking=False)
         return _in_kind_of(frame, export(run_config))
 
@@ -108,8 +111,8 @@ def _to_arrow_table(frame: Any) -> pa.Table:
 def _index_columns(frame: pd.DataFrame) -> list[pd.Index]:
     """Lists the levels of the index that hold data which the columns lack."""
     index = frame.index
-    only_numbers_rows = index.names == [None] and index.dtype.kind in "iu"
-    if only_numbers_rows:
+    is_row_counter = index.names == [None] and index.dtype.kind in "iu"
+    if is_row_counter:
         return []
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     return [level for level in levels if level.name not in frame.columns]

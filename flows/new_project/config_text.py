@@ -94,8 +94,8 @@ def _suggestion_lines(guessed: Guess) -> Iterator[Line]:
     has_dates = guessed.freq != 1  # the frequency 1 stands for times that are plain numbers
     if has_dates:
         yield Line("# holidays: US", "if the flows follow public holidays; or a region such as DE-BY")
-    if guessed.drivers:
-        yield Line(f"# regressors: {{known: {_yaml(guessed.drivers)}}}", "if the file also has their future values")
+    if guessed.regressor_candidates:
+        yield Line(f"# regressors: {{known: {_yaml(guessed.regressor_candidates)}}}", "if the file also has their future values")
     yield Line("# deliver: [{file: plan.xlsx}]", "written after each new forecast")
 
 

@@ -177,7 +177,7 @@ class Notify(Section):
 
 
 class Guard(Section):
-    """By what factor new periods or a forecast may differ from the usual, and whether more fails the run."""
+    """Sets by what factor new periods or a forecast may differ from the usual, and whether more fails the run."""
 
     factor: Annotated[Number, Field(gt=1)] = 1.6
     hold: bool = False

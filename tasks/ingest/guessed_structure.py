@@ -1,6 +1,7 @@
 """Guesses which columns of labels name a history's series, and whether they spell a route or nest as groups.
 
-A column is handled as its codes: an integer for each row, which is the same wherever the label is.
+A *key* is a column that helps to name a series. A column is handled as its *codes*: an integer for each row, which is the
+same wherever the label is.
 """
 
 import re
@@ -32,7 +33,7 @@ class GuessedStructure:
 
     route: list[str]
     groups: list[list[str]]
-    drivers: list[str]  # labels that change over a series' time
+    regressor_candidates: list[str]  # labels that change over a series' time
     unused: list[str]
 
 
@@ -46,17 +47,17 @@ def guess_structure(
     """
     labels = {table.header[column]: table.labels(column, required=False) for column in columns}
     keys, unused = _choose_keys(labels, len(table), is_long=times is not None)
-    drivers = []
+    regressor_candidates = []
     if times is not None and regular_times:
         for name in list(keys):
             if _changes_over_time(name, keys, times):
-                drivers.append(name)
+                regressor_candidates.append(name)
                 del keys[name]
     if not keys:
         raise InputError(f"{table.name} has no column that names its series, such as a shop or a product; add one")
     route = _as_route([name for name in table.header if name in keys])
     groups = [] if route else _as_groups(keys)
-    return GuessedStructure(route, groups, drivers, unused)
+    return GuessedStructure(route, groups, regressor_candidates, unused)
 
 
 def determines(codes: Ints, dependent: Ints) -> bool:
@@ -81,11 +82,11 @@ def _choose_keys(labels: dict[str, Labels], row_count: int, is_long: bool) -> tu
     for name in sorted(labels, key=lambda name: len(labels[name].texts)):
         codes, texts = labels[name]
         finer_series = _combined([series, codes], row_count)
-        renames_key = any(determines(key, codes) and determines(codes, key) for key in keys.values())
+        duplicates_a_key = any(determines(key, codes) and determines(codes, key) for key in keys.values())
         splits_too_finely = MIN_ROWS_PER_SERIES * (finer_series.max() + 1) > row_count
         is_incidental = is_long and (splits_too_finely or _is_mostly_empty(labels[name]))
         is_needless_constant = len(texts) == 1 and len(labels) > 1
-        if renames_key or is_incidental or is_needless_constant or len(keys) == MAX_KEYS:
+        if duplicates_a_key or is_incidental or is_needless_constant or len(keys) == MAX_KEYS:
             unused.append(name)
         else:
             keys[name] = codes

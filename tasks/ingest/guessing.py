@@ -44,7 +44,7 @@ class Guess:
     time: str | None = None  # None where the readers find the column by themselves
     value: str | None = None
     other_values: list[str] = field(default_factory=list)  # numbers that could be forecast instead
-    drivers: list[str] = field(default_factory=list)  # candidates for regressors
+    regressor_candidates: list[str] = field(default_factory=list)
     unused: list[str] = field(default_factory=list)
     route: list[str] = field(default_factory=list)  # the stops of a path, for `network.columns`
     groups: list[list[str]] = field(default_factory=list)  # for `network.groups`
@@ -99,7 +99,7 @@ def _guess_column_per_series(timed: Guess, number_names: list[str]) -> Guess:
 def _guess_long(timed: Guess, table: Table, columns: list[int], number_columns: list[int], time_codes: Ints) -> Guess:
     """Sorts the columns besides the time into the value, regressors, other numbers, and labels of series."""
     value_column = min(number_columns, key=lambda column: value_rank(table.header[column]))
-    drivers = []
+    regressor_candidates = []
     other_values = []
     label_columns = []
     for column in columns:
@@ -107,7 +107,7 @@ def _guess_long(timed: Guess, table: Table, columns: list[int], number_columns: 
         if column == value_column:
             continue
         if is_driver_name(name):
-            drivers.append(name)
+            regressor_candidates.append(name)
         elif column in number_columns and not is_label_name(name):
             other_values.append(name)
         elif not _holds_dates(table, column) and not _depends_only_on_time(table, column, time_codes):
@@ -117,7 +117,7 @@ def _guess_long(timed: Guess, table: Table, columns: list[int], number_columns: 
         timed,
         value=table.header[value_column],
         other_values=other_values,
-        drivers=drivers + structure.drivers,
+        regressor_candidates=regressor_candidates + structure.regressor_candidates,
         unused=structure.unused,
         route=structure.route,
         groups=structure.groups,

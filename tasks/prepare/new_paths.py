@@ -52,7 +52,7 @@ def _was_closed(timeline: Timeline, route: Route, first: int, last: int) -> bool
     return any(timeline.closed(place, first, last - first + 1).any() for place in places)
 
 
-def paths_like_new_ones(network: Network, timeline: Timeline) -> Ints:
+def candidates_for_new_paths(network: Network, timeline: Timeline) -> Ints:
     """Returns the network's paths that may be one that an event opened."""
     topology = Topology(network, {})
     paths = []

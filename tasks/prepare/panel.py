@@ -1,4 +1,9 @@
-"""The panel: the history up to a cutoff as tables on a structure, with its gaps filled and its events restated."""
+"""The panel: the history up to a cutoff as tables on a structure, with its gaps filled and its closures restated.
+
+To restate a closed period is to rewrite what flowed then as the demand that there was. A cell is *present* if the history
+has a row for it, and *stated* if its value was given rather than implied. It is *unobserved* if a closure hid its demand.
+A path that an event opened is *unreported* or *silent* while the history has no value for it.
+"""
 
 from collections import Counter
 from collections.abc import Collection
@@ -28,7 +33,7 @@ from flowrec.tasks.prepare.new_paths import (
     carry_back,
     clear_before_starts,
     match_new_paths,
-    paths_like_new_ones,
+    candidates_for_new_paths,
     with_closed_new_paths,
 )
 from flowrec.tasks.prepare.path_flows import PathFlows, has_value, volume_sums
@@ -68,7 +73,7 @@ class Panel:
 
 
 def volume_by_period(values: Table) -> Floats:
-    """Returns the volume of all these series together, in the shape `(periods,)`."""
+    """Returns each period's volume, which is the sum of the series' absolute values, in the shape `(periods,)`."""
     return np.asarray(sum_over_blocks(volume_sums, values))
 
 
@@ -86,13 +91,14 @@ def build_panel(
     *event paths* are in memory all together.
     """
     keys = history.streams["rows"].index.until(cutoff).keys
+    # For each series of the history, `key_rows` has its row in the structure, or -1.
     structure, key_rows = structure_at(config, given, keys, timeline, edges)
     event_paths = np.zeros(0, int)
     if _is_network_with_events(structure, timeline):
         network = with_closed_new_paths(structure, timeline, history.first, cutoff)
         if network is not structure:
             key_rows = np.where(key_rows < 0, key_rows, network.find(id_index(structure)[key_rows]))
-        event_paths = np.union1d(paths_near_closures(network, timeline), paths_like_new_ones(network, timeline))
+        event_paths = np.union1d(paths_near_closures(network, timeline), candidates_for_new_paths(network, timeline))
         structure = network
 
     period_count = cutoff - history.first + 1
@@ -119,7 +125,7 @@ def _is_network_with_events(structure: Structure, timeline: Timeline) -> TypeGua
 
 
 class _OrdinaryVolume(NamedTuple):
-    """The volume `(periods,)` of all ordinary series together, before and after their gaps were filled."""
+    """The absolute values of all ordinary series, summed by period, before and after their gaps were filled."""
 
     unfilled: Floats
     filled: Floats
@@ -131,7 +137,7 @@ class _RestatedPaths:
 
     flows: PathFlows
     filled: Mask  # (paths, periods)
-    delivered: Floats  # (paths, periods): what flowed, with its gaps filled
+    filled_flow: Floats  # (paths, periods): what flowed, with its gaps filled
     starts: dict[int, int]  # the first column of each path that an event opened
     evidence: Evidence
 
@@ -166,11 +172,12 @@ class _PanelBuilder:
         unfilled_volume = np.zeros(self._period_count)
         filled_volume = np.zeros(self._period_count)
         for part in in_memory_slices(len(ordinary), self._period_count):
-            paths = ordinary[part]
-            values, stated = self._read(paths)
+            bottom = ordinary[part]
+            values, stated = self._read(bottom)
             if len(event_paths):
                 unfilled_volume += volume_sums(values)
-            self._write(paths, values, self._fill(paths, values, stated, unobserved=np.zeros_like(stated)))
+            filled = self._fill(bottom, values, stated, unobserved=np.zeros_like(stated))
+            self._write(bottom, values, filled)
             if len(event_paths):
                 filled_volume += volume_sums(values)
         return _OrdinaryVolume(unfilled_volume, filled_volume)
@@ -191,9 +198,9 @@ class _PanelBuilder:
 
         self._write(paths, flows.values, filled)
         self._counts[CLOSED_NOTE] = int((flows.restated & flows.closed).any(axis=1).sum())
-        delivered = np.where(flows.restated, flows.delivered, flows.values)
+        filled_flow = np.where(flows.restated, flows.delivered, flows.values)
         silent_ids = [self._id_of(path) for path in starts if self._without_history[path]]
-        return _RestatedPaths(flows, filled, delivered, starts, replace(evidence, silent=silent_ids))
+        return _RestatedPaths(flows, filled, filled_flow, starts, replace(evidence, silent=silent_ids))
 
     def _restate(self, flows: PathFlows, stated: Mask, other_volume: Floats) -> tuple[dict[int, int], Evidence]:
         """Restates the flows in place. Returns the first column of each path that an event opened, and the evidence."""
@@ -201,7 +208,7 @@ class _PanelBuilder:
         timeline = self._timeline
         if not _is_network_with_events(network, timeline):
             return {}, Evidence()
-        matches, opening_columns = match_new_paths(self._config, network, timeline, self._first, flows)
+        series_of_new_paths, opening_columns = match_new_paths(self._config, network, timeline, self._first, flows)
         starts, unreported = clear_before_starts(flows, stated, opening_columns, other_volume)
         mark_closed_periods(self._config, network, timeline, self._first, flows)
         observations = restate_closures(self._config, network, flows, starts, unreported, other_volume)
@@ -212,7 +219,7 @@ class _PanelBuilder:
         columns = {observation.period for observation in observations}
         closed_places = {column: timeline.closed_at(self._first + column) for column in columns}
         observations = [replace(observation, places=closed_places[observation.period]) for observation in observations]
-        return starts, Evidence(matches, [], observations)
+        return starts, Evidence(paths=series_of_new_paths, observed=observations)
 
     def add_aggregates(self, restated: _RestatedPaths) -> AggregateHistory:
         """Adds the aggregates, once all the bottom series are there."""
@@ -223,7 +230,7 @@ class _PanelBuilder:
         never_closed = LazyTable(demand.shape, lambda rows: np.zeros((len(rows), period_count), bool))
         parts = Parts(
             demand,
-            delivered=with_rows_replaced(demand, flows.paths, restated.delivered) if flows.restated.any() else None,
+            delivered=with_rows_replaced(demand, flows.paths, restated.filled_flow) if flows.restated.any() else None,
             closed=with_rows_replaced(never_closed, flows.paths, flows.closed),
         )
         starts = {
@@ -243,7 +250,7 @@ class _PanelBuilder:
         aggregate_count = self._structure.n_aggregates
         rows = np.append(np.arange(aggregate_count), aggregate_count + restated.flows.paths)
         unknown = restated.filled & ~restated.flows.restated
-        replacements = np.vstack([aggregates.delivered, np.where(unknown, np.nan, restated.delivered)])
+        replacements = np.vstack([aggregates.delivered, np.where(unknown, np.nan, restated.filled_flow)])
         unfilled = map_rows(lambda values, filled: np.where(filled, np.nan, values), self.values, self.filled)
         return with_rows_replaced(unfilled, rows, replacements)
 
@@ -256,25 +263,25 @@ class _PanelBuilder:
             notes.append(f"{len(ids):,} series have no history and count as zero: {quote_some(ids, 3)}")
         return notes
 
-    def _read(self, paths: Ints) -> tuple[Floats, Mask]:
-        """Returns the delivered values with their implied zeros, and which of them the history itself states."""
-        values, present = self._source.read(self._structure.n_aggregates + paths)
+    def _read(self, bottom: Ints) -> tuple[Floats, Mask]:
+        """Returns the stored values with their implied zeros, and which of them the history itself states."""
+        values, present = self._source.read(self._structure.n_aggregates + bottom)
         stated = present if self._config.history.empty == "zero" else ~np.isnan(values)
         self._counts.update(insert_implied_zeros(self._config, values, present))
         return values, stated
 
-    def _fill(self, paths: Ints, values: Floats, stated: Mask, unobserved: Mask) -> Mask:
+    def _fill(self, bottom: Ints, values: Floats, stated: Mask, unobserved: Mask) -> Mask:
         """Fills the gaps in place, and returns where they were. A series without any history becomes zero."""
         without_history = ~has_value(values, axis=1) | ~stated.any(axis=1)
-        self._without_history[paths] = without_history
+        self._without_history[bottom] = without_history
         values[without_history] = 0
         filled, counts = fill_gaps(self._config, values, unobserved)
         self._counts.update(counts)
         return filled
 
-    def _write(self, paths: Ints, values: Floats, filled: Mask) -> None:
+    def _write(self, bottom: Ints, values: Floats, filled: Mask) -> None:
         self._counts[LATE_NOTE] += int(np.isnan(values[:, 0]).sum())
-        rows = self._structure.n_aggregates + paths
+        rows = self._structure.n_aggregates + bottom
         self.values[rows] = values
         self.filled[rows] = filled
 

@@ -32,7 +32,7 @@ def drafting(plan: Plan, degraded: bool) -> Iterator[Version]:
     try:
         yield draft
     except Exception:
-        run.store.discard(draft.file(""))
+        run.store.discard(draft.folder)
         raise
 
 
@@ -47,10 +47,10 @@ def publish(plan: Plan, draft: Version) -> Version | None:
 
         newer = _made_from_newer_inputs(run, versions, history_end)
         if newer:
-            store.discard(draft.file(""))
+            store.discard(draft.folder)
             return _give_way(run, newer)
         if timeline.known_at(run.cutoff).key != plan.timeline.key:
-            store.discard(draft.file(""))
+            store.discard(draft.folder)
             return None
 
         published = commit(store, replace(draft, history_end=_cut_back_to(versions, history_end)), versions)

@@ -25,7 +25,8 @@ from flowrec.tasks.store.versions import (
     standing_version,
 )
 
-# The keys of a manifest that describe the forecast, and so hold for its copy too.
+# The keys of a manifest that describe the forecast, and so hold for its copy too. `updates` holds the settings
+# for updates, and `stranded` the demand that has no open route.
 COPIED_KEYS = ("model", "reconciler", "updates", "events", "stranded", "structure", "intervals")
 
 
@@ -57,10 +58,10 @@ def _attempt(store: Store, number: int) -> tuple[Version, bool] | None:
         kind="update",
         parent=standing.number if standing else None,
         events=[revoke.to_record() for revoke in revokes],
-        deliveries=[],
+        deliveries=[],  # It came in no inbox file.
         history_end=None,
         withdrawn_to=None,
-        restores=number,
+        restores=number,  # This makes it a rollback. Whoever reads the log then takes later as-ofs for withdrawn.
     )
     work = f"work/{draft.id}"
     try:
@@ -71,7 +72,7 @@ def _attempt(store: Store, number: int) -> tuple[Version, bool] | None:
     finally:
         store.discard(work)
     if published is None:
-        store.discard(draft.file(""))
+        store.discard(draft.folder)
         return None
     return published, True
 
@@ -88,10 +89,10 @@ def _copy_files(store: Store, wanted: Version, draft: Version) -> None:
 def _revokes_since(wanted: Version, versions: list[Version]) -> list[FiledEvent]:
     """Makes a revoke for every later event that still counts.
 
-    Revoking a later revoke brings back what held then. But one whose target is itself later is left alone, so that its
-    target stays revoked.
+    A later revoke of an older event is revoked too, which brings that event back. A later revoke of a later event is left
+    alone, so that its event stays revoked.
     """
-    later = ledger(versions[wanted.number :])
+    later = ledger(versions[wanted.number :])  # Numbers start at 1, so these are the versions after it.
     later_ids = {filed.id for filed in later}
     revoked = revoked_ids(later)
     filing = Filing(filed=wanted.cutoff, cutoff=wanted.cutoff, arrived=time.time())

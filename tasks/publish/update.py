@@ -204,7 +204,7 @@ def _attempt(store: Store, config: Config, deliveries: list[Delivery], patient: 
 
 
 def _take_back(store: Store, draft: Version, rejected_file: str) -> None:
-    store.discard(draft.file(""))
+    store.discard(draft.folder)
     store.discard(rejected_file)
 
 

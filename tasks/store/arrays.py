@@ -1,4 +1,4 @@
-"""NumPy arrays and structures as Arrow tables with a row for each series, and as files of the store."""
+"""NumPy arrays and structures as Arrow tables, and as files of the store."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -48,7 +48,7 @@ def arrays_of_table(table: pa.Table) -> dict[str, Any]:
 
 
 def as_array(chunks: pa.ChunkedArray) -> Any:
-    """Returns a column as a writable array, of shape (rows, width) if it holds lists."""
+    """Returns a column as a writable array, of shape (rows, width) if it holds lists of a fixed size."""
     column = chunks.combine_chunks()
     if not pa.types.is_fixed_size_list(column.type):
         return column.to_numpy(zero_copy_only=False, writable=True)
@@ -92,6 +92,7 @@ def structure_of_table(table: pa.Table) -> Structure:
     bottom = table["bottom"].combine_chunks()
     factors = table["factor"].combine_chunks()
     summing = sparse.csr_matrix((np.array(factors.flatten()), np.array(bottom.flatten()), np.array(bottom.offsets)))
+    # The summing matrix has the aggregates' rows above an identity matrix for the bottom series.
     aggregate_count = summing.shape[0] - summing.shape[1]
     return Hierarchy(table["unique_id"].to_pylist(), table["level"].to_pylist(), summing[:aggregate_count])
 

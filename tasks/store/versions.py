@@ -53,6 +53,10 @@ class Version:
         """The kind that users are told, in which a rollback has a name of its own."""
         return "rollback" if self.restores else self.kind
 
+    @property
+    def folder(self) -> str:
+        return f"data/{self.id}"
+
     def file(self, name: str) -> str:
         """Names a file in this version's folder."""
         return f"data/{self.id}/{name}"

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 # Longer texts are cut, so that MLflow accepts them.
 MAX_VALUE_LENGTH = 4000
 MAX_RUN_NAME_LENGTH = 240
-MAX_RUNS_PER_VERSION = 5000
+
+MAX_RUNS_PER_VERSION = 5000  # A search for a version's MLflow runs asks for this many.
 
 
 class Point(NamedTuple):
@@ -109,7 +110,8 @@ class Log:
         for score in manifest["live"]:
             metrics = {"steps": score["steps"], **score["metrics"]}
             points = [Point(f"live_{key}", value, score["steps"]) for key, value in metrics.items()]
-            for run in self.runs_of(score["run"]):
+            version_id = score["run"]
+            for run in self.runs_of(version_id):
                 if not is_child(run):
                     self.points(run.info.run_id, points)
 
@@ -174,7 +176,7 @@ def _child_points(score: dict[str, Any]) -> list[Point]:
         Point("runtime_seconds", score["seconds"]),
         Point("peak_memory_mb", score["peak_mb"]),
     ]
-    if score.get("corrected"):
+    if score.get("corrected"):  # A baseline's own answer was off, and the exact one took its place.
         points.append(Point("corrected", 1.0))
     points += [Point(key, value) for key, value in score["metrics"].items()]
     for metric in METRICS:
@@ -196,5 +198,6 @@ def _run_points(manifest: Manifest) -> list[Point]:
 def _update_points(version: Version, manifest: Manifest) -> list[Point]:
     points = [Point("events", len(version.events)), Point("rejected", manifest["rejected"])]
     for step, action in enumerate(manifest["actions"]):
+        # `change` is the size of the move, and `bound` a proven limit on it.
         points += [Point(key, action[key], step) for key in ("change", "bound", "seconds")]
     return points

@@ -1,4 +1,7 @@
-"""Parses text as wall-clock times. Day first or month first is decided once for a whole file, and never guessed."""
+"""Parses text as wall-clock times.
+
+Day first or month first is decided once for a whole file, and never guessed. A year of two digits is taken to come last.
+"""
 
 import re
 from collections.abc import Sequence
@@ -71,10 +74,10 @@ class Stamp(NamedTuple):
     offset: float
 
 
-def parse_stamps(texts: Sequence[str], order: str | None, key: str) -> Stamps:
+def parse_stamps(texts: Sequence[str], order: str | None, option_name: str) -> Stamps:
     """Parses all texts in one order of day and month: the given one, or else the one that fits them all.
 
-    Raises `BadTime` if none fits, or if both do and give different times. `key` is the option that sets the order.
+    Raises `BadTime` if none fits, or if both do and give different times. Its text names the option that sets the order.
     """
     if all(map(ISO.fullmatch, texts)):
         with suppress(ValueError):  # the slow way below finds the impossible date
@@ -84,21 +87,21 @@ def parse_stamps(texts: Sequence[str], order: str | None, key: str) -> Stamps:
     readings = {candidate: [_parse(text, candidate) for text in texts] for candidate in candidates}
     fitting = [candidate for candidate, stamps in readings.items() if None not in stamps]
     if not fitting:
-        raise _first_unreadable(texts, readings, key)
+        raise _first_unreadable(texts, readings, option_name)
     if len(fitting) > 1:
-        _require_same_times(readings["dayfirst"], readings["monthfirst"], key)
+        _require_same_times(readings["dayfirst"], readings["monthfirst"], option_name)
 
     inferred_order = fitting[0] if len(fitting) == 1 and not order else None
     walls, offsets = np.array(readings[fitting[0]], dtype=float).reshape(-1, 2).T
     return Stamps(walls.astype(np.int64), offsets, inferred_order)
 
 
-def _first_unreadable(texts: Sequence[str], readings: dict[str, list[Stamp | None]], key: str) -> BadTime:
+def _first_unreadable(texts: Sequence[str], readings: dict[str, list[Stamp | None]], option_name: str) -> BadTime:
     """Blames the first text that fails in the order which reads the most."""
     best_order = min(readings, key=lambda order: readings[order].count(None))
     position = readings[best_order].index(None)
     if is_date(texts[position]):
-        return BadTime(position, f"is not {best_order}, unlike the file's other dates or {key}")
+        return BadTime(position, f"is not {best_order}, unlike the file's other dates or {option_name}")
     return BadTime(position, _why_no_date(texts[position]))
 
 
@@ -116,10 +119,10 @@ def _why_no_date(text: str) -> str:
     return f"is not a date; write it as 2013-01-31 or 2013-01-31 18:00{hint}"
 
 
-def _require_same_times(day_first: list[Stamp | None], month_first: list[Stamp | None], key: str) -> None:
+def _require_same_times(day_first: list[Stamp | None], month_first: list[Stamp | None], option_name: str) -> None:
     for position, (stamp, alternative) in enumerate(zip(day_first, month_first, strict=True)):
         if stamp and alternative and stamp.wall != alternative.wall:
-            raise BadTime(position, f"can be read day first or month first; set {key} to dayfirst or monthfirst")
+            raise BadTime(position, f"can be read day first or month first; set {option_name} to dayfirst or monthfirst")
 
 
 def is_date(text: str) -> bool:
@@ -134,7 +137,7 @@ def is_week(text: str) -> bool:
 
 
 def full_year(digits: str) -> int:
-    """Reads a year of four or two digits. The latter is the latest that is at most `MAX_YEARS_AHEAD` from now."""
+    """Reads a year of four or two digits. Two digits mean the latest such year up to `MAX_YEARS_AHEAD` ahead."""
     if len(digits) == 4:
         return int(digits)
     if len(digits) != 2:
@@ -144,7 +147,10 @@ def full_year(digits: str) -> int:
 
 
 def months_spanned(text: str) -> int:
-    """Returns 12 for `2013`, 3 for `2013 Q1`, 1 for `2013-01` or `Jan 2013`, and 0 for a week, a day or a moment."""
+    """Returns 12 for `2013`, 3 for `2013 Q1`, 1 for `2013-01` or `Jan 2013`, and 0 for a week, a day or a moment.
+
+    Six digits such as `201301` also give 0, since under a weekly calendar they are a week.
+    """
     numbers, words = _numbers_and_words(folded(text))
     if words and words[0] in QUARTER_WORDS and len(numbers) == 2:
         return 3
@@ -166,7 +172,7 @@ def _numbers_and_words(text: str) -> tuple[list[str], list[str]]:
 
 
 def _parse(text: str, order: str) -> Stamp | None:
-    """Parses a date, which may follow a weekday and precede a time of day. Returns None if the text is none."""
+    """Parses a date, which may follow a weekday and precede a time of day. Returns None if it is no date."""
     text = ENGLISH_WEEKDAY.sub("", folded(text.strip()))
     seconds = 0
     offset = np.nan

@@ -34,7 +34,7 @@ MAX_MEASURES = 12  # a column with more labels is not taken for a list of measur
 
 
 def first_label_column(table: Table) -> int:
-    """Returns the first column, or the last of several unnamed ones at the left. Those before it are an index."""
+    """Returns the column of the rows' labels: the last of the unnamed columns at the left, or else the first."""
     return max(table.first_named_column() - 1, 0)
 
 
@@ -72,11 +72,11 @@ def with_series_down(table: Table, key_names: Sequence[str]) -> Table:
     rows = [table.header, *body]
     # Below the keys, a row that has only its first cell is no period. pandas writes the name of its index so.
     kept_rows = [place for place, row in enumerate(rows) if place < len(key_names) or any(row[1:])]
-    typed = {}
+    number_cells = {}
     if table.number_cells:  # the numbers that a workbook holds as such
         header_numbers = np.full(len(table.header), np.nan)
         numbers = np.vstack([header_numbers, np.array(list(table.number_cells.values())).T])
-        typed = {column: numbers[place, 1:] for column, place in enumerate(kept_rows)}
+        number_cells = {column: numbers[place, 1:] for column, place in enumerate(kept_rows)}
     table.note("series across")
     return replace(
         table,
@@ -84,16 +84,17 @@ def with_series_down(table: Table, key_names: Sequence[str]) -> Table:
         header=[rows[place][0].strip() for place in kept_rows],
         columns=[pa.chunked_array([rows[place][1:]], pa.string()) for place in kept_rows],
         row_numbers=np.arange(2, len(table.header) + 1),
-        number_cells=typed,
+        number_cells=number_cells,
     )
 
 
 def without_affixes(table: Table, calendar: Calendar) -> Table:
-    """Takes off a word that stands around every period in the header.
+    """Takes off a word that stands before or after every period in the header.
 
     Examples are `Sum of Jan-23`, `qty_202301`, `X2023.01.01` and `Jan-23 Act`.
     """
-    if calendar.unit == "step" or len(table.header) < MIN_COLUMNS_FOR_AFFIXES:
+    times_are_integers = calendar.unit == "step"
+    if times_are_integers or len(table.header) < MIN_COLUMNS_FOR_AFFIXES:
         return table
     sample = table.header[len(table.header) * 2 // 3]  # past the labels on the left, and before totals on the right
     if is_time(sample, calendar) or table.find(*PLAIN_TIME_NAMES) is not None:
