@@ -112,11 +112,13 @@ def log_to_mlflow(trials: pd.DataFrame) -> None:
     log = Log(client, experiment_id)
 
     for method, rows in trials.groupby("method", sort=False):
-        run_id = log.start(method, {}, {"max_paths": MAX_PATHS, "noise": NOISE}, pd.Timestamp.now("UTC").timestamp())
+        run_id = log.start_run(
+            method, {}, {"max_paths": MAX_PATHS, "noise": NOISE}, pd.Timestamp.now("UTC").timestamp()
+        )
         figures = rows.drop(columns="method").set_index("seed")
         by_network = [(f"{key}_by_network", value, seed) for (seed, key), value in figures.stack().items()]
         means = [(key, value, 0) for key, value in figures.mean().items()]
-        log.points(run_id, by_network + means)
+        log.log_points(run_id, by_network + means)
         client.set_terminated(run_id)
 
 

@@ -54,7 +54,7 @@ def scored_forecasts(config_path: Path, last_time: str | None = None, origin_cou
         frame = _published_at(config, history.calendar.text(origin))
         rows = panel.structure.rows(frame.unique_id[:: config.horizon])
         seen_periods = origin - history.first + 1
-        actuals = panel.delivered[rows][:, seen_periods : seen_periods + config.horizon]
+        actuals = panel.flow[rows][:, seen_periods : seen_periods + config.horizon]
         sizes = np.nanmean(np.abs(panel.values[rows][:, :seen_periods]), axis=1)
         is_largest = sizes >= np.quantile(sizes, LARGEST_QUANTILE)
         frames.append(frame.assign(actual=actuals.ravel(), largest=is_largest.repeat(config.horizon), origin=origin))

@@ -108,8 +108,8 @@ def ascend(
             break
 
         diagonal = sensitivity.copy()
-        least_yields = free_sensitivity[: C.m] * damping.ridge(incoherence, problem.scale)
-        np.maximum(diagonal[: C.m], least_yields, out=diagonal[: C.m])
+        least_sensitivity = free_sensitivity[: C.m] * damping.ridge(incoherence, problem.scale)
+        np.maximum(diagonal[: C.m], least_sensitivity, out=diagonal[: C.m])
         slack = _slack(incoherence, last_incoherence, tolerance) if step else MAX_SLACK
         if incoherence <= acceptable:
             slack = min(slack, CAREFUL_SLACK)

@@ -140,7 +140,7 @@ class _ConstrainedAscent:
         self.high = high
         self.tolerance = aimed_incoherence(problem)
         # How fast each constraint's sum would yield to its own λ, with no equations or bounds.
-        self.sum_yields = B.compact_squared @ projector.variance[B.series]
+        self.sum_sensitivity = B.compact_squared @ projector.variance[B.series]
         self.lambdas = np.zeros(len(low))
 
     def solve(self, multipliers: Floats) -> Answer:
@@ -158,7 +158,7 @@ class _ConstrainedAscent:
             residual = problem.residual(x)
             sums = self.B.compact @ x[self.B.series]
             # This is zero if a sum is within its limits, and on the right one unless its λ is zero.
-            violation = sums - np.clip(sums + self.sum_yields * self.lambdas, self.low, self.high)
+            violation = sums - np.clip(sums + self.sum_sensitivity * self.lambdas, self.low, self.high)
             error = max(np.abs(residual).max(initial=0), np.abs(violation).max())
             stalled = error > last_error / 2
             if error <= self.tolerance or (stalled and error <= acceptable) or n_steps == MAX_STEPS:
@@ -178,7 +178,7 @@ class _ConstrainedAscent:
             elif length == 1:
                 damping.multiply(DAMPING_DECAY)
 
-        negligible = np.abs(self.sum_yields * self.lambdas) <= acceptable
+        negligible = np.abs(self.sum_sensitivity * self.lambdas) <= acceptable
         return Answer(
             x,
             Status.SOLVED if error <= acceptable else Status.NOT_CONVERGED,
@@ -205,7 +205,7 @@ class _ConstrainedAscent:
             np.maximum(diagonal[: C.m], ridge * self.projector.variance[: C.m], out=diagonal[: C.m])
             inverse = C.factor(diagonal)
             coupling, solved_coupling, curvature = self.B.reduce(constraints, diagonal, inverse)
-        curvature.flat[:: len(constraints) + 1] += max(ridge, MIN_CONSTRAINT_RIDGE) * self.sum_yields[constraints]
+        curvature.flat[:: len(constraints) + 1] += max(ridge, MIN_CONSTRAINT_RIDGE) * self.sum_sensitivity[constraints]
 
         low = self.low[constraints]
         high = self.high[constraints]

@@ -27,8 +27,8 @@ PROJECT_ONLY_KEYS = ("store", "services", "schedule", "deliver", "notify", "keep
 def forecast(frame: Frame, *, as_of: Any = None, **config: Any) -> Frame:
     """Forecasts the history in a pandas, polars or Arrow frame, and returns a frame of the same kind.
 
-    The result has a row for each series and step, with the columns of `flowrec export`: `unique_id`, `ds`, `forecast`, the
-    ends of any intervals, and a few that say where the numbers come from.
+    The result has a row for each series and step, with the columns of `flowrec export`: `unique_id`, `level`, `ds`,
+    `model`, `reconciler`, `forecast`, and the ends of any intervals, such as `lo-80` and `hi-80`.
     It starts no server and leaves no file. Progress and warnings go to the logger `flowrec`.
 
     Args:

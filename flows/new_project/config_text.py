@@ -95,7 +95,10 @@ def _suggestion_lines(guessed: Guess) -> Iterator[Line]:
     if has_dates:
         yield Line("# holidays: US", "if the flows follow public holidays; or a region such as DE-BY")
     if guessed.regressor_candidates:
-        yield Line(f"# regressors: {{known: {_yaml(guessed.regressor_candidates)}}}", "if the file also has their future values")
+        yield Line(
+            f"# regressors: {{known: {_yaml(guessed.regressor_candidates)}}}",
+            "if the file also has their future values",
+        )
     yield Line("# deliver: [{file: plan.xlsx}]", "written after each new forecast")
 
 

@@ -89,7 +89,7 @@ def _check_standing(health: Status, config: Config, store: Store, version: Versi
     run_manifest = version.run_manifest(store)
     health.facts["version"] = {
         "number": version.number,
-        "kind": version.label,
+        "kind": version.shown_kind,
         "as_of": version.as_of,
         "age_seconds": round(time.time() - manifest["created"]),
         "model": manifest["model"],

@@ -1,7 +1,7 @@
 """Guesses which columns of labels name a history's series, and whether they spell a route or nest as groups.
 
-A *key* is a column that helps to name a series. A column is handled as its *codes*: an integer for each row, which is the
-same wherever the label is.
+A *key* is a column that helps to name a series. A column is handled as its *codes*: an integer for each row, which is
+the same wherever the label is.
 """
 
 import re

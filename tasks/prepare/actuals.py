@@ -59,7 +59,7 @@ class Actuals:
 def write_actuals(prepared: PreparedData, panel: Panel) -> Actuals:
     """Writes the recent flows and each window's outcome, from the panel of the run's own cutoff."""
     run = prepared.run
-    write_arrays(run.store, _recent_file(run), {"flows": last_periods(panel.delivered, run.sizing.recent_periods)})
+    write_arrays(run.store, _recent_file(run), {"flows": last_periods(panel.flow, run.sizing.recent_periods)})
     if not run.windows:
         return Actuals(run, {})
 
@@ -69,7 +69,7 @@ def write_actuals(prepared: PreparedData, panel: Panel) -> Actuals:
     def known_demand(values: Floats, filled: Floats) -> Floats:
         return np.where(filled[:, columns], np.nan, values[:, columns])
 
-    flows = rowwise(lambda delivered: delivered[:, columns], panel.delivered)
+    flows = rowwise(lambda delivered: delivered[:, columns], panel.flow)
     demand = rowwise(known_demand, panel.values, panel.filled)
     outcomes = {}
     for index, window in enumerate(run.windows):

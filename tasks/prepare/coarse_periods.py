@@ -26,7 +26,7 @@ def flowed_so_far(panel: Panel, coarser: list[CoarserFrequency]) -> Floats:
         flowed = np.where(np.isnan(delivered), demand, delivered)
         return np.column_stack([np.nansum(flowed[:, start:], axis=1) for start in starts])
 
-    sums = rowwise(sums_since_starts, panel.values, panel.delivered)
+    sums = rowwise(sums_since_starts, panel.values, panel.flow)
     return panel.structure.aggregate(sums[panel.structure.n_aggregates :])
 
 

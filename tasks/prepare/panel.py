@@ -1,8 +1,8 @@
 """The panel: the history up to a cutoff as tables on a structure, with its gaps filled and its closures restated.
 
-To restate a closed period is to rewrite what flowed then as the demand that there was. A cell is *present* if the history
-has a row for it, and *stated* if its value was given rather than implied. It is *unobserved* if a closure hid its demand.
-A path that an event opened is *unreported* or *silent* while the history has no value for it.
+To restate a closed period is to rewrite what flowed then as the demand that there was. A cell is *present* if the
+history has a row for it, and *stated* if its value was given rather than implied. It is *unobserved* if a closure hid
+its demand. A path that an event opened is *unreported* or *silent* while the history has no value for it.
 """
 
 from collections import Counter
@@ -30,10 +30,10 @@ from flowrec.tasks.prepare.gaps import fill_gaps, insert_implied_zeros
 from flowrec.tasks.prepare.labels import group_labels
 from flowrec.tasks.prepare.new_paths import (
     aggregates_with_unreported_flow,
+    candidates_for_new_paths,
     carry_back,
     clear_before_starts,
     match_new_paths,
-    candidates_for_new_paths,
     with_closed_new_paths,
 )
 from flowrec.tasks.prepare.path_flows import PathFlows, has_value, volume_sums
@@ -61,7 +61,7 @@ class Panel:
     cutoff: int
     values: Table  # demand, with its gaps filled; NaN before a series starts
     filled: Table  # marks the values that stand in for unknown ones
-    delivered: Table  # what flowed; NaN where that is not known
+    flow: Table  # what flowed; NaN where that is not known
     notes: list[str]  # tell the user what was done to the history
     groups: pd.DataFrame  # a row of group labels for each series
     evidence: Evidence
@@ -113,7 +113,7 @@ def build_panel(
         cutoff,
         values=builder.values,
         filled=builder.filled,
-        delivered=builder.delivered_table(restated, aggregates),
+        flow=builder.delivered_table(restated, aggregates),
         notes=builder.notes(restated) + aggregates.notes,
         groups=group_labels(config, structure, keys, key_rows),
         evidence=restated.evidence,

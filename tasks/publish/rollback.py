@@ -89,8 +89,8 @@ def _copy_files(store: Store, wanted: Version, draft: Version) -> None:
 def _revokes_since(wanted: Version, versions: list[Version]) -> list[FiledEvent]:
     """Makes a revoke for every later event that still counts.
 
-    A later revoke of an older event is revoked too, which brings that event back. A later revoke of a later event is left
-    alone, so that its event stays revoked.
+    A later revoke of an older event is revoked too, which brings that event back. A later revoke of a later event is
+    left alone, so that its event stays revoked.
     """
     later = ledger(versions[wanted.number :])  # Numbers start at 1, so these are the versions after it.
     later_ids = {filed.id for filed in later}

@@ -49,7 +49,7 @@ class Version:
     withdrawn_to: int | None = None  # not stored: if this version is withdrawn, the last cutoff that was left standing
 
     @property
-    def label(self) -> str:
+    def shown_kind(self) -> str:
         """The kind that users are told, in which a rollback has a name of its own."""
         return "rollback" if self.restores else self.kind
 

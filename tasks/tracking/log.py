@@ -41,7 +41,7 @@ class Log:
         where = f"tags.version_id = '{version_id}'"
         return list(self.client.search_runs([self.experiment_id], where, max_results=MAX_RUNS_PER_VERSION))
 
-    def start(self, name: str, tags: Mapping[str, object], params: Mapping[str, object], at: float) -> str:
+    def start_run(self, name: str, tags: Mapping[str, object], params: Mapping[str, object], at: float) -> str:
         """Creates a run that began `at` seconds since 1970, and returns its id. Tags that are None are left out."""
         from mlflow.entities import Param
 
@@ -51,7 +51,7 @@ class Log:
         self.client.log_batch(run.info.run_id, params=entries)
         return str(run.info.run_id)
 
-    def points(self, run_id: str, points: Sequence[tuple[str, float | None, int]]) -> None:
+    def log_points(self, run_id: str, points: Sequence[tuple[str, float | None, int]]) -> None:
         """Logs values of metrics, each given as a `Point`. Those that are unknown or not finite are left out."""
         from mlflow.entities import Metric
 
@@ -63,7 +63,7 @@ class Log:
         ]
         self.client.log_batch(run_id, metrics)
 
-    def version(self, version: Version, manifest: Manifest, report: str) -> None:
+    def log_version(self, version: Version, manifest: Manifest, report: str) -> None:
         """Logs a version, unless MLflow has it. `report` is the HTML report of a version that is no update.
 
         The parent run is finished last. One that is unfinished marks an attempt that was cut short, which is replaced.
@@ -74,14 +74,16 @@ class Log:
         for run in earlier_runs:
             self.client.delete_run(run.info.run_id)
 
-        name = f"{version.label} {version.as_of}"
+        name = f"{version.shown_kind} {version.as_of}"
         started = manifest["created"] - manifest.get("seconds", 0)
-        parent_id = self.start(name, _parent_tags(version, manifest), _parent_parameters(version, manifest), started)
+        parent_id = self.start_run(
+            name, _parent_tags(version, manifest), _parent_parameters(version, manifest), started
+        )
         stranded = Point("stranded", sum(sum(amounts) for amounts in manifest["stranded"].values()))
         if version.kind == "update":
-            self.points(parent_id, [stranded, *_update_points(version, manifest)])
+            self.log_points(parent_id, [stranded, *_update_points(version, manifest)])
         else:
-            self.points(parent_id, [stranded, *_run_points(manifest)])
+            self.log_points(parent_id, [stranded, *_run_points(manifest)])
             for score in manifest["scores"]:
                 self._log_child(parent_id, version, manifest, score)
             self._log_live_scores(manifest)
@@ -100,8 +102,8 @@ class Log:
             "status": score["status"] or None,
         }
         params = _child_parameters(version, manifest, model, reconciler)
-        run_id = self.start(f"{model} × {reconciler}", tags, params, manifest["created"])
-        self.points(run_id, _child_points(score))
+        run_id = self.start_run(f"{model} × {reconciler}", tags, params, manifest["created"])
+        self.log_points(run_id, _child_points(score))
         ended = manifest["created"] + (score["seconds"] or 0)
         self.client.set_terminated(run_id, end_time=_milliseconds(ended))
 
@@ -113,7 +115,7 @@ class Log:
             version_id = score["run"]
             for run in self.runs_of(version_id):
                 if not is_child(run):
-                    self.points(run.info.run_id, points)
+                    self.log_points(run.info.run_id, points)
 
 
 def _milliseconds(seconds: float) -> int:
@@ -126,7 +128,7 @@ def _parameter_text(value: object) -> str:
 
 
 def _version_tags(version: Version) -> dict[str, object]:
-    return {"version_id": version.id, "version": version.number, "kind": version.label, "as_of": version.as_of}
+    return {"version_id": version.id, "version": version.number, "kind": version.shown_kind, "as_of": version.as_of}
 
 
 def _parent_tags(version: Version, manifest: Manifest) -> dict[str, object]:

@@ -60,7 +60,7 @@ def _try_to_log(store: Store, log: Log, version: Version) -> Exception | None:
             raise
         return error
     try:
-        log.version(version, manifest, report)
+        log.log_version(version, manifest, report)
     except Exception as error:
         # MLflow gives the same code for a run or an experiment in the wrong state, which is not the version's fault.
         value_refused = getattr(error, "error_code", "") == "INVALID_PARAMETER_VALUE" and "state" not in str(error)

@@ -18,7 +18,7 @@ def summary(view: View) -> Json:
     return {
         "name": view.config.name,
         "version": version.number,
-        "kind": version.label,
+        "kind": version.shown_kind,
         "as_of": view.time(version.cutoff),
         "published": f"{manifest['model']} × {manifest['reconciler']}",
         "levels": {level: len(rows) for level, rows in view.published.rows_by_level.items()},

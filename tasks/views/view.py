@@ -224,7 +224,7 @@ class Viewer:
         timeline = read_timeline(self.store, versions)
         topology = live.routing.topology
         panel = build_panel(self.config, topology.initial, history, history.last, timeline, topology.costs)
-        return Actuals(panel.structure, last_periods(panel.delivered, MAX_HISTORY_PERIODS), history.last, history.first)
+        return Actuals(panel.structure, last_periods(panel.flow, MAX_HISTORY_PERIODS), history.last, history.first)
 
 
 def _read_earlier(store: Store, versions: list[Version], standing: Version) -> list[Forecasts]:

@@ -1,6 +1,7 @@
 """Parses text as wall-clock times.
 
-Day first or month first is decided once for a whole file, and never guessed. A year of two digits is taken to come last.
+Day first or month first is decided once for a whole file, and never guessed. A year of two digits is taken to come
+last.
 """
 
 import re
@@ -77,7 +78,8 @@ class Stamp(NamedTuple):
 def parse_stamps(texts: Sequence[str], order: str | None, option_name: str) -> Stamps:
     """Parses all texts in one order of day and month: the given one, or else the one that fits them all.
 
-    Raises `BadTime` if none fits, or if both do and give different times. Its text names the option that sets the order.
+    Raises `BadTime` if none fits, or if both do and give different times. Its text names the option that sets the
+    order.
     """
     if all(map(ISO.fullmatch, texts)):
         with suppress(ValueError):  # the slow way below finds the impossible date
@@ -122,7 +124,9 @@ def _why_no_date(text: str) -> str:
 def _require_same_times(day_first: list[Stamp | None], month_first: list[Stamp | None], option_name: str) -> None:
     for position, (stamp, alternative) in enumerate(zip(day_first, month_first, strict=True)):
         if stamp and alternative and stamp.wall != alternative.wall:
-            raise BadTime(position, f"can be read day first or month first; set {option_name} to dayfirst or monthfirst")
+            raise BadTime(
+                position, f"can be read day first or month first; set {option_name} to dayfirst or monthfirst"
+            )
 
 
 def is_date(text: str) -> bool:
