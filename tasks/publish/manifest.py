@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import asdict
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -64,10 +65,16 @@ def _about_run(plan: Plan, findings: Findings) -> dict[str, Any]:
         "seconds": time.time() - run.started,
         "config": redact_record(run.config.record()),
         "inputs": {"snapshot": inputs.snapshot, "files": inputs.sources, "caches": plan.cache_folders},
-        "libraries": {name: metadata.version(name) for name in LIBRARIES},
+        "libraries": {name: _installed_version(name) for name in LIBRARIES},
         "windows": [inputs.calendar.text(cutoff) for cutoff in run.windows],
         "sizing": asdict(run.sizing) | {"reconcilers": findings.reconcilers},
     }
+
+
+@cache
+def _installed_version(library: str) -> str:
+    """Looks the version up once in a process, since that searches the path and parses the library's description."""
+    return metadata.version(library)
 
 
 def _about_selection(selection: Selection) -> dict[str, Any]:
