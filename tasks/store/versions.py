@@ -84,8 +84,12 @@ def all_versions(store: Store) -> list[Version]:
     """Reads the whole log, oldest first, with the withdrawn versions marked."""
     names = [name for name in store.list("versions") if name.endswith(".json")]
     records = _copied_records(store, names)
-    with ThreadPoolExecutor(1 if store.local else REMOTE_READ_THREADS) as pool:
-        records += pool.map(store.read_json, names[len(records) :])
+    unread = names[len(records) :]
+    if store.local:
+        records += map(store.read_json, unread)
+    else:
+        with ThreadPoolExecutor(REMOTE_READ_THREADS) as pool:
+            records += pool.map(store.read_json, unread)
     return mark_withdrawn([Version(**record) for record in records])
 
 
