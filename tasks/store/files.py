@@ -35,6 +35,9 @@ READABLE_FORMATS = (1, 2)  # Format 2 only adds to format 1, so upgrading a stor
 MARKER = "flowrec.json"  # This file states the store's format.
 # Tables that last only for a command have this format, which is several times quicker than Parquet, and larger.
 SCRATCH = ".arrow"
+LOCAL_SYSTEM = fsspec.filesystem("file")
+# Below this size, handing a file's columns to Arrow's threads takes longer than decoding them.
+MIN_THREADED_BYTES = 2**16
 DISK_FULL_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Trying again does not help against these.
 PERMANENT_ERRORS = (
@@ -140,8 +143,9 @@ class Store:
 
     def _locate(self, name: str) -> tuple[fsspec.AbstractFileSystem, str]:
         """Returns the store's file system, and the file's path in it."""
-        if self.local:
-            return fsspec.filesystem("file"), f"{self.local.as_posix()}/{name}"
+        folder = self.local
+        if folder:
+            return LOCAL_SYSTEM, f"{folder.as_posix()}/{name}"
         url = self.url
         parts = urlsplit(url)
         credentials = {}
@@ -313,10 +317,11 @@ class Store:
     def read_table(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
         """Reads a Parquet file, or an Arrow file if the name ends in `SCRATCH`."""
         content = pa.BufferReader(self.read(name))
+        use_threads = content.size() >= MIN_THREADED_BYTES
         try:
             if name.endswith(SCRATCH):
-                return feather.read_table(content, columns)
-            return pq.ParquetFile(content, page_checksum_verification=True).read(columns)
+                return feather.read_table(content, columns, use_threads=use_threads)
+            return pq.ParquetFile(content, page_checksum_verification=True).read(columns, use_threads=use_threads)
         except (pa.ArrowException, OSError) as error:
             raise StoreError(f"{self}/{name} is damaged: {describe_error(error)}") from None
 
