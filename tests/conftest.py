@@ -1,6 +1,9 @@
 import os
+import socket
 
 import pytest
+
+from flowrec.flows.processes.interpreter import collect_garbage_rarely, skip_collection_at_exit
 
 # No test may reach a service of the developer's, or report usage.
 for name in (
@@ -13,6 +16,44 @@ for name in (
 ):
     os.environ.pop(name, None)
 os.environ |= {"MLFLOW_DISABLE_TELEMETRY": "true", "AWS_EC2_METADATA_DISABLED": "true", "OMP_NUM_THREADS": "1"}
+
+# These files take longest. They start first, so that no worker is left with one while the other has finished.
+LONGEST_FILES = {
+    "test_cli.py",
+    "test_crashes.py",
+    "test_golden.py",
+    "test_large_runs.py",
+    "test_many_nights.py",
+    "test_without_prefect.py",
+}
+
+
+def pytest_configure():
+    collect_garbage_rarely()
+
+
+def pytest_unconfigure():
+    skip_collection_at_exit()
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda test: test.path.name not in LONGEST_FILES)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def unsynced():
+    """Skips waiting for the disk, which only matters if the power fails. A test of `fsync` puts in its own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda _: None)
+        yield
+
+
+@pytest.fixture
+def refusing_port():
+    """A loopback port that refuses connections. It stays bound during the test, so nothing else can listen on it."""
+    with socket.socket() as reservation:
+        reservation.bind(("127.0.0.1", 0))
+        yield reservation.getsockname()[1]
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from flowrec.tasks.config.sections import Schedule
 from flowrec.tasks.tracking.connection import connect
 from tests.flows.commands import printed_by
 from tests.flows.user_project import SLOW_MODEL
-from tests.processes import flowrec, free_port
+from tests.processes import flowrec
 from tests.projects import close
 
 SMALL = {"max_steps": 10, "windows_batch_size": 16}
@@ -124,8 +124,8 @@ def test_a_cron_that_cannot_be_meant(cron, cause):
             validate_crons(Schedule(**{key: cron}))
 
 
-def test_an_update_warns_once_if_mlflow_is_down(project):
-    project.set(services={"mlflow": f"http://127.0.0.1:{free_port()}"}).run()
+def test_an_update_warns_once_if_mlflow_is_down(project, refusing_port):
+    project.set(services={"mlflow": f"http://127.0.0.1:{refusing_port}"}).run()
     project.store.remove("outbox")
     project.write("events.jsonl", json.dumps(close("A", "B")))
     said = flowrec("update", project.path, project.folder / "events.jsonl").stderr

@@ -19,7 +19,6 @@ from flowrec.errors import FlowRecError, InputError
 from flowrec.tasks.events.ledger import ledger
 from flowrec.tasks.publish.prune import prune
 from flowrec.tasks.publish.rollback import rollback
-from flowrec.tasks.store import files
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.versions import all_versions
 from tests.projects import Project, close, days, flat, override, restore
@@ -173,12 +172,6 @@ EVERY = [False, pytest.param(True, marks=pytest.mark.slow)]
 FAULTS = ["a kill", "a torn write", "a full disk"]
 CASES = [*(("current", command) for command in COMMANDS), ("format 1", "run"), ("format 1", "update")]
 CASES += [("current", command) for command in ROLLBACKS]
-
-
-@pytest.fixture(autouse=True)
-def unsynced(monkeypatch):
-    """No fault here loses what the system has taken, and waiting for the disk would be most of the time."""
-    monkeypatch.setattr(files.os, "fsync", lambda _: None)
 
 
 @pytest.mark.parametrize("every", EVERY)

@@ -12,7 +12,6 @@ from flowrec.tasks.ingest.ingest import ingest
 from flowrec.tasks.ingest.sources import read_inputs
 from flowrec.tasks.tracking.track import track
 from tests.databases import PASSWORD
-from tests.processes import free_port
 from tests.projects import DAYS, PATHS, Project, history, long
 
 
@@ -104,11 +103,11 @@ def test_a_bad_query_is_named_and_changes_nothing(query, cause, project, databas
     assert len(database.get("sales")) == 210 and not project.files()
 
 
-def test_the_password_is_nowhere(project, database, monkeypatch, caplog):
+def test_the_password_is_nowhere(project, database, refusing_port, monkeypatch, caplog):
     caplog.set_level("INFO", "flowrec")
     monkeypatch.setenv("DB_PASSWORD", PASSWORD)
     database.put("sales", long(history()))
-    closed = f"127.0.0.1:{free_port()}/x"
+    closed = f"127.0.0.1:{refusing_port}/x"
     places = [f"postgresql://u:{secret}@{closed}" for secret in ("${DB_PASSWORD}", "plain-secret")]
     from_query(project, database).set(
         deliver=[{"database": url, "table": "plan"} for url in (database.url, *places)]
