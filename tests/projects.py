@@ -1,6 +1,10 @@
 """A small project on disk, and the pipeline run on it in one process."""
 
+import copy
 import json
+import os
+import shutil
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +12,7 @@ import pandas as pd
 import yaml
 
 from flowrec.tasks import pipeline
-from flowrec.tasks.config.loading import load_config
+from flowrec.tasks.config.loading import SERVICE_VARIABLES, STORE_VARIABLE, WEBHOOK_VARIABLE, load_config
 from flowrec.tasks.export.frame import export, find_version
 from flowrec.tasks.publish.update import update
 from flowrec.tasks.run.executor import Executor
@@ -17,6 +21,8 @@ from flowrec.tasks.store.files import Store
 PATHS = {"direct": "A>B", "round": "A>C>B", "on": "A>B>D", "side": "C>D", "lone": "E>F"}
 DAYS = pd.date_range("2024-01-01", periods=42)
 LAST, NEXT = "2024-02-11", "2024-02-12"
+CONFIG_VARIABLES = (*SERVICE_VARIABLES.values(), STORE_VARIABLE, WEBHOOK_VARIABLE)
+YAML_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # the quicker one, if PyYAML was built with it
 
 
 def history(seed=0, days=DAYS, names=PATHS):
@@ -66,6 +72,12 @@ class Noting(Executor):
         return work(*arguments)
 
 
+@lru_cache
+def _loaded_config(path, content, environment):
+    """`content` and `environment` are there only to tell the states of one config apart."""
+    return load_config(path)
+
+
 class Project:
     def __init__(self, folder, data=None, **settings):
         self.folder, self.path = Path(folder), Path(folder) / "flowrec.yaml"
@@ -84,7 +96,7 @@ class Project:
 
     def set(self, **settings):
         self.settings = {key: value for key, value in (self.settings | settings).items() if value is not None}
-        self.path.write_text(yaml.safe_dump(self.settings, sort_keys=False))
+        self.path.write_text(yaml.dump(self.settings, Dumper=YAML_DUMPER, sort_keys=False))
         return self
 
     def write(self, name, content):
@@ -95,7 +107,9 @@ class Project:
 
     @property
     def config(self):
-        return load_config(self.path)
+        """The config as it is now. It is parsed again only if the file or the environment has changed."""
+        environment = tuple(os.environ.get(name) for name in CONFIG_VARIABLES)
+        return _loaded_config(self.path.absolute(), self.path.read_bytes(), environment).model_copy(deep=True)
 
     @property
     def store(self):
@@ -132,6 +146,13 @@ class Project:
     @property
     def manifest(self):
         return find_version(self.config).manifest(self.store)
+
+    def copy(self, folder):
+        """Returns a project in a new folder, with the same files, store and settings."""
+        twin = copy.deepcopy(self)
+        twin.folder = Path(shutil.copytree(self.folder, folder))
+        twin.path = twin.folder / self.path.name
+        return twin
 
     def files(self):
         return {path: path.read_bytes() for path in (self.folder / "store").rglob("*") if path.is_file()}

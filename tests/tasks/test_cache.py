@@ -150,6 +150,26 @@ def test_other_settings_fit_and_reconcile_nothing(settings, project, monkeypatch
     assert project.write("history.csv", long(history())[::-1]).set(**settings).run()["fitted"] == 0
 
 
+@pytest.fixture(scope="module")
+def rerun_after_closure(tmp_path_factory):
+    """A project with bounds, costs and a combination, whose cache is full. Tests work on copies of it."""
+    data = history().assign(**{"node:E": history(1).lone})
+    project = Project(tmp_path_factory.mktemp("rerun"), data, models=["Naive", "SeasonalNaive", "HistoricAverage"])
+    project.write("caps.csv", CAPS.format(500))
+    project.write("edges.csv", "source,target,cost\nA,D,9\n")
+    project.set(network={"paths": "paths.csv", "edges": "edges.csv"}, publish={"model": "mean"})
+    project.set(reconcilers={"flowrec": {"bounds": "caps.csv"}})
+    project.run()
+    project.update(close("A", "B"))
+    project.run()
+    return project
+
+
+def test_the_cache_of_a_copied_project_still_serves(rerun_after_closure, tmp_path, monkeypatch):
+    monkeypatch.setattr(candidates, "reconcile_measured", lambda *_: pytest.fail("it reconciled again"))
+    assert rerun_after_closure.copy(tmp_path / "copy").run()["fitted"] == 0
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -164,18 +184,9 @@ def test_other_settings_fit_and_reconcile_nothing(settings, project, monkeypatch
         lambda project: project.update(override("round", 5)),
     ],
 )
-def test_a_reconciliation_follows_its_rules_members_structure_and_events(change, tmp_path):
-    def start(name):
-        data = history().assign(**{"node:E": history(1).lone})
-        project = Project(tmp_path / name, data, models=["Naive", "SeasonalNaive", "HistoricAverage"])
-        project.write("caps.csv", CAPS.format(500)).write("edges.csv", "source,target,cost\nA,D,9\n")
-        project.set(network={"paths": "paths.csv", "edges": "edges.csv"}, publish={"model": "mean"})
-        project.set(reconcilers={"flowrec": {"bounds": "caps.csv"}}).run()
-        project.update(close("A", "B"))
-        project.run()
-        return project
-
-    cached, fresh = start("cached"), start("fresh")
+def test_a_reconciliation_follows_its_rules_members_structure_and_events(change, rerun_after_closure, tmp_path):
+    cached = rerun_after_closure.copy(tmp_path / "cached")
+    fresh = rerun_after_closure.copy(tmp_path / "fresh")
     before = cached.export(everything=True)
     fresh.store.remove("cache")
     for project in (cached, fresh):

@@ -2,6 +2,7 @@
 
 import shutil
 import tracemalloc
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -119,13 +120,26 @@ def sales(wide):
     return long(wide).assign(shop="s")
 
 
+@pytest.fixture(scope="module")
+def first_night(tmp_path_factory):
+    """Returns a function that makes the first run when it is first called, which must be after `go_large`."""
+
+    @cache
+    def published():
+        project = Project(tmp_path_factory.mktemp("first"), **SCORED, network={"columns": ["shop", "unique_id"]})
+        project.write("day-1.csv", sales(history()[:40]))
+        project.set(history={"file": "day-*.csv"})
+        project.run()
+        return project
+
+    return published
+
+
 @pytest.fixture
-def nights(tmp_path, go_large):
+def nights(first_night, tmp_path, go_large):
     """A large project with 40 days published."""
     go_large()
-    project = Project(tmp_path / "nights", **SCORED, network={"columns": ["shop", "unique_id"]})
-    project.write("day-1.csv", sales(history()[:40])).set(history={"file": "day-*.csv"}).run()
-    return project
+    return first_night().copy(tmp_path / "nights")
 
 
 def cold(project):
