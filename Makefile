@@ -4,7 +4,7 @@ READY := .venv/ready
 # The folder of real data sets, for the benchmarks that need them; see docs/benchmarks.md.
 DATA ?=
 
-.PHONY: install demo test test-slow bench
+.PHONY: install demo test test-types test-quick test-slow bench
 
 install: $(READY)
 
@@ -22,8 +22,15 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
+	@$(MAKE) --no-print-directory --jobs 2 test-types test-quick
+
+test-types: $(READY)
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+# With the bytecode written first, the many processes that tests start need not each compile the package.
+test-quick: $(READY)
+	$(BIN)/python -m compileall -q flowrec tasks flows
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 test-slow: $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow
