@@ -11,6 +11,7 @@ from flowrec.solvers import conic
 from flowrec.solvers import temporal_solver as across
 from flowrec.solvers.temporal_equations import TemporalEquations
 from tests.flowrec.test_convex_losses import LOSSES
+from tests.grids import grid
 from tests.networks import dense_shrink, mesh, noisy, oracle, past_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -60,8 +61,7 @@ def way(request, monkeypatch):
     monkeypatch.setattr(conic, "solve", lambda *_: pytest.fail("the fast path gave up"))
 
 
-@pytest.mark.parametrize("bounds", ["none", "nonnegative", "capacities", "missing"])
-@pytest.mark.parametrize("loss", [LOSSES[k] for k in (0, 1, 3, 4, 7, 8)], ids=str)
+@grid(loss=[LOSSES[k] for k in (0, 1, 3, 4, 7, 8)], bounds=["none", "nonnegative", "capacities", "missing"])
 def test_every_loss_and_bound_reaches_cvxpys_optimum(loss, bounds, way):
     case = Case(LOSSES.index(loss) + len(bounds), 7)
     lower, upper = np.full(case.table.shape, -np.inf if bounds == "none" else 0.0), np.full(case.table.shape, np.inf)

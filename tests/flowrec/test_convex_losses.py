@@ -9,6 +9,7 @@ import pytest
 from flowrec import Asymmetric, Hierarchy, Huber, InputError, Lp, Smooth, reconcile
 from flowrec.losses import LOSSES_BY_NAME, Loss
 from flowrec.solvers import conic
+from tests.grids import grid
 from tests.networks import dense_shrink, mesh, noisy, oracle, past_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -57,9 +58,7 @@ def assert_optimal(net, result, theirs, best):
     assert (result.values >= theirs["lower"]).all() and (result.values <= theirs["upper"]).all()
 
 
-@pytest.mark.parametrize("bounds", BOUNDS)
-@pytest.mark.parametrize("weights", WEIGHTS)
-@pytest.mark.parametrize("loss", LOSSES, ids=str)
+@grid(loss=LOSSES, bounds=BOUNDS, weights=WEIGHTS)
 def test_the_default_solver_finds_the_optimum(loss, weights, bounds, no_fallback):
     seed = 100 * LOSSES.index(loss) + 10 * WEIGHTS.index(weights) + BOUNDS.index(bounds)
     net, base, ours, theirs = problem(seed, weights, bounds)
@@ -69,8 +68,7 @@ def test_the_default_solver_finds_the_optimum(loss, weights, bounds, no_fallback
     assert np.nansum(scale[:, None] * loss.value(result.values - base)) == pytest.approx(result.objective)
 
 
-@pytest.mark.parametrize("bounds", BOUNDS)
-@pytest.mark.parametrize("loss", LOSSES, ids=str)
+@grid(loss=LOSSES, bounds=BOUNDS)
 def test_the_flow_agrees_with_the_default(loss, bounds):
     net, base, ours, theirs = problem(7 + BOUNDS.index(bounds), "own", bounds)
     flow = reconcile(net, base, loss, solver="flow", **ours)
@@ -90,8 +88,7 @@ def test_l2_values_equal_clarabels(solver, weights, bounds, request):
     np.testing.assert_allclose(result.values, values, atol=1e-4)
 
 
-@pytest.mark.parametrize("bounds", BOUNDS)
-@pytest.mark.parametrize("weights", WEIGHTS)
+@grid(bounds=BOUNDS, weights=WEIGHTS)
 def test_a_users_own_function(weights, bounds):
     net, base, ours, theirs = problem(60 + BOUNDS.index(bounds), weights, bounds)
     best = oracle(net, base, lambda x: cp.exp(x / 2) - x / 2 - 1, **theirs)[1]

@@ -18,6 +18,7 @@ from flowrec import (
     reconcile_across_time,
 )
 from tests.flowrec.test_constraints import BASE, DOCK, NET, assert_within
+from tests.grids import slow
 from tests.networks import mesh, noisy, oracle, past_errors, random_constraints
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -34,7 +35,7 @@ def assert_whole(net, values):
     assert (values == values.round()).all() and net.incoherence(values) == 0
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(8), *slow(range(8, 20))])
 def test_whole_flows_keep_tight_bounds_and_constraints_and_report_their_gap(seed):
     net, rng = mesh(seed, 8, 30), np.random.default_rng(seed)
     truth, base = noisy(net, seed)

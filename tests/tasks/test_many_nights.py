@@ -1,6 +1,6 @@
 """Lives through many nights of a small network with constant demand, beside a plain model of the truth.
 
-A life is 40 steps. `FLOWREC_LIVES` sets their number, and `FLOWREC_SEED` picks others.
+A life is 40 steps. `FLOWREC_LIVES` sets their number in the slow test, and `FLOWREC_SEED` picks others.
 """
 
 import copy
@@ -11,13 +11,23 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 from flowrec.tasks.export.frame import find_version
 from flowrec.tasks.publish.prune import prune
 from flowrec.tasks.publish.rollback import rollback
+from tests.grids import slow
 from tests.projects import DAYS, PATHS, Project, flat, override
 
+QUICK_LIVES = 4  # the fewest in which the default seed draws every rule, model, reconciler and number of windows
+LIVES = int(os.environ.get("FLOWREC_LIVES", "6"))
 HORIZON, FOREVER = 3, 10**6
 ROUTES = {**PATHS, "far": "A>X>Y>B", "apart": "P>Q"}
 DEMAND = {"direct": 10, "round": 2, "far": 1, "on": 5, "side": 3, "lone": 7, "apart": 4}
@@ -238,12 +248,14 @@ class Nights(RuleBasedStateMachine):
             )
 
 
-TestNights = Nights.TestCase
-TestNights.settings = settings(
-    max_examples=int(os.environ.get("FLOWREC_LIVES", "6")),
-    stateful_step_count=40,
-    deadline=None,
-    database=None,
-    phases=[Phase.generate],
-    suppress_health_check=list(HealthCheck),
-)
+@pytest.mark.parametrize("lives", [QUICK_LIVES, *slow([LIVES])])
+def test_the_forecast_is_the_truth_through_many_nights(lives):
+    options = settings(
+        max_examples=lives,
+        stateful_step_count=40,
+        deadline=None,
+        database=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    run_state_machine_as_test(Nights, settings=options)
