@@ -3,17 +3,18 @@
 import time
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from importlib import metadata
 
 import pyarrow as pa
 
 from flowrec.errors import InputError
 from flowrec.tasks.config.schema import Config
+from flowrec.tasks.ingest import holidays
 from flowrec.tasks.ingest.formats.times import cutoff_of
 from flowrec.tasks.ingest.reading import Reading
 from flowrec.tasks.ingest.sources import read_inputs
 from flowrec.tasks.prepare.tiling import tile_key
 from flowrec.tasks.progress import say, warn
+from flowrec.tasks.run.code import code_digest
 from flowrec.tasks.run.context import CLAIM, EDGES, GIVEN_STRUCTURE, HOLIDAYS, Inputs, rules_file, sums_file
 from flowrec.tasks.secrets import redact_record
 from flowrec.tasks.store.arrays import structure_digest, write_structure
@@ -151,12 +152,13 @@ def _settings_key(reading: Reading) -> str:
     record = redact_record(reading.config.record())
     settings = {key: value for key, value in record.items() if key not in NEUTRAL_KEYS}
     del settings["history"]["file"]
-    # A country's holidays grow with the history, so they count by the version of the library that lists them.
+    reconciler_order = list(reading.config.reconcilers)  # It decides the favourite, and a digest sorts the keys.
+    # A country's holidays grow with the history, so they count by the code and the library that list them.
     users_holidays = [asdict(holiday) for holiday in reading.holidays if not holiday.public]
-    holidays_version = metadata.version("holidays") if reading.holidays else None
+    holidays_code = code_digest(holidays.__name__) if reading.holidays else None
     rules = [rules.text for rules in reading.rules.values()]
     structure = structure_digest(reading.given_structure) if reading.given_structure else None
-    return digest(settings, users_holidays, holidays_version, _edge_rows(reading), rules, structure)
+    return digest(settings, reconciler_order, users_holidays, holidays_code, _edge_rows(reading), rules, structure)
 
 
 def _reconciler_keys(reading: Reading) -> dict[str, str]:

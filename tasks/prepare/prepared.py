@@ -11,6 +11,10 @@ from flowrec.constraints import ConstraintSet
 from flowrec.metrics import naive_scale
 from flowrec.structure import Structure
 from flowrec.tasks.config.rules import Rules
+
+# Events are used only through their base class. This import makes the cache keys follow their types' code all the same,
+# and lets `load_changes` find a kind of change that is defined there.
+from flowrec.tasks.events import event_types  # noqa: F401
 from flowrec.tasks.events.changes import Change, dump_changes, load_changes
 from flowrec.tasks.events.evidence import Evidence
 from flowrec.tasks.prepare.coarse_periods import flowed_so_far, shared_limits

@@ -30,7 +30,7 @@ def resume(store: Store, config: Config, version: Version, name: str = STATE, re
     if baseline and not baselines.follows_routes(baseline, live.routing.topology.initial):
         return rebased(live, Objective()) if rebase else LiveState(live.routing, Objective(), live.drift)
     if baseline and not (is_format_1 and baselines.needs_past(baseline)):  # format 1 kept no past
-        return LiveState(live.routing, _objective_of(store, version, baseline), live.drift)
+        return LiveState(live.routing, _objective_of(store, version, baseline, live.routing.sheet.horizon), live.drift)
     if is_format_1 and settings.reconciler != published:  # it kept the base forecasts under the other's loss
         return rebased(live, live.objective)
     return live
@@ -44,9 +44,9 @@ def _baseline_that_updates(config_record: dict, published: str) -> Reconciler | 
     return METHODS[options["method"]].model_validate(options)
 
 
-def _objective_of(store: Store, version: Version, baseline: Reconciler) -> Objective:
+def _objective_of(store: Store, version: Version, baseline: Reconciler, horizon: int) -> Objective:
     if not baselines.needs_past(baseline):
         placeholder = np.zeros((1, 1))
-        return Objective(method=baselines.for_changed_network(baseline, placeholder, placeholder))
+        return Objective(method=baselines.for_changed_network(baseline, placeholder, placeholder, horizon))
     past = read_forecasts(store, version.run_file(PAST)).tables
-    return Objective(method=baselines.for_changed_network(baseline, past["residuals"], past["history"]))
+    return Objective(method=baselines.for_changed_network(baseline, past["residuals"], past["history"], horizon))

@@ -28,7 +28,8 @@ NOISE_FLOOR = 1e-13  # and by this share of the largest series'.
 # Each method's input is scaled so that its largest value is this.
 MINT_PEAK = 1000.0
 ERM_PEAK = 100.0
-# ERM learns from this many periods. The regularised estimators need memory for each, and so get fewer.
+# ERM is given this many periods, and learns from the last horizon of them. The regularised estimators get fewer, as
+# they need memory for each.
 CLOSED_ERM_PERIODS = 512
 REGULARISED_ERM_PERIODS = 64
 FLOAT_BYTES = 8
@@ -107,12 +108,12 @@ def set_up(options: Reconciler, structure: Structure, base: Floats, residuals: F
 
 
 def for_changed_network(
-    options: Reconciler, residuals: Floats, history: Floats
+    options: Reconciler, residuals: Floats, history: Floats, horizon: int
 ) -> Callable[[Structure, Ints, Floats], Floats]:
     """Returns the baseline as a function for a network that events have changed.
 
-    The function takes that network, the slot of each of its series, and their base forecasts. A slot beyond the rows
-    of `history` is a series that an event has made, and has no past.
+    The function takes that network, the slot of each of its series, and their base forecasts at some steps of
+    the horizon. A slot beyond the rows of `history` is a series that an event has made, and has no past.
     """
 
     def run(structure: Structure, slots: Ints, base: Floats) -> Floats:
@@ -120,11 +121,15 @@ def for_changed_network(
         rows = np.minimum(slots, len(history) - 1)
         slot_residuals = np.where(has_past, residuals[rows], np.nan)
         slot_history = np.where(has_past, history[rows], np.nan)
+        steps = base.shape[1]
+        if isinstance(options, ErmOptions):
+            # ERM learns from as many last periods as it is given steps, so it must be given as many as the run gave it.
+            base = np.pad(base, ((0, 0), (0, horizon - steps)))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             baseline = set_up(options, structure, base, slot_residuals, slot_history)
             values, _ = baseline.checked(baseline.run())
-        return values
+        return values[:, :steps]
 
     return run
 

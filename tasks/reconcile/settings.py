@@ -134,6 +134,5 @@ def _baseline_settings(prepared: PreparedData, options: Reconciler | None, base:
         return _Settings(stated, NewSeriesDefaults(lower))
     if base.off is not None:
         stated |= _held_at_zero(prepared.structure, stated, base.off)
-    return _Settings(
-        stated, NewSeriesDefaults(lower), Objective(method=baselines.for_changed_network(options, residuals, history))
-    )
+    method = baselines.for_changed_network(options, residuals, history, prepared.run.config.horizon)
+    return _Settings(stated, NewSeriesDefaults(lower), Objective(method=method))

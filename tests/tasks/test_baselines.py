@@ -3,6 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 from hierarchicalforecast import methods
 
@@ -10,6 +11,7 @@ import flowrec
 from flowrec import Hierarchy
 from flowrec.tasks.config.reconcilers import by_method
 from flowrec.tasks.reconcile import baselines
+from tests.projects import Project, history, long, override
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 S = np.vstack([np.ones(5), [1, 1, 0, 0, 0], [0, 0, 1, 1, 1], np.eye(5)])
@@ -131,3 +133,23 @@ def test_middle_out_on_a_ragged_tree():
     )
     base = np.array([[99.0], [20], [1], [3], [7]])
     assert run(DOWN[-1], base, base, base, tree=tree).ravel() == pytest.approx([27, 20, 5, 15, 7])
+
+
+@pytest.mark.parametrize("estimator", ["closed", "reg_bu"])
+def test_erm_reconciles_one_changed_step_as_it_did_the_whole_horizon(estimator, tmp_path):
+    sales = long(history(1)).rename(columns={"unique_id": "item"})
+    sales["group"] = np.where(sales["item"].isin(["direct", "round"]), "x", "y")
+    network = {"groups": [["group"], ["group", "item"]]}
+    project = Project(tmp_path, sales, network=network, models=["SES"], reconcilers={"erm": {"estimator": estimator}})
+    project.run()
+    before = project.forecast()
+    base = project.forecast(pair=("SES", "base")).loc["group=y"].iloc[0]
+
+    project.update(override("group=y", base))
+    pd.testing.assert_frame_equal(project.forecast(), before, rtol=1e-6)
+
+    project.update(override("group=y/item=side", 281, "second", ds="2024-02-13"))
+    updated = project.forecast()
+    assert (updated - before).abs().max(axis=None) > 1
+    project.run()
+    pd.testing.assert_frame_equal(project.forecast(), updated, rtol=1e-6)

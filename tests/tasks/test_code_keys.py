@@ -104,6 +104,20 @@ def test_windows_are_prepared_again_when_that_code_changes(published, edit):
     assert prepared_entries() == 6
 
 
+@pytest.mark.parametrize("module", ["flowrec.tasks.events.event_types", "flowrec.tasks.ingest.holidays"])
+def test_windows_and_backfills_follow_the_code_that_gives_events_and_holidays_their_meaning(module, project, edit):
+    project.set(holidays="US", backtest={"windows": 1}).backfill(LAST)
+    edit(module)
+    assert project.backfill(LAST)[LAST].number == 2
+    assert len(list(project.folder.glob("store/cache/steps/*/preparation-*"))) == 4
+
+
+def test_a_backfill_is_due_again_when_the_reconcilers_change_places(project):
+    project.set(reconcilers=["bu", "flowrec"]).backfill(LAST)
+    assert project.set(reconcilers=["flowrec", "bu"]).backfill(LAST)[LAST].number == 2
+    assert project.manifest["reconciler"] == "flowrec"
+
+
 def test_a_new_version_of_a_library_refits_only_its_models(project, monkeypatch, edit):
     one_model = project.set(models=["Naive"]).run()["fitted"]
     project.set(models=["Naive", "HistoricAverage"]).run()
