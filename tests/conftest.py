@@ -73,7 +73,7 @@ def steady(project):
 
 @pytest.fixture
 def go_large(monkeypatch):
-    """From its call on, any run takes the ways of a large one: unread blocks, tiles, tables on disk, cached stages."""
+    """From its call on, any run is heavy, with unread blocks, tiles and tables on disk."""
     sizes = {
         "store.history.MIN_INDEXED_CELLS": 0,
         "store.history.BLOCK_PERIODS": 8,

@@ -73,7 +73,7 @@ def test_a_large_run_gives_the_numbers_of_a_small_one(life, tmp_path, go_large):
 
 
 @pytest.mark.slow
-def test_staging_never_holds_a_whole_table(tmp_path, monkeypatch):
+def test_preparing_never_holds_a_whole_table(tmp_path, monkeypatch):
     days, rng = pd.date_range(end=END, periods=400), np.random.default_rng(0)
     frame = pd.MultiIndex.from_product([range(3), range(2000), days], names=["shop", "item", "ds"]).to_frame(
         index=False
@@ -93,14 +93,14 @@ def test_staging_never_holds_a_whole_table(tmp_path, monkeypatch):
     for folder, block in inputs.tiles.items():
         tile(inputs, block, folder)
 
-    def stage():
+    def prepare():
         panel = build_panel(config, None, inputs.history(), inputs.cutoffs[0], Timeline())
         known = regressors_at(config, inputs.history(), panel, True).known
         return adjust(panel, inputs.calendar, inputs.first + np.arange(400), 7, inputs.holidays(), known)
 
-    stage()  # loads the kernels and the tiles' keys
+    prepare()  # loads the kernels and the tiles' keys
     tracemalloc.start()
-    found = stage()
+    found = prepare()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert found.ahead.holidays.shape == (6004, 3) and peak < 8 * len(frame) / 2
