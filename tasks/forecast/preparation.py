@@ -7,6 +7,7 @@ and the guard's totals; and it is cached, because a later night will have it as 
 from dataclasses import asdict, dataclass
 
 from flowrec.solvers.threads import serial_blas
+from flowrec.tasks.events.timeline import Timeline
 from flowrec.tasks.forecast.batching import ModelSeries, make_jobs
 from flowrec.tasks.forecast.coarser import coarser_rates
 from flowrec.tasks.forecast.plan import Plan
@@ -49,21 +50,21 @@ def prepare(plan: Plan, cutoff: int, workers: int) -> Preparation:
     """Prepares one cutoff. The number of workers only decides into how many batches the series are divided."""
     run = plan.run
     is_window = cutoff != run.cutoff
-    key = _preparation_key(plan, cutoff)
+    timeline = plan.timeline.known_at(cutoff)
+    key = _preparation_key(plan, cutoff, timeline)
     if is_window:
         cached = _cached_window(plan, key)
         if cached:
             return Preparation(cached)
 
     inputs = run.inputs
-    timeline = plan.timeline.known_at(cutoff)
     panel = build_panel(run.config, inputs.given_structure(), inputs.history(), cutoff, timeline, inputs.costs())
     # One thread gives the same digits wherever this runs, and so the same digests.
     with serial_blas():
         regressors = regressors_at(run.config, inputs.history(), panel, strict=not is_window)
         populations = build_populations(run, panel, regressors)
 
-    training = _training_data(plan, panel, populations, workers)
+    training = _training_data(plan, timeline, panel, populations, workers)
     run.cache.write(key, record=training.to_record())
     if is_window:
         return Preparation(training)
@@ -85,11 +86,10 @@ def check_history(run: Run, preparation: Preparation) -> Findings:
     return findings
 
 
-def _preparation_key(plan: Plan, cutoff: int) -> Key:
+def _preparation_key(plan: Plan, cutoff: int, timeline: Timeline) -> Key:
     """Makes the key of a cutoff's `TrainingData` from all that the cutoff may see, without reading its history."""
     run = plan.run
     history = run.inputs.history()
-    timeline = plan.timeline.known_at(cutoff)
     # Later events count too where the history names its series by id, since they give such an id its route.
     path_names = None if run.config.network.keys else timeline.names_key
     return make_key(
@@ -122,10 +122,12 @@ def _cached_window(plan: Plan, key: Key) -> TrainingData | None:
     return training if all_fitted else None
 
 
-def _training_data(plan: Plan, panel: Panel, populations: Populations, workers: int) -> TrainingData:
+def _training_data(
+    plan: Plan, timeline: Timeline, panel: Panel, populations: Populations, workers: int
+) -> TrainingData:
     """Writes the panel and each model's list of series to the cache, and makes the jobs."""
     run = plan.run
-    changes = plan.timeline.known_at(panel.cutoff).changes(panel.cutoff, run.config.horizon)
+    changes = timeline.changes(panel.cutoff, run.config.horizon)
     prepared = cache_panel(run, panel, populations.plain.history_digests, populations.effects, changes)
     wanted = [ModelSeries.of(model, populations.seen_by(model)) for model in plan.models.values()]
     model_inputs = _cache_digests(run, panel.cutoff, wanted)

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from flowrec.arrays import Floats, Mask
-from flowrec.calendar import DAY, Calendar
+from flowrec.calendar import Calendar
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.prepare.departures import Departure, ends_in_unusual_zeros, wild_departure
 from flowrec.tasks.prepare.streaks import trailing_streak
 from flowrec.tasks.run.executor import HeldBack
+from flowrec.tasks.run.windows import periods_in_day
 
 JUDGED_CYCLES = (1, 2, 4)  # the last so many cycles are judged together too, because a delivery may hold many periods
 MAX_HOLIDAY_SHARE = 0.2  # of the judged periods; more holidays than that explain a departure
@@ -83,7 +84,7 @@ class TotalFlow:
     def _judged_spans(self) -> list[tuple[int, int]]:
         """Lists the spans that are judged, shortest first, each as its width and the number of periods after it."""
         actual, _ = self.totals
-        periods_per_day = max(DAY // self.calendar.step, 1) if self.calendar.unit == "second" else 1
+        periods_per_day = periods_in_day(self.calendar)
         spans = {(1, 0), (periods_per_day, 0)}
         if self.cycle > 1:
             spans.update((cycles * self.cycle, 0) for cycles in JUDGED_CYCLES)
