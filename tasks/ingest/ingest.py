@@ -40,6 +40,7 @@ NEUTRAL_KEYS = {
 
 @dataclass(frozen=True)
 class _TimedReading:
+    config: Config  # As it was given. The reading's own differs, since it also knows where the queries' results lay.
     reading: Reading
     began: float
 
@@ -114,10 +115,10 @@ def _read(config: Config) -> _TimedReading:
     if _read_in_advance:
         timed = _read_in_advance.pop()
         # A server of our own is named in the config only once it is up, so `services` may differ.
-        if timed.reading.config.model_copy(update={"services": config.services}) == config:
+        if timed.config.model_copy(update={"services": config.services}) == config:
             return timed
     began = time.time()
-    return _TimedReading(read_inputs(config, thorough=False), began)
+    return _TimedReading(config, read_inputs(config, thorough=False), began)
 
 
 def _store_history(store: Store, work: str, history: History, reading: Reading) -> int | None:

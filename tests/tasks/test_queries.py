@@ -8,7 +8,7 @@ import pytest
 from flowrec.errors import FlowRecError, InputError
 from flowrec.tasks.ingest import queries
 from flowrec.tasks.ingest.check import bottom_history, check
-from flowrec.tasks.ingest.ingest import ingest
+from flowrec.tasks.ingest.ingest import ingest, read_ahead
 from flowrec.tasks.ingest.sources import read_inputs
 from flowrec.tasks.tracking.track import track
 from tests.databases import PASSWORD
@@ -50,6 +50,15 @@ def test_every_table_may_be_a_query_and_reads_like_its_file(project, database, m
     expected = project.export()
     from_query(configured(lambda name: {"query": f"select * from {name}"}), database).set(store="other").run()
     assert project.export().equals(expected) and expected[expected.unique_id == "edge:A->B"].forecast.max() == 90.5
+
+
+def test_a_query_that_was_read_ahead_is_not_run_again(project, database):
+    database.put("sales", long(history()))
+    config = from_query(project, database).config
+    read_ahead(config)
+    database.do("drop table sales")
+    inputs = ingest(config)
+    assert inputs.calendar.text(inputs.cutoffs[0]) == f"{DAYS[-1]:%Y-%m-%d}"
 
 
 @pytest.mark.parametrize("sign", [">", ">="])
