@@ -23,7 +23,7 @@ from flowrec.solvers.bounds import Bounds, unbounded
 from flowrec.solvers.solver import Solver
 from flowrec.structure import Structure, equations
 from flowrec.structure_solver import StructureSolver
-from flowrec.temporal_arguments import ensure_temporal_bounds, ensure_temporal_weights
+from flowrec.temporal_arguments import ensure_temporal_bounds, ensure_temporal_weights, rereadable
 from flowrec.temporal_forecasts import TemporalForecasts
 
 
@@ -67,6 +67,7 @@ def reconcile_across_time(
         raise InputError(f"the first argument must be a Network, a Hierarchy or None, not {type(structure).__name__}")
     loss = ensure_loss(loss)
     integer = arguments.ensure_flag(integer, "`integer`")
+    fixed = rereadable(fixed)
     validate_options(loss, weights, solver, 0.0, time_limit)
 
     forecasts = TemporalForecasts.of(structure, base, is_single_series or len(structure) == 1)

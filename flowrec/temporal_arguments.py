@@ -4,7 +4,7 @@ Each such argument is either what `reconcile` takes, or a mapping from frequenci
 defines the terms.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,13 @@ from flowrec.temporal_forecasts import TemporalForecasts, as_many_series, at_fre
 from flowrec.weights import FROM_RESIDUALS, Weighting
 
 PROPORTIONAL = 1e-13  # two frequencies' weights are proportional if their ratio varies by at most this share
+
+
+def rereadable(fixed: Any) -> Any:
+    """Turns the iterators in the argument `fixed` into lists, since it is read several times for each model."""
+    if isinstance(fixed, Mapping):
+        return {key: rereadable(entries) for key, entries in fixed.items()}
+    return list(fixed) if isinstance(fixed, Iterator) else fixed
 
 
 def ensure_temporal_bounds(

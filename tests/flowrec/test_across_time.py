@@ -196,3 +196,12 @@ def test_dates_are_heeded():
     assert reconcile(tree, fine, constraints=[limit]).values.query("unique_id == 'a'").M.tolist() == pytest.approx(
         [1, 2, 3, 4]
     )
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_fixed_series_may_come_from_an_iterator(keyed):
+    structure = Hierarchy.from_matrix([[1, 1], [1, 0], [0, 1]], ["total", "a", "b"])
+    base = {1: [[10, 11], [4, 3], [5, 4]], 2: [[25], [8], [9]]}
+    fixed = {1: iter(["total"])} if keyed else iter(["total"])
+    values = reconcile_across_time(structure, base, fixed=fixed).values
+    assert values[1][0] == pytest.approx([10, 11])
