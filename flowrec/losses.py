@@ -13,11 +13,10 @@ from numbers import Real
 
 import numpy as np
 
-from flowrec.arrays import Floats
+from flowrec.arrays import TINY, Floats
 from flowrec.errors import InputError, did_you_mean
 
-# Finite stand-ins for zero under a logarithm, and for a slope that overflows.
-TINY = 1e-300
+# A finite stand-in for a slope that overflows.
 HUGE = 1e300
 
 # Where a proximal map has no closed form, Newton's method finds it to this relative precision.

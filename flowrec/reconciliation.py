@@ -17,8 +17,8 @@ from flowrec.losses import ensure_loss
 from flowrec.options import validate_options
 from flowrec.prices import dearest_first, price_table
 from flowrec.sampling import intervals_of
-from flowrec.solvers.bounds import Bounds
-from flowrec.solvers.problem import Status
+from flowrec.solvers.bounds import Bounds, select_columns
+from flowrec.solvers.problem import Status, worst_status
 from flowrec.solvers.solution import Solution
 from flowrec.solvers.solver import Solver
 from flowrec.structure import Structure
@@ -85,9 +85,8 @@ class _BaseForecasts:
     ) -> pd.DataFrame:
         """Lays out one model's shadow prices: by time and with the model's name for a long frame, and else by step."""
         fixed_column = None if fixed is None else fixed[:, None]
-        constraint_limits = (engine.constraints.lower, engine.constraints.upper)
         times = self.layout.times if self.layout else range(self.horizon)
-        table = price_table(engine, solution.prices, upper, fixed_column, constraint_limits, times)
+        table = price_table(engine, solution.prices, upper, fixed_column, engine.limits(None), times)
         return table.assign(model=model) if self.layout else table
 
     def answer(
@@ -171,8 +170,16 @@ def reconcile(
     def engine_for(model: Model) -> StructureSolver:
         weighting = arguments.ensure_weights(structure, weights, residuals, model, forecasts.tables[model])
         seconds_per_step = time_limit / horizon / len(forecasts.tables)
-        options = (loss, solver == "flow", epsilon, seconds_per_step, has_prices)
-        model_solver = Solver(structure._equations, weighting.weights, weighting.factors, *options)
+        model_solver = Solver(
+            structure._equations,
+            weighting.weights,
+            weighting.factors,
+            loss,
+            use_clarabel=solver == "flow",
+            epsilon=epsilon,
+            seconds=seconds_per_step,
+            priced=has_prices,
+        )
         return StructureSolver(structure, model_solver, constraint_set, integer)
 
     # The models share an engine, and so a factorisation, unless each has weights of its own.
@@ -208,7 +215,7 @@ def summarise_solutions(values: Any, solutions: list[Solution], prices: list[pd.
     statuses = [status for solution in solutions for status in solution.status]
     return Result(
         values=values,
-        status=max(statuses, key=list(Status).index),
+        status=worst_status(statuses),
         objective=sum(float(solution.objective.sum()) for solution in solutions),
         incoherence=max(float(solution.incoherence.max()) for solution in solutions),
         iterations=max(int(solution.iterations.max()) for solution in solutions),
@@ -228,7 +235,7 @@ def _reconcile_samples(
     lower, upper = bounds
     continuous_engine = StructureSolver(engine.structure, replace(engine.solver, priced=False), engine.constraints)
     for step, label in enumerate(labels):
-        step_bounds = (_bound_at(lower, step), _bound_at(upper, step))
+        step_bounds = (select_columns(lower, [step]), select_columns(upper, [step]))
         column_labels = [label] * count
         column_steps = [step] * count
         step_samples = np.ascontiguousarray(samples[:, step])
@@ -240,11 +247,6 @@ def _reconcile_samples(
             flows = engine.round_to_integers(flows, step_bounds, column_labels, column_steps, fixed, quick=True)
         reconciled[:, step] = flows
     return reconciled
-
-
-def _bound_at(bound: Floats, step: int) -> Floats:
-    """Returns one step's column, `(series, 1)`, of a bound that has one column or one for each step."""
-    return bound[:, [min(step, bound.shape[1] - 1)]]
 
 
 def in_form_of(base: Any, structure: Structure, values: Floats) -> Any:

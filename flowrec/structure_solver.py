@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from flowrec.arrays import Floats, Ints, Mask
+from flowrec.arrays import INTEGER_TOLERANCE, Floats, Ints, Mask
 from flowrec.conflicts import explain_unsolvable
 from flowrec.constraints import ConstraintSet
 from flowrec.errors import InputError
@@ -31,7 +31,6 @@ from flowrec.structure import Structure
 MIN_SAFE_PEAK = 1e-100
 MAX_SAFE_PEAK = 1e100
 
-INTEGER_SLACK = 1e-9  # a fixed series this close to an integer must take that integer
 FREE_ROUNDING = 1e-9  # rounding that adds at most this share of the objective leaves the answer optimal
 
 
@@ -324,8 +323,8 @@ def _loosen_fixed(values: Floats, bounds: Bounds, fixed: Mask) -> Bounds:
     """Lets each fixed series take the integer on either side of its value."""
     lower, upper = bounds
     return (
-        np.where(fixed, np.floor(values + INTEGER_SLACK), lower),
-        np.where(fixed, np.ceil(values - INTEGER_SLACK), upper),
+        np.where(fixed, np.floor(values + INTEGER_TOLERANCE), lower),
+        np.where(fixed, np.ceil(values - INTEGER_TOLERANCE), upper),
     )
 
 

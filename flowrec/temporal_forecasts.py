@@ -18,7 +18,7 @@ import pandas as pd
 from flowrec import arguments, limits
 from flowrec.arrays import Floats
 from flowrec.errors import InputError, quote_some
-from flowrec.frames import LongFrameLayout, as_pandas, as_wide, in_library_of
+from flowrec.frames import LongFrameLayout, as_pandas, in_library_of, is_long
 from flowrec.reconciliation import in_form_of
 from flowrec.structure import Structure
 
@@ -193,8 +193,7 @@ def _parse(structure: Structure, forecasts: Any, is_single_series: bool) -> Long
     """Reads one frequency's forecasts: a long frame into its layout, and anything else into (series, periods)."""
     if is_single_series:
         forecasts = as_many_series(forecasts, structure)
-    is_long_frame = isinstance(forecasts, pd.DataFrame) and as_wide(forecasts, structure) is None
-    if not is_long_frame:
+    if not is_long(forecasts, structure):
         return arguments.ensure_table(structure, forecasts, "`base`")
     layout = LongFrameLayout.of(structure, forecasts, "`base`")
     if layout.cutoffs is not None:

@@ -14,7 +14,7 @@ from flowrec.arrays import Floats, Ints, Mask
 from flowrec.constraints import ConstraintSet
 from flowrec.errors import SolverError
 from flowrec.prices import price_table
-from flowrec.solvers.bounds import Bounds, unbounded
+from flowrec.solvers.bounds import Bounds, has_bound, unbounded
 from flowrec.solvers.problem import Status
 from flowrec.solvers.solver import Solver
 from flowrec.structure import Structure
@@ -169,7 +169,7 @@ def _with_span_columns(
         else:
             _tighten((lower, upper), (limit.row, column), limit.lower, limit.upper)
 
-    limited = np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)).any(axis=1))
+    limited = np.flatnonzero(has_bound(lower, upper))
     names = [constraints.names[row] for row in limited]
     terms = [constraints.terms[row] for row in limited]
     return ConstraintSet(names, terms, lower[limited], upper[limited])
