@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flowrec.arrays import Floats
+from flowrec.arrays import Floats, Mask
 from flowrec.calibration import ErrorDistribution, Window, calibrate
 from flowrec.error_features import ErrorFeatures
 from flowrec.tasks.forecast.base import ModelForecast
@@ -62,10 +62,9 @@ class DescribeErrors(Step[CutoffErrors]):
         model, _ = self.pair
         forecast = self.candidates.ensemble.read(model)
         point = self.candidates.read(self.pair)
-        known_history = np.where(prepared.filled, np.nan, prepared.history)
-        features = ErrorFeatures.of(
-            point, known_residuals(prepared, forecast), known_history, prepared.run.config.season
-        )
+        filled = prepared.filled
+        known_history = np.where(filled, np.nan, prepared.history)
+        features = ErrorFeatures.of(point, known_residuals(filled, forecast), known_history, prepared.run.config.season)
         columns = dict(vars(features))
         if self.outcome:
             columns[ERRORS] = self.outcome.demand(prepared.structure) - point
@@ -75,9 +74,8 @@ class DescribeErrors(Step[CutoffErrors]):
         return CutoffErrors(self.key, prepared)
 
 
-def known_residuals(prepared: PreparedData, forecast: ModelForecast) -> Floats:
+def known_residuals(filled: Mask, forecast: ModelForecast) -> Floats:
     """Returns the recent residuals, with NaN where the history's value only stands in for an unknown one."""
-    filled = prepared.filled
     width = min(forecast.residuals.shape[1], filled.shape[1])
     return np.where(filled[:, -width:], np.nan, forecast.residuals[:, -width:])
 

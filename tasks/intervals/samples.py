@@ -61,7 +61,7 @@ def _draw_errors(
     """Yields a few steps at a time, with their routed errors, of shape (slots, those steps, samples)."""
     config = prepared.run.config
     sheet = routing.sheet
-    errors_by_step = sampling.draw(spread, known_residuals(prepared, forecast), config.samples, config.seed)
+    errors_by_step = sampling.draw(spread, known_residuals(prepared.filled, forecast), config.samples, config.seed)
     loans = _loans(prepared, forecast, routing, spread)
     values_per_step = 0 if config.temporal else sheet.size * config.samples
     for steps in blocks(sheet.horizon, values_per_step, AT_ONCE):

@@ -10,6 +10,7 @@ from flowrec.errors import InputError, SolverError
 from flowrec.network import Network
 from flowrec.structure import Structure
 from flowrec.tasks.config.schema import Config
+from flowrec.tasks.events.changes import Change
 from flowrec.tasks.events.driver import Routed, apply_rules, as_start, replay
 from flowrec.tasks.events.event import FiledEvent
 from flowrec.tasks.events.evidence import Evidence
@@ -64,15 +65,15 @@ class StoredRun:
 
     def replay(self, timeline: Timeline) -> Routed:
         """Returns the run's forecast under these events. No model is fitted."""
-        cutoff = self._version.cutoff
-        start, evidence = self._start(timeline)
-        return replay(start, cutoff, timeline.changes(cutoff, start.routing.sheet.horizon), evidence)
+        changes = self._changes_of(timeline)
+        start, evidence = self._start(timeline, has_changes=bool(changes))
+        return replay(start, self._version.cutoff, changes, evidence)
 
     def routing_under(self, timeline: Timeline) -> Routing:
         """Returns the network under these events, with flows that are not reconciled."""
-        cutoff = self._version.cutoff
-        start, evidence = self._start(timeline)
-        return apply_rules(start, cutoff, timeline.changes(cutoff, start.routing.sheet.horizon), evidence).live.routing
+        changes = self._changes_of(timeline)
+        start, evidence = self._start(timeline, has_changes=bool(changes))
+        return apply_rules(start, self._version.cutoff, changes, evidence).live.routing
 
     def needing_refit(self, timeline: Timeline) -> list[str]:
         """Lists the events by which this timeline differs from the run's, and that change how its history reads."""
@@ -111,15 +112,16 @@ class StoredRun:
     def _read_recent_flows(self) -> Floats:
         return read_forecasts(self._store, self._version.file("recent.parquet")).tables["history"]
 
-    def _start(self, timeline: Timeline) -> tuple[LiveState, Evidence]:
+    def _changes_of(self, timeline: Timeline) -> list[Change]:
+        return timeline.changes(self._version.cutoff, self._manifest["config"]["horizon"])
+
+    def _start(self, timeline: Timeline, has_changes: bool) -> tuple[LiveState, Evidence]:
         """Returns the reconciled forecast with every route open, and what the history shows of these events."""
         if self._settings.routed is None and self._manifest["events"]:  # format 1
             raise CannotReplay(
                 "this forecast is of an earlier release, which kept no state from before its events; run first"
             )
         file = UNROUTED if self._settings.routed else STATE
-        horizon = self._manifest["config"]["horizon"]
-        has_changes = bool(timeline.changes(self._version.cutoff, horizon))
         start = as_start(resume(self._store, self._config, self._version, file, rebase=has_changes))
         start.routing.observed_shares.clear()  # the replay enters what is observed under its own events
         if not isinstance(start.routing.topology.initial, Network):
