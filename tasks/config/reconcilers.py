@@ -88,3 +88,13 @@ def by_method(raw: Any) -> Any:
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r} (known: {quote_some(METHODS, 9)}){did_you_mean(method, METHODS)}")
     return METHODS[method].model_validate(raw)
+
+
+def needs_residuals(options: Reconciler) -> bool:
+    """Tells whether a baseline learns from the residuals."""
+    return isinstance(options, ErmOptions) or getattr(options, "estimator", "") in ("wls_var", "shrink")
+
+
+def needs_past(options: Reconciler) -> bool:
+    """Tells whether a baseline learns from the residuals or from the history."""
+    return needs_residuals(options) or isinstance(options, TopDownOptions)

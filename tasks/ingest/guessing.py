@@ -14,7 +14,7 @@ import numpy as np
 from flowrec.arrays import Ints
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, quote_some
-from flowrec.tasks.ingest.formats.columns import TIME_NAMES, Columns, time_parts, with_one_time
+from flowrec.tasks.ingest.formats.columns import DATE_NAMES, TIME_NAMES, Columns, time_parts, with_one_time
 from flowrec.tasks.ingest.formats.dates import is_date
 from flowrec.tasks.ingest.formats.numbers import read_numbers
 from flowrec.tasks.ingest.formats.table import LISTED_COLUMNS, Table, read_table
@@ -24,7 +24,6 @@ from flowrec.tasks.ingest.guessed_names import is_driver_name, is_label_name, va
 from flowrec.tasks.ingest.guessed_structure import determines, guess_structure
 from flowrec.tasks.ingest.guessed_timing import Timing, guess_timing
 
-DATE_NAMES = TIME_NAMES[:4]  # those of the usual names that cannot mean just a part of a time
 MIN_PERIOD_COLUMNS = 3  # with this many dates in its header, a file has a column for each period
 DATE_SAMPLE_TEXTS = 50
 DATE_SHARE = 0.8  # a column holds dates if more than this share of the sampled texts are dates

@@ -22,9 +22,8 @@ from flowrec.tasks.config.schema import Config
 from flowrec.tasks.ingest.formats.columns import Columns, with_one_time
 from flowrec.tasks.ingest.formats.constraints import CONSTRAINT_COLUMNS, read_constraints
 from flowrec.tasks.ingest.formats.limit_columns import read_limit_periods
-from flowrec.tasks.ingest.formats.series import read_bounds, read_weights
+from flowrec.tasks.ingest.formats.series import read_bounds, read_weights, suggest_id
 from flowrec.tasks.ingest.formats.table import Table, read_table
-from flowrec.tasks.ingest.history.series_ids import suggest_id
 from flowrec.tasks.ingest.reading import Reading
 from flowrec.weights import NAMED
 

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from flowrec.arrays import Floats, Ints, Mask
+from flowrec.arrays import TINY, Floats, Ints, Mask
 from flowrec.structure import Structure
 
-TINY = 1e-300  # keeps a divisor above zero, and changes no other
 MAX_RETURNS_SHARE = 0.02  # of a series' volume; with more of it below zero, the series swings negative
 MIN_PART_WEIGHT = 1e-9  # of the mean volume, so that an aggregate whose parts have no flow gets their plain mean
 

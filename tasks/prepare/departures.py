@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowrec.arrays import Floats
-from flowrec.tasks.prepare.averages import TINY
+from flowrec.arrays import TINY, Floats
 from flowrec.tasks.prepare.streaks import leading_streak, longest_streak, trailing_streak
 
 # The usual swings are learnt from this many periods or this many cycles, whichever is more.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from flowrec.arrays import Floats
-from flowrec.tasks.prepare.averages import TINY, mean_volumes
+from flowrec.arrays import TINY, Floats
+from flowrec.tasks.prepare.averages import mean_volumes
 
 
 def shares_by_phase(flows: Floats, first_column: int, season: int) -> Floats:

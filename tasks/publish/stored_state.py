@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flowrec.tasks.config.reconcilers import METHODS, Reconciler
+from flowrec.tasks.config.reconcilers import METHODS, Reconciler, needs_past
 from flowrec.tasks.config.schema import Config
 from flowrec.tasks.events.driver import rebased
 from flowrec.tasks.publish.update_state import UpdateSettings
@@ -29,7 +29,7 @@ def resume(store: Store, config: Config, version: Version, name: str = STATE, re
     baseline = _baseline_that_updates(run["config"], published)
     if baseline and not baselines.follows_routes(baseline, live.routing.topology.initial):
         return rebased(live, Objective()) if rebase else LiveState(live.routing, Objective(), live.drift)
-    if baseline and not (is_format_1 and baselines.needs_past(baseline)):  # format 1 kept no past
+    if baseline and not (is_format_1 and needs_past(baseline)):  # format 1 kept no past
         return LiveState(live.routing, _objective_of(store, version, baseline, live.routing.sheet.horizon), live.drift)
     if is_format_1 and settings.reconciler != published:  # it kept the base forecasts under the other's loss
         return rebased(live, live.objective)
@@ -45,7 +45,7 @@ def _baseline_that_updates(config_record: dict, published: str) -> Reconciler | 
 
 
 def _objective_of(store: Store, version: Version, baseline: Reconciler, horizon: int) -> Objective:
-    if not baselines.needs_past(baseline):
+    if not needs_past(baseline):
         placeholder = np.zeros((1, 1))
         return Objective(method=baselines.for_changed_network(baseline, placeholder, placeholder, horizon))
     past = read_forecasts(store, version.run_file(PAST)).tables

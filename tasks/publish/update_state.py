@@ -4,12 +4,11 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from flowrec.arrays import Floats
-from flowrec.tasks.config.reconcilers import FlowRecOptions
-from flowrec.tasks.events.driver import apply_rules, as_start, changes_key
+from flowrec.tasks.config.reconcilers import FlowRecOptions, needs_past
+from flowrec.tasks.events.driver import apply_rules, changes_key, rebased
 from flowrec.tasks.events.evidence import Evidence
 from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.prepared import PreparedData
-from flowrec.tasks.reconcile import baselines
 from flowrec.tasks.reconcile.limits import published_start
 from flowrec.tasks.reconcile.settings import unrouted
 from flowrec.tasks.store.forecasts import PAST, UNROUTED, Forecasts, write_forecasts, write_state
@@ -62,7 +61,7 @@ def write_update_state(
     updater = config.update.reconciler or name
     options = config.reconcilers[updater]
     loss = options.loss if isinstance(options, FlowRecOptions) else "l2"
-    if not isinstance(options, FlowRecOptions) and baselines.needs_past(options):
+    if not isinstance(options, FlowRecOptions) and needs_past(options):
         _write_past(prepared, draft, base)
 
     if updater != name:
@@ -118,5 +117,4 @@ def _under_updater(
     routing.displaced = published.routing.displaced
     routing.unplaced = published.routing.unplaced
     routing.diversions = published.routing.diversions
-    routing.rebase()
-    return as_start(state)
+    return rebased(state, state.objective)

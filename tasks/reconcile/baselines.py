@@ -18,7 +18,7 @@ from flowrec.network import Network
 from flowrec.reconciliation import reconcile
 from flowrec.solvers.problem import Status
 from flowrec.structure import Structure
-from flowrec.tasks.config.reconcilers import ErmOptions, MinTOptions, Reconciler, TopDownOptions
+from flowrec.tasks.config.reconcilers import ErmOptions, MinTOptions, Reconciler, TopDownOptions, needs_residuals
 from flowrec.tasks.reconcile.memory import free_memory
 from flowrec.tasks.reconcile.top_down import hand_down, tree_of
 
@@ -34,15 +34,6 @@ CLOSED_ERM_PERIODS = 512
 REGULARISED_ERM_PERIODS = 64
 FLOAT_BYTES = 8
 GB = 2**30
-
-
-def needs_residuals(options: Reconciler) -> bool:
-    return isinstance(options, ErmOptions) or getattr(options, "estimator", "") in ("wls_var", "shrink")
-
-
-def needs_past(options: Reconciler) -> bool:
-    """Tells whether a baseline learns from the residuals or from the history."""
-    return needs_residuals(options) or isinstance(options, TopDownOptions)
 
 
 def follows_routes(options: Reconciler, structure: Structure) -> bool:

@@ -10,7 +10,7 @@ from flowrec.arrays import Floats, Mask
 from flowrec.constraints import Constraint
 from flowrec.losses import ensure_loss
 from flowrec.structure import Structure
-from flowrec.tasks.config.reconcilers import FlowRecOptions, Reconciler
+from flowrec.tasks.config.reconcilers import FlowRecOptions, Reconciler, needs_past
 from flowrec.tasks.forecast.base import ModelForecast
 from flowrec.tasks.prepare.prepared import PreparedData
 from flowrec.tasks.reconcile import baselines
@@ -51,7 +51,7 @@ def _held_at_zero(structure: Structure, bounds: Arguments, switched_off: Mask) -
 
 def residuals_and_history(options: Reconciler, prepared: PreparedData, base: ModelForecast) -> tuple[Floats, Floats]:
     """Returns the residuals and the history, `(series, periods)`. They are read only for a baseline that needs them."""
-    if baselines.needs_past(options):
+    if needs_past(options):
         return base.residuals, prepared.history
     placeholder = np.zeros((len(base.values), 1))
     return placeholder, placeholder

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flowrec.structure import Structure
-from flowrec.tasks.config.reconcilers import FlowRecOptions, Reconciler
+from flowrec.tasks.config.reconcilers import FlowRecOptions, Reconciler, needs_past
 from flowrec.tasks.config.schema import Config
 from flowrec.weights import FROM_RESIDUALS
 
@@ -97,9 +97,7 @@ def _needs_long_past(config: Config) -> bool:
 def _learns_from_past(options: Reconciler) -> bool:
     if isinstance(options, FlowRecOptions):
         return options.weights in tuple(FROM_RESIDUALS)
-    bottom_up = getattr(options, "method", "") == "bu"
-    fixed_weights = getattr(options, "estimator", "") in ("ols", "wls_struct")
-    return not (bottom_up or fixed_weights)
+    return needs_past(options)
 
 
 def _states_limits(options: Reconciler) -> bool:

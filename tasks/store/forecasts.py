@@ -12,13 +12,12 @@ from flowrec.calendar import Calendar
 from flowrec.losses import ensure_loss
 from flowrec.tasks.store.arrays import read_arrays, read_structure, write_arrays, write_structure
 from flowrec.tasks.store.files import Store
-
-# These files lie in a version's folder.
 from flowrec.tasks.store.versions import Version
 from flowrec.updates import state
 from flowrec.updates.engine import LiveState
 from flowrec.updates.objective import Objective
 
+# These files lie in a version's folder.
 STATE = "state.parquet"  # the `LiveState` that the next update goes on from
 UNROUTED = "unrouted.parquet"  # a run's state before the events, if it applied any
 STRUCTURE = "structure.parquet"  # the structure that a run's state starts from

@@ -27,7 +27,7 @@ from flowrec.tasks.store.history_blocks import block_digest, read_blocks_cached,
 from flowrec.tasks.store.index import Index, read_index, read_last_indexed_period, write_index
 from flowrec.tasks.store.versions import despite_pruning
 
-BLOCK_PERIODS = 64  # periods in a block; period p is in block number p // BLOCK
+BLOCK_PERIODS = 64  # periods in a block; period p is in block number p // BLOCK_PERIODS
 MIN_INDEXED_CELLS = 1_000_000  # cells; a stream with fewer has no stored index, and is always read whole
 REGRESSOR_PREFIX = "regressor:"
 
@@ -39,7 +39,7 @@ class Snapshot(TypedDict, total=False):
     streams: dict[str, list[str]]  # each stream's block files, in order of time
     indexes: dict[str, str]  # each long stream's index file
     sources: dict[str, str]  # a digest of each input that was read
-    # `History` explains the rest.
+    # `History` explains the rest, the last two as `settled_files` and `clean_settings`.
     categories: dict[str, list[str]]
     totals: list[list[str]]
     settled: dict[str, str]
@@ -78,8 +78,8 @@ class History:
         prebuilt_index: The index of "rows" if the maker has it, as it must with unread blocks. Readers use `index`.
         categories: For each regressor that is not a number, the labels that its values stand for.
         totals: The keys of the series that were left out because they proved to be sums of others.
-        settled: The input files that this history holds exactly as they are, with a digest of each.
-        clean: A digest of the settings under which the history was read without any remark, or "" if it drew one.
+        settled_files: The input files that this history holds exactly as they are, with a digest of each.
+        clean_settings: A digest of the settings under which the history was read without a remark, or "" if it had one.
         unread: The blocks that come before the cells of "rows". The keys of "rows" include their series.
     """
 

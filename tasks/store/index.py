@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from flowrec.arrays import Floats, Ints
 from flowrec.tasks.ingest.formats.cells import Cells, common_keys
-from flowrec.tasks.store.arrays import read_record
+from flowrec.tasks.store.arrays import RECORD_KEY, read_record
 from flowrec.tasks.store.files import Store, digest, to_json
 
 NEVER = np.iinfo(np.int64).max  # the first period of a series that has no row
@@ -108,7 +108,7 @@ class KeyFile(NamedTuple):
 def write_key_file(store: Store, name: str, content: KeyFile) -> None:
     key_columns = [pa.array(labels, pa.string()) for _, labels in content.keys.items()]
     table = pa.table([*key_columns, content.numbers], [*content.keys, "#"])
-    store.write_table(name, table.replace_schema_metadata({"flowrec": to_json(content.record)}))
+    store.write_table(name, table.replace_schema_metadata({RECORD_KEY: to_json(content.record)}))
 
 
 def read_key_file(store: Store, name: str) -> KeyFile:

@@ -13,7 +13,7 @@ from flowrec.tasks.events.ledger import ledger
 from flowrec.tasks.export.frame import version_numbered
 from flowrec.tasks.store.files import Store
 from flowrec.tasks.store.forecasts import Forecasts, read_forecasts
-from flowrec.tasks.store.versions import FORECAST, Version, all_versions, standing_version
+from flowrec.tasks.store.versions import FORECAST, ID_TIME_FORMAT, Version, all_versions, standing_version
 
 LISTING_COLUMNS = ["version", "published", "kind", "as_of", "state", "events"]
 
@@ -51,7 +51,7 @@ def _label(filed: FiledEvent, revoked: set[str]) -> str:
 def _published_at(version: Version) -> datetime:
     """A version's id begins with the time at which it was made."""
     timestamp = version.id.partition("-")[0]
-    return datetime.strptime(timestamp, "%Y%m%dT%H%M%S").replace(tzinfo=UTC)
+    return datetime.strptime(timestamp, ID_TIME_FORMAT).replace(tzinfo=UTC)
 
 
 def diff(config: Config, first: int, second: int) -> pd.DataFrame:

@@ -56,10 +56,10 @@ class Dependence:
 class BatchSize:
     """How the series of one cutoff are divided into batches, each of which is one call on a worker."""
 
-    most: int | None = None  # A batch has at most this many series. With None it has as many as fill a block of memory.
-    fewest: int | None = (
-        None  # Batches are cut down towards this size to keep all workers busy. With None they are not.
-    )
+    # A batch has at most this many series. With None it has as many as fill a block of memory.
+    most: int | None = None
+    # Batches are cut down towards this size to keep all workers busy. With None they are not.
+    fewest: int | None = None
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from flowrec.tasks.ingest.formats.year_parts import TimePiece, year_and_parts
 
 # The names by which columns are found if the config gives none, the most preferred first.
 TIME_NAMES = ("ds", "timestamp", "date", "datetime", "time", "period", "week", "month", "quarter", "year")
+DATE_NAMES = TIME_NAMES[:4]  # The others, such as `year` and `week`, may name only a part of the time.
 ID_NAMES = (ID, "path_id", "series", "id")
 VALUE_NAMES = ("y", "value")
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from flowrec.arrays import Floats, Ints, Mask
 from flowrec.calendar import Calendar
-from flowrec.errors import InputError, did_you_mean
+from flowrec.errors import MAX_SUGGESTION_CANDIDATES, InputError, did_you_mean
 from flowrec.frames import BOOKKEEPING, INTERVAL
 from flowrec.frequencies import CoarserFrequency
 from flowrec.structure import Structure
@@ -25,7 +25,6 @@ from flowrec.tasks.ingest.formats.times import STEP
 
 EXPORTED_LABELS = ("level", "model", "reconciler")  # the columns of text that `export` writes beside the numbers
 NUMBER_LIKE = re.compile(r"[-+(]?[\d\s.,']+(e[-+]?\d+)?\)?", re.IGNORECASE)  # 1,234.5, (12), 1E-3
-SUGGESTED_IDS = 20_000  # among which one that resembles an unknown id is looked for
 DAYS_BELOW_A_MONTH = 27  # fewer than any month has
 
 
@@ -83,8 +82,7 @@ def read_bounds(
     """Reads the bounds that a config names. Returns a frame, and the table that it was read from.
 
     The frame has `unique_id`, `lower` and `upper` (NaN for none), `freq` and `period` (see `read_limit_periods`),
-    and the
-    file's `row`.
+    and the file's `row`.
     """
     table = read_table(path, options, [ID, "lower", "upper"])
     table = with_one_time(table, Columns(), calendar)
@@ -154,7 +152,12 @@ def _structure_rows(table: Table, id_column: int, structure: Structure) -> Ints:
 
 def no_such_series(series: str, structure: Structure) -> str:
     """Words the error for an unknown id, with a suggestion if a known one is close."""
-    return f"the structure has no series {series!r}{did_you_mean(series, structure.ids[:SUGGESTED_IDS])}"
+    return f"the structure has no series {series!r}{suggest_id(series, structure)}"
+
+
+def suggest_id(unknown_id: str, structure: Structure) -> str:
+    """Returns "; did you mean …?" to end a message with, or nothing if no id is close."""
+    return did_you_mean(unknown_id, structure.ids[:MAX_SUGGESTION_CANDIDATES])
 
 
 def _without_repeats(table: Table, frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

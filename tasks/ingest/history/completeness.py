@@ -3,13 +3,14 @@
 import numpy as np
 
 from flowrec.arrays import Floats, Ints, Mask
-from flowrec.calendar import DAY, Calendar
+from flowrec.calendar import Calendar
 from flowrec.errors import quote_some
 from flowrec.tasks.ingest.formats.cells import Cells
 from flowrec.tasks.ingest.history.entries import quote_series
 from flowrec.tasks.ingest.reading import Reading
 from flowrec.tasks.prepare.effects.filters import week_length
 from flowrec.tasks.prepare.holidays import holiday_counts
+from flowrec.tasks.run.windows import periods_in_day
 from flowrec.tasks.store.history import History
 
 # Periods with no row are normal in a sparse history, and draw no warning there. A history is sparse from this share of
@@ -92,8 +93,7 @@ def _unexpectedly_empty_periods(reading: Reading, history: History) -> Ints:
     is_empty = ~np.isin(periods, periods_with_rows)
 
     is_unexpected = is_empty.copy()
-    day_length = DAY // calendar.step if calendar.unit == "second" else 0
-    for cycle in (day_length, week_length(calendar), reading.config.season):
+    for cycle in (periods_in_day(calendar), week_length(calendar), reading.config.season):
         if cycle > 1 and is_unexpected.any():
             is_unexpected &= ~_is_usually_empty(periods % cycle, is_empty)
     if reading.holidays:

@@ -11,7 +11,7 @@ from flowrec.arrays import Ints
 from flowrec.calendar import DAY, Calendar
 from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.formats.cells import Cells, cell_order, equal_or_both_nan, sum_runs
-from flowrec.tasks.ingest.formats.columns import ID_NAMES, VALUE_NAMES, Columns, role_of, with_one_time
+from flowrec.tasks.ingest.formats.columns import DATE_NAMES, ID_NAMES, VALUE_NAMES, Columns, role_of, with_one_time
 from flowrec.tasks.ingest.formats.dates import BadTime, is_week, months_spanned, parse_stamps
 from flowrec.tasks.ingest.formats.folders import partitions
 from flowrec.tasks.ingest.formats.periods import is_weekly
@@ -20,7 +20,7 @@ from flowrec.tasks.ingest.formats.text import ReadOptions
 from flowrec.tasks.ingest.formats.times import label_periods
 from flowrec.tasks.ingest.history.entries import Entries
 from flowrec.tasks.ingest.history.layouts import read_entries
-from flowrec.tasks.ingest.history.pivots import PLAIN_TIME_NAMES, with_series_down
+from flowrec.tasks.ingest.history.pivots import with_series_down
 from flowrec.tasks.ingest.history.time_totals import without_time_totals
 
 PLAIN_ID_NAMES = ID_NAMES[:2]  # unique_id and path_id
@@ -52,9 +52,9 @@ def open_history(
     A regressor's column is never taken for a part of the time, even if it is named `month` or `hour`.
     """
     configured_names = [name for name in (*columns.times, columns.id, columns.value) if name]
-    expected_names = [*configured_names, *columns.keys, *PLAIN_TIME_NAMES, *PLAIN_ID_NAMES, *VALUE_NAMES]
+    expected_names = [*configured_names, *columns.keys, *DATE_NAMES, *PLAIN_ID_NAMES, *VALUE_NAMES]
     table = read_table(path, options, expected_names)
-    time_names = columns.times[:1] or PLAIN_TIME_NAMES
+    time_names = columns.times[:1] or DATE_NAMES
     if table.find(*time_names) is None or calendar.unit == "second":
         # Folders such as `year=2024/month=02` may have the time, and `hour=7` may have the rest of it.
         time_folders = {key: value for key, value in partitions(path).items() if role_of(key)}

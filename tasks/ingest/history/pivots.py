@@ -11,15 +11,13 @@ import pyarrow as pa
 from flowrec.arrays import Mask
 from flowrec.calendar import Calendar
 from flowrec.errors import InputError, quote_some
-from flowrec.tasks.ingest.formats.columns import TIME_NAMES
+from flowrec.tasks.ingest.formats.columns import DATE_NAMES
 from flowrec.tasks.ingest.formats.grid import is_text
 from flowrec.tasks.ingest.formats.margins import plain_name
 from flowrec.tasks.ingest.formats.numbers import EMPTY_TEXTS
 from flowrec.tasks.ingest.formats.periods import is_time
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.formats.words import folded, says_total
-
-PLAIN_TIME_NAMES = TIME_NAMES[:4]  # ds, timestamp, date and datetime; `year` or `week` may be only a part of the time
 
 PREFIX = re.compile(r"(?i)\D*[\W_]|x")  # `Sum of `, `qty_`, and the `X` that R puts before a digit
 SUFFIX = re.compile(r"[\W_]\D+$")  # ` Act`
@@ -97,7 +95,7 @@ def without_affixes(table: Table, calendar: Calendar) -> Table:
     if times_are_integers or len(table.header) < MIN_COLUMNS_FOR_AFFIXES:
         return table
     sample = table.header[len(table.header) * 2 // 3]  # past the labels on the left, and before totals on the right
-    if is_time(sample, calendar) or table.find(*PLAIN_TIME_NAMES) is not None:
+    if is_time(sample, calendar) or table.find(*DATE_NAMES) is not None:
         return table
     for prefix, suffix in _possible_affixes(sample):
         bare_sample = sample.removeprefix(prefix).removesuffix(suffix)

@@ -8,10 +8,9 @@ from flowrec.calendar import Calendar
 from flowrec.errors import InputError, quote_some
 from flowrec.tasks.ingest.files import matching_files
 from flowrec.tasks.ingest.formats.cells import ID, Cells, overlay
-from flowrec.tasks.ingest.formats.columns import ID_NAMES, TIME_NAMES, Columns, time_column, with_one_time
+from flowrec.tasks.ingest.formats.columns import DATE_NAMES, ID_NAMES, TIME_NAMES, Columns, time_column, with_one_time
 from flowrec.tasks.ingest.formats.margins import NoRows
 from flowrec.tasks.ingest.formats.table import Table, named_columns, read_table
-from flowrec.tasks.ingest.history.pivots import PLAIN_TIME_NAMES
 from flowrec.tasks.ingest.history.regressor_cells import RegressorLayout, read_regressor
 from flowrec.tasks.ingest.reading import Reading
 from flowrec.tasks.store.history import History, regressor_of, regressor_stream
@@ -65,7 +64,7 @@ class RegressorLayers:
         keys_and_regressors = [*config.network.keys, *config.regressors.names]
         path = self.reading.register_source(name)
         try:
-            table = read_table(path, config.read_options(name), [*PLAIN_TIME_NAMES, *keys_and_regressors])
+            table = read_table(path, config.read_options(name), [*DATE_NAMES, *keys_and_regressors])
         except NoRows:
             if name not in config.queries or not self.streams:
                 raise

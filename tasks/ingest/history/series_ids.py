@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from flowrec.arrays import Ints, Mask
-from flowrec.errors import InputError, did_you_mean, quote_some
+from flowrec.errors import InputError, quote_some
 from flowrec.structure import Structure, id_index
 from flowrec.tasks.ingest.formats.cells import ID, Cells
 from flowrec.tasks.ingest.formats.numbers import read_numbers
-from flowrec.tasks.ingest.formats.series import SUGGESTED_IDS
+from flowrec.tasks.ingest.formats.series import suggest_id
 from flowrec.tasks.ingest.formats.spellings import ids_by_other_spelling
 from flowrec.tasks.ingest.formats.table import Table
 from flowrec.tasks.ingest.history.entries import Entries
@@ -57,11 +57,6 @@ def with_structure_ids(reading: Reading, table: Table, file_cells: FileCells, st
     if not is_listed.all():
         cells = cells.only(is_listed[cells.series])
     return _with_full_ids(table, cells, structure, rows[is_listed])
-
-
-def suggest_id(unknown_id: str, structure: Structure) -> str:
-    """Returns "; did you mean …?" to end a message with, or nothing if no id is close."""
-    return did_you_mean(unknown_id, structure.ids[:SUGGESTED_IDS])
 
 
 def _require_numbers_for_listed_series(table: Table, entries: Entries, structure: Structure) -> None:

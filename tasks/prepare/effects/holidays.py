@@ -17,11 +17,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowrec.arrays import Floats, Ints, Mask
+from flowrec.arrays import TINY, Floats, Ints, Mask
 from flowrec.blocks import Table
 from flowrec.calendar import Calendar
 from flowrec.tasks.config.holidays import Holiday
-from flowrec.tasks.prepare.averages import TINY
 from flowrec.tasks.prepare.effects.filters import by_phase, irregular, week_length
 from flowrec.tasks.prepare.holidays import grain, holiday_counts, holidays_by_name, local_days
 from flowrec.tasks.prepare.tables import sum_over_blocks
