@@ -72,6 +72,14 @@ def steady(project):
 
 
 @pytest.fixture
+def noisy(tmp_path):
+    """A project of noisy, seasonal flows, whose first run is published."""
+    from tests.noisy import published
+
+    return published(tmp_path)
+
+
+@pytest.fixture
 def go_large(monkeypatch):
     """From its call on, any run is heavy, with unread blocks, tiles and tables on disk."""
     sizes = {

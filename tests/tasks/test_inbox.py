@@ -15,11 +15,6 @@ from tests.projects import NEXT, close, override, restore
 CLOSE, RESTORE = close("A", "B"), restore("A", "B")
 
 
-@pytest.fixture
-def noisy(tmp_path):
-    return published(tmp_path)
-
-
 @pytest.mark.parametrize("names", [("close.jsonl", "back.jsonl"), ("9.jsonl", "10.jsonl")])
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_closure_and_its_restore_in_any_order(names, order, noisy):

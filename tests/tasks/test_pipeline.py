@@ -3,7 +3,6 @@
 import ast
 import inspect
 import re
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -54,8 +53,8 @@ def test_a_heavy_night_with_shortcuts_and_a_closure_equals_a_light_and_cold_one(
     heavy.run()
     heavy.update(close("A", "B", effective="2024-03-13"))
     heavy.set(models=None, reconcilers=None, levels=[80], backtest={"windows": 2})
-    light = Project(shutil.copytree(heavy.folder, tmp_path / "light"), flows(), **heavy.settings)
-    assert not light.set(models=None, reconcilers=None).run()["sizing"]["heavy"]
+    light = heavy.copy(tmp_path / "light").write("history.csv", flows())
+    assert not light.run()["sizing"]["heavy"]
 
     go_large()
     first_night = heavy.run()

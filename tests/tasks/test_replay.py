@@ -5,8 +5,6 @@
 
 import os
 import random
-import shutil
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -28,7 +26,8 @@ from tests.noisy import (
     revoke,
     without_a_to_b,
 )
-from tests.projects import NEXT, Project, close, override, restore
+from tests.projects import NEXT, close, override, restore
+from tests.releases.archives import unpack_project
 
 CAPACITIES = {"lower": 0, "upper": {"edge:C->B": 110, "edge:C->D": 210}}
 CONFIGURATIONS = {
@@ -270,16 +269,13 @@ def test_an_update_follows_the_shares_that_its_run_observed(tmp_path):
     half_stayed_away = without_a_to_b(next_days(8)).assign(**{DETOUR: 0})
     project.write("history.csv", metered(half_stayed_away)).run()
     project.update(override("lone", 70, ds="2024-02-21"))
-    assert DETOUR not in project.manifest["stranded"] and "path:on" in project.manifest["stranded"]
+    assert list(project.manifest["stranded"]) == ["path:on"]
     assert_rerun_agrees(project)
 
 
 @pytest.mark.parametrize(("release", "name"), [("e7c20c7", "noisy"), ("a9ef29a", "routes")])
 def test_a_revoke_in_a_released_store_moves_nothing_else(release, name, tmp_path):
-    shutil.unpack_archive(Path(__file__).parents[1] / "releases" / f"{release}.zip", tmp_path)
-    project = Project.__new__(Project)
-    project.folder = tmp_path / name
-    project.path = project.folder / "flowrec.yaml"
+    project = unpack_project(release, name, tmp_path)
     assert not project.update(close("C", "D", "newer")).rejected
     updated = project.forecast()
     assert not project.update(close("C", "B", "slip"), revoke("slip", "sorry")).rejected

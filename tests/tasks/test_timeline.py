@@ -33,11 +33,6 @@ MODELS = pytest.mark.parametrize("model", ["Naive", "SeasonalNaive"])
 
 
 @pytest.fixture
-def noisy(tmp_path):
-    return published(tmp_path)
-
-
-@pytest.fixture
 def constant(tmp_path):
     return published(tmp_path, "flat")
 

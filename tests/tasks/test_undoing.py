@@ -15,11 +15,6 @@ from tests.projects import LAST, NEXT, close, days, history, override, restore
 NEW = {"id": "new", "type": "add_edge", "source": "F", "target": "G", "paths": {"p8": ["F", "G"]}, "forecast": 15}
 
 
-@pytest.fixture
-def noisy(tmp_path):
-    return published(tmp_path)
-
-
 def same(one, other):
     pd.testing.assert_frame_equal(one, other, atol=1e-7)
 

@@ -27,11 +27,6 @@ NEW = {
 RESTORE = close("A", "B", "restore", type="restore_edge")
 
 
-@pytest.fixture
-def noisy(tmp_path):
-    return published(tmp_path)
-
-
 def later(days=1, **values):
     return flat(**values)[:days].set_axis(pd.Index(pd.date_range(DAYS[-1], periods=days + 1)[1:], name="ds"))
 
